@@ -1,0 +1,63 @@
+// Routes as `standard` does, with one rule of its own: the audit log has its own source.
+//
+// `pointsman policy build` writes build/policy.h from the WIT. What the host passes in is ours to
+// free, and what we return must come from malloc.
+
+#include "policy.h"
+
+#include <stdio.h>
+#include <string.h>
+
+static bool names_table(const char *wanted) {
+  policy_list_string_t tables;
+  pointsman_policy_host_tables(&tables);
+  bool found = false;
+  for (size_t i = 0; i < tables.len && !found; i++) {
+    found = tables.ptr[i].len == strlen(wanted) && !memcmp(tables.ptr[i].ptr, wanted, strlen(wanted));
+  }
+  policy_list_string_free(&tables);
+  return found;
+}
+
+// Takes over `key`, and leaves it empty.
+static bool choose(policy_choice_t *choice, uint8_t tag, policy_string_t *key, const char *reason) {
+  choice->target.tag = tag;
+  *(tag == POINTSMAN_POLICY_TYPES_TARGET_GROUP ? &choice->target.val.group : &choice->target.val.source) = *key;
+  *key = (policy_string_t){0};
+  policy_string_dup(&choice->reason, reason);
+  return true;
+}
+
+static bool decide(policy_query_t *query, policy_choice_t *choice, policy_string_t *refusal) {
+  if (query->hint.is_some) {
+    return choose(choice, POINTSMAN_POLICY_TYPES_TARGET_SOURCE, &query->hint.val, "hint");
+  }
+  if (query->tenant.is_some) {
+    return choose(choice, POINTSMAN_POLICY_TYPES_TARGET_GROUP, &query->tenant.val, "tenant");
+  }
+  policy_string_t key;
+  if (!names_table("audit_log")) {
+    pointsman_policy_host_default_key(&key);
+    return choose(choice, POINTSMAN_POLICY_TYPES_TARGET_GROUP, &key, "default");
+  }
+  if (query->verb == POINTSMAN_POLICY_TYPES_VERB_DELETE) {
+    policy_string_dup(refusal, "the audit log is append-only");
+    return false;
+  }
+  policy_string_dup(&key, "audit");
+  return choose(choice, POINTSMAN_POLICY_TYPES_TARGET_GROUP, &key, "audit log");
+}
+
+// `settings` is a JSON object, which this policy does not read. Return false to refuse it.
+bool exports_policy_configure(policy_string_t *settings, policy_string_t *refusal) {
+  setvbuf(stdout, NULL, _IOLBF, 0); // so that each printed line reaches the host's log at once
+  policy_string_free(settings);
+  return true;
+}
+
+// Chooses where a query runs. Return false to refuse it.
+bool exports_policy_route(policy_query_t *query, policy_choice_t *choice, policy_string_t *refusal) {
+  bool is_chosen = decide(query, choice, refusal);
+  pointsman_policy_types_query_free(query);
+  return is_chosen;
+}

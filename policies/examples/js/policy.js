@@ -1,0 +1,36 @@
+// @ts-check
+// Routes as `standard` does, with one rule of its own: the audit log has its own source.
+
+/// <reference path="./pointsman.d.ts" />
+import { defaultKey, tables } from "pointsman:policy/host@1.0.0";
+
+let audit = "audit";
+
+/**
+ * Takes `[policy.settings]`. Throw a string to refuse them.
+ * @param {string} settings
+ */
+export function configure(settings) {
+  audit = JSON.parse(settings).audit ?? "audit";
+  if (typeof audit !== "string") throw "`audit` must be the key of a source";
+}
+
+/**
+ * Chooses where a query runs. Throw a string to refuse it.
+ * @param {Query} query
+ * @returns {Choice}
+ */
+export function route({ hint, tenant, verb }) {
+  if (hint !== undefined) {
+    return { target: { tag: "source", val: hint }, reason: "hint" };
+  }
+  if (tenant !== undefined) return group(tenant, "tenant");
+  if (tables().includes("audit_log")) {
+    if (verb === "delete") throw "the audit log is append-only";
+    return group(audit, "audit log");
+  }
+  return group(defaultKey(), "default");
+}
+
+/** @type {(key: string, reason: string) => Choice} */
+const group = (key, reason) => ({ target: { tag: "group", val: key }, reason });

@@ -1,0 +1,106 @@
+use pointsman_policy::{FakeHost, Policy, Query, Verb, configure};
+
+use super::Rules;
+
+fn rule(fields: &str) -> Rules {
+    configure(&format!(r#"{{"rules": [{{{fields}, "group": "hit"}}]}}"#)).unwrap()
+}
+
+fn hits(rules: &Rules, query: &Query, host: &FakeHost) -> bool {
+    rules.route(query, host).unwrap().key() == "hit"
+}
+
+#[test]
+fn a_caller_matches_at_path_boundaries_only() {
+    let by = |pattern: &str, caller| {
+        hits(&rule(&format!(r#""caller": "{pattern}""#)), &Query::read().with_caller(caller), &FakeHost::new())
+    };
+    assert!(by("shop::reports", "shop::reports::monthly"));
+    assert!(by("shop::reports", "shop::reports"));
+    assert!(!by("shop::reports", "shop::reports_admin::purge"));
+    assert!(by("*::Ledger", "shop::money::Ledger::post"));
+    assert!(!by("*::Ledger", "shop::money::LedgerView::show"));
+}
+
+#[test]
+fn a_table_matches_whatever_its_schema_and_case() {
+    let rules = rule(r#""table": ["audit_*", "events"]"#);
+    let on = |table| hits(&rules, &Query::read(), &FakeHost::new().with_table("orders").with_table(table));
+    assert!(on("audit_log") && on("public.events") && on("Events"));
+    assert!(!on("old_events"));
+}
+
+#[test]
+fn every_condition_must_hold() {
+    let rules =
+        rule(r#""verb": "delete", "access": "write", "tenant": "a*", "attribute": {"tier": 2}, "sql": "^delete.*old""#);
+    let (query, host) = (
+        Query::write(Verb::Delete).with_tenant("acme"),
+        FakeHost::new().with_attribute("tier", "2").with_sql("DELETE\nfrom old"),
+    );
+    assert!(hits(&rules, &query, &host));
+    assert!(!hits(&rules, &Query::write(Verb::Update).with_tenant("acme"), &host));
+    assert!(!hits(&rules, &query.clone().with_tenant("bolt"), &host));
+    assert!(!hits(&rules, &query, &host.clone().with_attribute("tier", "3")));
+    assert!(!hits(&rules, &query, &host.with_sql("delete from new")));
+}
+
+#[test]
+fn a_statement_too_long_to_search_is_refused_unless_another_condition_spares_it() {
+    let host = FakeHost::new().with_sql(&"x".repeat(600 << 10));
+    let route = |second: &str| {
+        let settings = format!(r#"{{"rules": [{{"sql": "a", "group": "a"}}, {{"sql": "b", {second} "group": "b"}}]}}"#);
+        configure::<Rules>(&settings).unwrap().route(&Query::write(Verb::Insert), &host)
+    };
+    assert!(route("").unwrap_err().starts_with("rules[1]: the statement is too long"));
+    assert_eq!(route(r#""verb": "ddl","#).unwrap().key(), "main");
+}
+
+#[test]
+fn a_pattern_knows_words_spaces_and_letters_beyond_ascii() {
+    let rules = rule(r#""sql": "\\bfrom\\s+büros\\b""#);
+    let on = |sql| hits(&rules, &Query::read(), &FakeHost::new().with_sql(sql));
+    assert!(on("select * FROM\n  Büros"));
+    assert!(!on("select * from bürostuhl"));
+}
+
+#[test]
+fn the_first_rule_wins_and_may_refuse() {
+    let rules: Rules =
+        configure(r#"{"rules": [{"verb": "ddl", "refuse": "frozen"}, {"source": "x", "name": "rest"}]}"#).unwrap();
+    assert_eq!(rules.route(&Query::write(Verb::Ddl), &FakeHost::new()), Err("frozen".into()));
+    assert_eq!(rules.route(&Query::read(), &FakeHost::new()), Ok(pointsman_policy::Choice::source("x", "rest")));
+}
+
+#[test]
+fn a_split_gives_its_share() {
+    let rules = rule(r#""percent": 12.5"#);
+    assert_eq!((0..10_000).filter(|_| hits(&rules, &Query::read(), &FakeHost::new())).count(), 1250);
+}
+
+#[test]
+fn raising_a_split_by_tenant_only_adds_tenants() {
+    let moved = |percent: u32| {
+        let rules = rule(&format!(r#""percent": {percent}, "split_by": "tenant""#));
+        (0..2000)
+            .filter(|n| hits(&rules, &Query::read().with_tenant(&format!("t{n}")), &FakeHost::new()))
+            .collect::<Vec<_>>()
+    };
+    let (few, more) = (moved(10), moved(30));
+    assert!((160..240).contains(&few.len()) && (540..660).contains(&more.len()));
+    assert!(few.iter().all(|tenant| more.contains(tenant)));
+}
+
+#[test]
+fn a_fault_in_the_settings_points_at_its_rule() {
+    for (second, expected) in [
+        (r#"{"tabel": "x", "group": "a"}"#, "rules[1].tabel: unknown field `tabel`"),
+        (r#"{"verb": "upsert", "group": "a", "name": "n"}"#, "rules[1] (n): `verb` cannot be \"upsert\""),
+        (r#"{"sql": "(", "group": "a"}"#, "rules[1].sql: this is not a regular expression"),
+        (r#"{"group": "a", "source": "b"}"#, "rules[1]: give exactly one of"),
+        (r#"{"percent": 101, "group": "a"}"#, "rules[1]: `percent` must be"),
+    ] {
+        let error = configure::<Rules>(&format!(r#"{{"rules": [{{"group": "a"}}, {second}]}}"#)).err().unwrap();
+        assert!(error.starts_with(expected), "{error}");
+    }
+}
