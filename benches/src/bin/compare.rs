@@ -1,0 +1,289 @@
+//! Pointsman beside its peers. Run it through `benches/compare`.
+
+use std::time::{Duration, Instant};
+
+use pointsman::{Context, Router, Source};
+use pointsman_benches::bare::Bare;
+use pointsman_benches::peers::{Extism, Proxy};
+use pointsman_benches::work::{CONNECTIONS, Contender, ROWS, Work, alternate, round};
+use pointsman_benches::{Series, contender, decide, idle_router, nanoseconds};
+use pointsman_tests::servers::{Cluster, Engine};
+use serde_json::json;
+use sqlx::pool::PoolOptions;
+use sqlx::{Database, Pool};
+
+/// Many short rounds, since a shared machine's speed can halve from one second to the next.
+const ROUNDS: usize = 33;
+/// For the figures that have no target.
+const FEWER_ROUNDS: usize = 15;
+const TASKS: usize = 16;
+
+#[derive(Default)]
+struct Report {
+    /// Only the ratios with a target are wanted.
+    is_json: bool,
+    ratios: Vec<(&'static str, Series, &'static str)>,
+    rates: Vec<(String, Series)>,
+    others: Vec<(String, String)>,
+}
+
+impl Report {
+    fn compare(&mut self, what: &str, [ours, default, tuned]: &[Series; 3]) {
+        self.others.push((format!("{what}, over the default pool"), ours.over(default).show(2)));
+        self.others.push((format!("{what}, over the tuned pool"), ours.over(tuned).show(2)));
+    }
+
+    fn print(&self) {
+        if self.is_json {
+            let ratios: serde_json::Map<_, _> =
+                self.ratios.iter().map(|(name, series, _)| (name.to_string(), series.median().into())).collect();
+            return println!("{}", json!({ "ratios": ratios }));
+        }
+        println!("| ratio | median (lowest to highest) | target |\n|---|---|---|");
+        self.ratios.iter().for_each(|(name, series, target)| println!("| `{name}` | {} | {target} |", series.show(2)));
+        println!("\n| contender | queries a second |\n|---|---|");
+        self.rates.iter().for_each(|(name, series)| println!("| {name} | {} |", series.show(0)));
+        println!("\n| also | |\n|---|---|");
+        self.others.iter().for_each(|(name, value)| println!("| {name} | {value} |"));
+    }
+}
+
+#[tokio::main]
+async fn main() {
+    let arguments: Vec<String> = std::env::args().collect();
+    let [_, extism, plugin, binary, flags @ ..] = &arguments[..] else { panic!("run this through benches/compare") };
+    let mut report = Report { is_json: flags == ["--json"], ..Report::default() };
+    let start_up = tokio::spawn(start_up()).await.expect("it starts");
+    postgres(&mut report).await;
+    mariadb(&mut report).await;
+    decisions(&mut report, Extism::start(extism, plugin).expect("the Extism peer starts")).await;
+    if !report.is_json {
+        sqlite(&mut report).await;
+        report.others.extend(start_up);
+        let size = std::fs::metadata(binary).expect("it is built").len();
+        report.others.push(("size of the `pointsman` binary".into(), format!("{:.0} MB", size as f64 / 1e6)));
+    }
+    report.print();
+}
+
+/// First, while nothing has been compiled or allocated.
+async fn start_up() -> [(String, String); 2] {
+    let (start, before) = (Instant::now(), pointsman_tests::resident_bytes());
+    let router = Router::builder().build().await.expect("it builds");
+    router.untyped().run("select 1").await.expect("it answers");
+    let grown = pointsman_tests::resident_bytes() - before;
+    [
+        ("start-up to first answer, compiling `standard`".into(), format!("{} ms", start.elapsed().as_millis())),
+        ("resident memory that this adds, code included".into(), format!("{:.0} MB", grown as f64 / 1e6)),
+    ]
+}
+
+fn source(url: &str) -> Source {
+    Source::new(url).max_connections(CONNECTIONS)
+}
+
+async fn router(primary: &str, replica: Source) -> Router {
+    let router = Router::builder()
+        .source("main", source(primary))
+        .source("r1", replica.replica_of("main"))
+        .build()
+        .await
+        .expect("it builds");
+    pointsman_tests::eventually("the replica is ready", || async { router.sources().list()[1].ready }).await;
+    router
+}
+
+async fn pool<DB: Database>(url: &str, is_tuned: bool) -> Pool<DB> {
+    PoolOptions::new()
+        .max_connections(CONNECTIONS)
+        .test_before_acquire(!is_tuned)
+        .connect(url)
+        .await
+        .expect("it connects")
+}
+
+fn schema(numbers: &str) -> String {
+    format!(
+        "create table items (id int primary key, name varchar(20)); insert into items select seq, concat('item ', seq) from {numbers}"
+    )
+}
+
+async fn postgres(report: &mut Report) {
+    eprintln!("PostgreSQL...");
+    let cluster = Cluster::start(Engine::Postgres, 1);
+    let database = cluster.database(&format!("{}; analyze items", schema(&format!("generate_series(1, {ROWS}) seq"))));
+    let (primary, replica) = (cluster.primary.url(&database), cluster.replicas[0].url(&database));
+    let (pgbouncer, pgpool) = (Proxy::pgbouncer(&cluster, &database).await, Proxy::pgpool(&cluster, &database).await);
+    let pooled = async |url: &str, is_tuned| contender!(pool::<sqlx::Postgres>(url, is_tuned).await, "$1");
+
+    let routed = router(&primary, source(&replica)).await;
+    let ours = contender!(routed.postgres(), "$1");
+    let pinging = contender!(router(&primary, source(&replica).always_ping(true)).await.postgres(), "$1");
+    // Every peer reads from the replica, as the router does.
+    let (default, tuned) = (pooled(&replica, false).await, pooled(&replica, true).await);
+    let holders = pool::<sqlx::Postgres>(&replica, true).await;
+    let held = contender!(holders.clone(), "$1", |pool| pool.acquire().await.unwrap(), |db| &mut *db);
+    // The limit for anything that asks the policy about each query.
+    let deciding = contender!(
+        (holders, idle_router(0).await),
+        "$1",
+        |shared| (shared.0.acquire().await.unwrap(), shared.1),
+        |db| {
+            decide(&db.1, &Context::new());
+            &mut *db.0
+        }
+    );
+    let (bounced, split) = (pooled(&pgbouncer.url, true).await, pooled(&pgpool.url, true).await);
+
+    let contenders = [&ours, &default, &tuned, &held, &bounced, &split, &pinging, &deciding];
+    let rates = alternate(contenders, Work::Select, TASKS, ROUNDS).await;
+    let targets = [
+        ("vs_sqlx_default", "at least 1.7"),
+        ("vs_sqlx_tuned", "at least 1.2"),
+        ("vs_held", "at least 0.9"),
+        ("vs_pgbouncer", "at least 1.7"),
+        ("vs_pgpool", "at least 2.5"),
+    ];
+    report.ratios.extend(
+        targets.into_iter().zip(&rates[1..]).map(|((name, target), theirs)| (name, rates[0].over(theirs), target)),
+    );
+    report.compare("with `always_ping`", &[6, 1, 2].map(|index| rates[index].clone()));
+    report
+        .others
+        .push(("held connections with a decision, over those without".into(), rates[7].over(&rates[3]).show(2)));
+    let names = [
+        "Pointsman",
+        "default `PgPool`",
+        "tuned `PgPool`",
+        "held connections",
+        "PgBouncer",
+        "Pgpool-II",
+        "Pointsman with `always_ping`",
+        "held connections, with a decision before each query",
+    ];
+    report.rates.extend(names.map(str::to_owned).into_iter().zip(rates));
+    drop((pinging, deciding, held, bounced, split, pgbouncer, pgpool));
+
+    if !report.is_json {
+        for (what, work, tasks) in [
+            ("1 task", Work::Select, 1),
+            ("256 tasks", Work::Select, 256),
+            ("a new literal in each statement", Work::NewLiteral, TASKS),
+            ("a new name in each statement", Work::NewShape, TASKS),
+        ] {
+            report.compare(what, &alternate([&ours, &default, &tuned], work, tasks, FEWER_ROUNDS).await);
+        }
+        // A pool cannot split, so here the peers use the primary.
+        let contenders = [&ours, &pooled(&primary, false).await, &pooled(&primary, true).await];
+        report.compare("10% writes in transactions", &alternate(contenders, Work::Mixed, TASKS, FEWER_ROUNDS).await);
+    }
+    let p99 = async |swaps, replica, rounds| under_change(&routed, &ours, swaps, replica, rounds).await;
+    report.ratios.push(("p99_under_change", p99(true, Some(&replica), 9).await, "at most 1.2"));
+    if !report.is_json {
+        report.others.push(("p99 with only the policy swaps".into(), p99(true, None, 3).await.show(2)));
+        report.others.push(("p99 with only the source changes".into(), p99(false, Some(&replica), 3).await.show(2)));
+    }
+}
+
+/// Each second, a policy that has to be compiled goes live, and the replica gets a new pool.
+async fn under_change(
+    router: &Router,
+    ours: &Contender,
+    swaps: bool,
+    replica: Option<&String>,
+    rounds: usize,
+) -> Series {
+    let p99 = async || round(ours, Work::Select, TASKS, Duration::from_secs(2)).await.1.quantile(0.99);
+    let mut ratios = Series::default();
+    for _ in 0..rounds {
+        let changes = async {
+            let mut seconds = tokio::time::interval(Duration::from_secs(1));
+            for change in [fastrand::u64(..), fastrand::u64(..)] {
+                seconds.tick().await;
+                if swaps {
+                    // A custom section makes it a module that has not been seen.
+                    let standard = include_bytes!("../../../host/builtins/standard.wasm");
+                    let module = [&standard[..], &[0, 10, 1, b'n'], &change.to_le_bytes()].concat();
+                    router.policies().upload(module).await.expect("it is accepted");
+                }
+                if let Some(url) = replica {
+                    let changed = source(&format!("{url}?application_name=v{change}")).replica_of("main");
+                    router.sources().put("r1", changed).await.expect("it is accepted");
+                }
+            }
+        };
+        let calm = p99().await;
+        ratios.0.push(tokio::join!(p99(), changes).0 / calm);
+    }
+    ratios
+}
+
+async fn mariadb(report: &mut Report) {
+    eprintln!("MariaDB...");
+    let cluster = Cluster::start(Engine::MariaDb, 1);
+    let database = cluster.database(&schema(&format!("seq_1_to_{ROWS}")));
+    let (primary, replica) = (cluster.primary.url(&database), cluster.replicas[0].url(&database));
+    let pooled = async |url: &str, is_tuned| contender!(pool::<sqlx::MySql>(url, is_tuned).await, "?");
+    let ours = contender!(router(&primary, source(&replica)).await.mysql(), "?");
+    let [rate, default] = alternate([&ours, &pooled(&replica, false).await], Work::Select, TASKS, ROUNDS).await;
+    report.ratios.push(("vs_sqlx_default_mysql", rate.over(&default), "at least 1.5"));
+    report.rates.extend([("Pointsman on MariaDB".into(), rate), ("default `MySqlPool`".into(), default)]);
+    if !report.is_json {
+        let contenders = [&ours, &pooled(&primary, false).await, &pooled(&primary, true).await];
+        report.compare(
+            "10% writes in transactions on MariaDB",
+            &alternate(contenders, Work::Mixed, TASKS, FEWER_ROUNDS).await,
+        );
+    }
+}
+
+async fn sqlite(report: &mut Report) {
+    let folder = tempfile::tempdir().expect("a temporary folder");
+    let url = format!("sqlite:{}/items.db?mode=rwc", folder.path().display());
+    let routed = router(&url, source(&url)).await;
+    let numbers = format!(
+        "(with recursive n(seq) as (select 1 union all select seq + 1 from n where seq < {ROWS}) select * from n)"
+    );
+    routed.untyped().run(&schema(&numbers)).await.expect("it is filled");
+    let pooled = async |is_tuned| contender!(pool::<sqlx::Sqlite>(&url, is_tuned).await, "?");
+    let contenders = [&contender!(routed.sqlite(), "?"), &pooled(false).await, &pooled(true).await];
+    report.compare("SQLite", &alternate(contenders, Work::Select, TASKS, FEWER_ROUNDS).await);
+}
+
+async fn decisions(report: &mut Report, mut extism: Extism) {
+    const CALLS: u32 = 40_000;
+    eprintln!("Decisions...");
+    let (router, mut bare) = (idle_router(0).await, [(); 2].map(|()| Bare::new().expect("it loads")));
+    let decisions = || {
+        let context = Context::new().with_session(pointsman::Session::new());
+        nanoseconds(CALLS, || _ = decide(&router, &context))
+    };
+    // The time of a decision on each of so many threads, from the first start to the last end.
+    let on_threads = |threads| {
+        nanoseconds(1, || std::thread::scope(|scope| (0..threads).for_each(|_| drop(scope.spawn(decisions)))))
+            / f64::from(CALLS)
+    };
+    let [mut one, mut two, mut call, mut both, mut plugin] = [(); 5].map(|()| Series::default());
+    on_threads(2);
+    for _ in 0..5 * ROUNDS {
+        one.0.push(on_threads(1));
+        call.0.push(nanoseconds(CALLS, || bare[0].call()));
+        two.0.push(on_threads(2) / 2.0);
+        both.0.push(
+            nanoseconds(1, || {
+                std::thread::scope(|scope| {
+                    bare.iter_mut().for_each(|bare| drop(scope.spawn(|| nanoseconds(CALLS, || bare.call()))))
+                });
+            }) / f64::from(2 * CALLS),
+        );
+        plugin.0.push(extism.nanoseconds(CALLS / 20));
+    }
+    report.ratios.extend([
+        ("vs_extism", plugin.over(&one), "at least 3"),
+        ("decision_vs_bare_call", one.over(&call), "at most 1.6"),
+        ("two_threads", one.over(&two), "at least 1.8"),
+    ]);
+    report.others.push(("a whole decision, in nanoseconds".into(), one.show(0)));
+    report.others.push(("a bare call, in nanoseconds".into(), call.show(0)));
+    report.others.push(("bare calls a second on two threads, over one".into(), call.over(&both).show(2)));
+}

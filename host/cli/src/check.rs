@@ -1,0 +1,170 @@
+//! `pointsman check`
+
+use std::collections::BTreeSet;
+
+use anyhow::{Result, anyhow, bail};
+use clap::Args;
+use pointsman::SourceStatus;
+use pointsman::internals::{Checked, Offline};
+use serde_json::{Value, json};
+
+use crate::ConfigFile;
+use crate::output::{count, printable, say, table};
+
+#[derive(Args)]
+pub(crate) struct Options {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    /// Connect to each source, probe each replica, and try the catalog's queries
+    #[arg(long)]
+    connect: bool,
+}
+
+pub(crate) async fn run(options: Options) -> Result<()> {
+    let offline = Offline::from_file(&options.file.config).await?;
+    let suggestions = offline.sources.iter().filter_map(|source| suggest_replica(source, &offline));
+    let warnings: Vec<String> =
+        offline.warnings.iter().cloned().chain(suggestions).chain(dead_ends(&offline)).collect();
+    warnings.iter().for_each(|warning| eprintln!("warning: {}", printable(warning)));
+
+    let mut checks = Vec::new();
+    for some in offline.sources.chunks(16) {
+        let check =
+            async |source: &SourceStatus| if options.connect { Some(offline.connect(&source.key).await) } else { None };
+        checks.extend(futures_util::future::join_all(some.iter().map(check)).await);
+    }
+    say(if options.json {
+        format!("{:#}", as_json(&offline, &checks, &warnings))
+    } else {
+        as_table(&offline, &checks)
+    })?;
+    let failed = offline
+        .sources
+        .iter()
+        .zip(&checks)
+        .filter_map(|(source, check)| Some(format!("{}: {}", source.key, check.as_ref()?.as_ref().err()?)));
+    let failed: Vec<String> = failed.collect();
+    if !failed.is_empty() {
+        bail!("{} cannot be used\n{}", count(failed.len() as u64, "source"), failed.join("\n"));
+    }
+    if options.connect {
+        offline.try_catalog().await.map_err(|cause| anyhow!("the catalog cannot be used: {cause}"))?;
+    }
+    Ok(())
+}
+
+/// A warning for each key in a built-in's settings that leads nowhere. It is no error, since the
+/// source may be added later.
+fn dead_ends(offline: &Offline) -> Vec<String> {
+    if offline.has_catalog || !offline.policy_name.starts_with("builtin:") {
+        return Vec::new();
+    }
+    let settings = &offline.policy_settings;
+    let items = |name: &str| settings[name].as_array().into_iter().flatten();
+    let targets = items("rules").chain(items("ranges")).flat_map(|item| [&item["group"], &item["source"]]);
+    let listed = settings["list"].as_object().into_iter().flat_map(|list| list.values());
+    let keys: BTreeSet<&str> = targets.chain(items("hash")).chain(listed).filter_map(Value::as_str).collect();
+    let fault = |key: &str| match offline.sources.iter().find(|source| source.key == key) {
+        None => Some("which is not a source"),
+        Some(source) if source.replica_of.is_some() && offline.policy_name == "builtin:shard" => {
+            Some("which is a replica, and cannot take a shard's writes")
+        }
+        Some(_) => None,
+    };
+    keys.into_iter().filter_map(|key| Some(format!("the policy's settings name {key:?}, {}", fault(key)?))).collect()
+}
+
+fn suggest_replica(source: &SourceStatus, offline: &Offline) -> Option<String> {
+    let key = source.key.to_lowercase();
+    let sounds_like_one = ["replica", "slave", "standby", "secondary", "read"].iter().any(|word| key.contains(word));
+    let default = offline.default.as_ref().filter(|default| **default != source.key)?;
+    (sounds_like_one && source.replica_of.is_none() && source.tenant.is_none()).then(|| {
+        format!("source {:?} is named like a replica, and is a primary that can take writes: if it is one, add `replica_of = {default:?}`", source.key)
+    })
+}
+
+fn as_json(offline: &Offline, checks: &[Option<Checked>], warnings: &[String]) -> Value {
+    let describe = |(source, check): (&SourceStatus, &Option<Checked>)| {
+        let mut entry = json!({
+            "key": source.key,
+            "dialect": source.dialect,
+            "host": source.host,
+            "port": source.port,
+            "database": source.database,
+            "username": source.username,
+            "replica_of": source.replica_of,
+            "pool_max": source.pool_max,
+            "tenant": source.tenant,
+            "origin": source.origin,
+        });
+        if let Some(check) = check {
+            entry["usable"] = check.is_ok().into();
+            entry["note"] = check.clone().unwrap_or_else(Some).into();
+        }
+        entry
+    };
+    json!({
+        "default": offline.default,
+        "sources": offline.sources.iter().zip(checks).map(describe).collect::<Value>(),
+        "removed": offline.removed,
+        "policy": {
+            "name": offline.policy_name,
+            "sha256": offline.policy_sha256,
+            "origin": if offline.is_policy_stored { "run-time" } else { "configuration" },
+        },
+        "warnings": warnings,
+    })
+}
+
+fn as_table(offline: &Offline, checks: &[Option<Checked>]) -> String {
+    let row = |(source, check): (&SourceStatus, &Option<Checked>)| {
+        let role = match (&source.replica_of, &source.tenant) {
+            (Some(primary), _) => format!("replica of {primary}"),
+            (None, Some(_)) => "tenant".into(),
+            _ if offline.default.as_ref() == Some(&source.key) => "default".into(),
+            _ => "primary".into(),
+        };
+        let database = source.database.clone().unwrap_or_default();
+        let place = match (&source.host, source.port) {
+            (host, Some(port)) => format!("{}:{port}/{database}", host.as_deref().unwrap_or("localhost")),
+            _ if database.is_empty() => "in memory".into(),
+            _ => database,
+        };
+        let stored = (source.origin == "run-time").then(|| "stored run-time change".to_owned());
+        let checked = check.as_ref().map(|check| match check {
+            Ok(None) => "ok".into(),
+            Ok(Some(caveat)) => format!("ok, but {caveat}"),
+            Err(_) => "FAILED".into(),
+        });
+        let notes = checked.into_iter().chain(stored).collect::<Vec<String>>().join("; ");
+        vec![
+            source.key.clone(),
+            role,
+            source.dialect.to_string(),
+            place,
+            source.username.clone().unwrap_or_default(),
+            source.pool_max.to_string(),
+            notes,
+        ]
+    };
+    let mut lines = vec![
+        table(
+            &["source", "role", "engine", "database", "login", "pool", ""],
+            offline.sources.iter().zip(checks).map(row),
+        ),
+        String::new(),
+    ];
+    lines.extend(
+        offline
+            .removed
+            .iter()
+            .map(|key| format!("{key:?} is in the file, and was removed by a stored run-time change.")),
+    );
+    lines.extend(offline.has_catalog.then(|| "Other keys are looked up in the catalog.".to_owned()));
+    let stored = if offline.is_policy_stored { ", a stored run-time change" } else { "" };
+    lines.push(format!("Policy: {} ({:.12}){stored}", printable(&offline.policy_name), offline.policy_sha256));
+    lines.join("\n")
+}

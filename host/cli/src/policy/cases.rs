@@ -1,0 +1,183 @@
+//! Test cases, and `pointsman policy test`.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail};
+use clap::Args;
+use pointsman::internals::{Offline, Request};
+use pointsman::{Policy, Source};
+use serde_json::Value;
+
+use crate::output::{answer, count, printable, say};
+use crate::{input, usage};
+
+const FIELDS: [&str; 6] = ["source", "group", "reason", "access", "tables", "error"];
+
+#[derive(Args)]
+#[group(skip)]
+pub(crate) struct Options {
+    /// The policy's folder
+    #[arg(default_value = ".")]
+    pub(super) dir: PathBuf,
+    /// Cases, or recorded traffic, in place of DIR/cases.jsonl
+    #[arg(long, value_name = "FILE")]
+    cases: Option<PathBuf>,
+    /// The sources and the policy's settings, in place of DIR/pointsman.toml
+    #[arg(short, long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Where compiled code is cached, in place of DIR/.pointsman.
+    #[arg(skip)]
+    pub(super) state_dir: Option<PathBuf>,
+}
+
+pub(super) struct Case {
+    pub(super) line: usize,
+    pub(super) request: Request,
+}
+
+impl Options {
+    pub(super) fn module(&self) -> PathBuf {
+        self.dir.join("policy.wasm")
+    }
+
+    pub(super) fn cases_file(&self) -> PathBuf {
+        self.cases.clone().unwrap_or_else(|| self.dir.join("cases.jsonl"))
+    }
+
+    pub(super) fn config_file(&self) -> Option<PathBuf> {
+        self.config.clone().or_else(|| Some(self.dir.join("pointsman.toml")).filter(|file| file.exists()))
+    }
+
+    pub(super) fn read_cases(&self) -> Result<Vec<Case>> {
+        let file = self.cases_file();
+        let mut cases = Vec::new();
+        for (line, text) in (1..).zip(input::read_file(&file)?.lines()).filter(|(_, text)| !text.trim().is_empty()) {
+            let wrong = |cause: &str| usage(format!("{}, line {line}: {cause}", file.display()));
+            let request = Request::parse(text).map_err(|error| wrong(error.message()))?;
+            let is_known = |expect: &Value| {
+                expect.as_object().is_some_and(|fields| fields.keys().all(|key| FIELDS.contains(&&**key)))
+            };
+            if !request.expect.as_ref().is_none_or(is_known) {
+                return Err(wrong(&format!("`expect` must be an object with some of: {}", FIELDS.join(", "))));
+            }
+            cases.push(Case { line, request });
+        }
+        if cases.is_empty() {
+            return Err(usage(format!("{} has no cases", file.display())));
+        }
+        Ok(cases)
+    }
+
+    /// Loads `policy` with the folder's sources and settings.
+    pub(super) async fn load(&self, policy: Policy, cases: &[Case]) -> Result<Offline> {
+        Ok(Offline::for_policy(
+            policy,
+            self.config_file().as_deref(),
+            implied_sources(cases),
+            self.state_dir.clone().unwrap_or_else(|| self.dir.join(".pointsman")),
+        )
+        .await?)
+    }
+
+    pub(super) async fn load_module(&self, cases: &[Case]) -> Result<Offline> {
+        let (module, dir) = (self.module(), self.dir.display());
+        if !module.exists() {
+            return Err(usage(format!("there is no {}: run `pointsman policy build {dir}` first", module.display())));
+        }
+        let built = module.metadata()?.modified()?;
+        if let Some((file, _)) =
+            super::dev::sources(&self.dir).into_iter().find(|(file, saved)| *saved > built && is_code(file))
+        {
+            eprintln!("warning: {} is newer than policy.wasm: run `pointsman policy build {dir}`", file.display());
+        }
+        self.load(Policy::file(module), cases).await
+    }
+}
+
+pub(super) fn is_code(file: &Path) -> bool {
+    let is_data =
+        file.extension().is_some_and(|extension| extension == "jsonl" || extension == "lock" || extension == "md");
+    !is_data && file.file_name().is_some_and(|name| name != "pointsman.toml")
+}
+
+/// With no configuration, each key that the cases name is a source, and each tenant owns its own.
+fn implied_sources(cases: &[Case]) -> BTreeMap<String, Source> {
+    let source = || Source::new("postgres://localhost");
+    let mut sources = BTreeMap::new();
+    for Case { request, .. } in cases {
+        let expected = |field| Some(request.expect.as_ref()?.get(field)?.as_str()?.to_owned());
+        for key in [expected("source"), expected("group")].into_iter().flatten() {
+            sources.entry(key).or_insert_with(source);
+        }
+    }
+    for tenant in cases.iter().filter_map(|case| case.request.tenant.clone()) {
+        sources.entry(tenant.clone()).and_modify(|owned| *owned = source().tenant(tenant));
+    }
+    sources
+}
+
+impl Case {
+    pub(super) fn title(&self) -> String {
+        let title = self.request.name.as_ref().unwrap_or(&self.request.sql);
+        format!("line {}: {}", self.line, printable(&title[..title.floor_char_boundary(100)]))
+    }
+
+    /// Whether `answer` has every field that the case expects. With no `expect`, any route will do.
+    pub(super) fn accepts(&self, answer: &Value) -> bool {
+        let expected = self.request.expect.as_ref().and_then(Value::as_object);
+        let holds = |(field, wanted): (&String, &Value)| match (&**field, wanted, &answer[field]) {
+            ("error", Value::String(_), error) => error["kind"] == *wanted,
+            ("error", Value::Object(parts), error) => {
+                parts.iter().all(|(part, wanted)| match (wanted.as_str(), error[part].as_str()) {
+                    (Some(wanted), Some(message)) if part == "message" => message.contains(wanted),
+                    _ => error[part] == *wanted,
+                })
+            }
+            ("tables", Value::Array(wanted), Value::Array(found)) => {
+                wanted.len() == found.len() && wanted.iter().all(|table| found.contains(table))
+            }
+            (_, wanted, found) => wanted == found,
+        };
+        expected.is_some_and(|fields| fields.contains_key("error")) == answer.get("error").is_some()
+            && expected.into_iter().flatten().all(holds)
+    }
+
+    pub(super) fn show_failure(&self, answer: &Value) -> Result<()> {
+        let expected = self.request.expect.as_ref().map_or("a route".into(), Value::to_string);
+        let mut actual = answer.clone();
+        if let Value::Object(fields) = &mut actual {
+            let is_expected =
+                |field: &str| self.request.expect.as_ref().is_some_and(|expect| expect.get(field).is_some());
+            fields.retain(|field, _| is_expected(field) || matches!(&**field, "source" | "reason" | "error"));
+        }
+        say(format!("FAIL  {}\n        expected  {expected}\n        actual    {actual}", self.title()))
+    }
+}
+
+pub(super) async fn replay(offline: &Offline, cases: &[Case]) -> Vec<Value> {
+    let mut answers = Vec::new();
+    for Case { request, .. } in cases {
+        answers.push(answer(offline.explain(&request.context(), &request.sql).await));
+    }
+    answers
+}
+
+pub(super) async fn test(options: Options) -> Result<()> {
+    let cases = options.read_cases()?;
+    let answers = replay(&options.load_module(&cases).await?, &cases).await;
+    let mut failed = 0;
+    for (case, answer) in cases.iter().zip(&answers) {
+        if !case.accepts(answer) {
+            failed += 1;
+            case.show_failure(answer)?;
+        } else if cases.len() <= 100 {
+            say(format!("ok    {}", case.title()))?;
+        }
+    }
+    say(format!("\n{} passed, {failed} failed", cases.len() as u64 - failed))?;
+    if failed > 0 {
+        bail!("{} in {} failed", count(failed, "case"), options.cases_file().display());
+    }
+    Ok(())
+}

@@ -1,0 +1,1 @@
+../../../../policies/examples/c/policy.c

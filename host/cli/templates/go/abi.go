@@ -1,0 +1,1 @@
+../../../../policies/examples/go/pointsman/abi.go

@@ -1,0 +1,1 @@
+../../../../policies/examples/go/go.mod

@@ -1,0 +1,1 @@
+../../../../policies/examples/js/pointsman.d.ts

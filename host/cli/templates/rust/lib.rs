@@ -1,0 +1,1 @@
+../../../../policies/examples/rust/src/lib.rs

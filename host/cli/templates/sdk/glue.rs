@@ -1,0 +1,1 @@
+../../../../policies/sdk/src/glue.rs

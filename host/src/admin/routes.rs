@@ -1,0 +1,209 @@
+//! The API's routes. `openapi.json` describes each.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Json;
+use axum::body::Bytes;
+use axum::extract::{FromRequestParts, Path, Query, Request, State};
+use axum::http::request::Parts;
+use axum::http::{StatusCode, header};
+use axum::response::IntoResponse;
+use serde_json::{Value, json};
+
+use super::Admin;
+use super::failure::Failure;
+use crate::config::{Spec, source_from_json, text};
+use crate::policy::MAX_POLICY_BYTES;
+use crate::source::Pool;
+use crate::{Policy, Rollout, Router};
+
+const MAX_JSON_BYTES: usize = 1 << 20;
+/// A client that sends its body slowly must not hold the queue of uploads.
+const BODY_TIMEOUT: Duration = Duration::from_secs(60);
+/// How many of the catalog's open sources are listed.
+const MAX_LISTED: usize = 500;
+
+type Reply = Result<Json<Value>, Failure>;
+
+pub(super) struct Host(Router);
+
+impl FromRequestParts<Admin> for Host {
+    type Rejection = Failure;
+
+    async fn from_request_parts(_: &mut Parts, admin: &Admin) -> Result<Self, Failure> {
+        admin.router().map(Self)
+    }
+}
+
+pub(super) struct Key(String);
+
+impl FromRequestParts<Admin> for Key {
+    type Rejection = Failure;
+
+    async fn from_request_parts(parts: &mut Parts, admin: &Admin) -> Result<Self, Failure> {
+        let path = Path::<HashMap<String, String>>::from_request_parts(parts, admin).await.ok();
+        path.and_then(|Path(mut parts)| parts.remove("key"))
+            .map(Self)
+            .ok_or_else(|| Failure::bad_request("the key is not UTF-8"))
+    }
+}
+
+/// The query string of an upload.
+#[derive(serde::Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Options {
+    mode: Option<String>,
+    percent: Option<u8>,
+    settings: Option<String>,
+    signature: Option<String>,
+}
+
+impl Options {
+    fn of(request: &Request) -> Result<(Self, Rollout), Failure> {
+        let Query(options) =
+            Query::<Self>::try_from_uri(request.uri()).map_err(|error| Failure::bad_request(error.body_text()))?;
+        let rollout = match (options.mode.as_deref(), options.percent) {
+            (None | Some("live"), None) => Rollout::Live,
+            (Some("shadow"), None) => Rollout::Shadow,
+            (Some("canary"), Some(percent)) => Rollout::Canary(percent),
+            (Some("canary"), None) => return Err(Failure::bad_request("a canary needs `percent`")),
+            (None | Some("live" | "shadow"), Some(_)) => {
+                return Err(Failure::bad_request("`percent` goes with `mode=canary`"));
+            }
+            _ => return Err(Failure::bad_request("`mode` is live, shadow or canary")),
+        };
+        Ok((options, rollout))
+    }
+}
+
+fn too_large(limit: usize) -> Failure {
+    Failure::bad_request(format!("the body is larger than the limit of {} MiB", limit >> 20))
+        .with(StatusCode::PAYLOAD_TOO_LARGE)
+}
+
+fn check_length(request: &Request, limit: usize) -> Result<(), Failure> {
+    let length =
+        request.headers().get(header::CONTENT_LENGTH).and_then(|value| value.to_str().ok()?.parse::<u64>().ok());
+    if length.is_some_and(|length| length > limit as u64) { Err(too_large(limit)) } else { Ok(()) }
+}
+
+async fn read_body(request: Request, limit: usize) -> Result<Bytes, Failure> {
+    check_length(&request, limit)?;
+    match tokio::time::timeout(BODY_TIMEOUT, axum::body::to_bytes(request.into_body(), limit)).await {
+        Ok(Ok(body)) => Ok(body),
+        Ok(Err(error)) if error.to_string().contains("length limit") => Err(too_large(limit)),
+        _ => Err(Failure::bad_request("the body did not arrive whole")),
+    }
+}
+
+async fn read_text(request: Request) -> Result<String, Failure> {
+    let body = read_body(request, MAX_JSON_BYTES).await?;
+    Ok(text::decode(&body).map_err(|cause| Failure::bad_request(format!("the body {cause}")))?.text)
+}
+
+fn parse_json(text: &str, what: &str) -> Result<Value, Failure> {
+    serde_json::from_str(text).map_err(|error| Failure::bad_request(format!("{what} is not JSON: {error}")))
+}
+
+fn table(router: &Router) -> Reply {
+    let mut sources = router.sources().list();
+    let total = sources.len();
+    sources.truncate(sources.iter().filter(|source| source.origin != "catalog").count() + MAX_LISTED);
+    Ok(Json(json!({ "default": router.sources().default_key(), "sources": sources, "total": total })))
+}
+
+pub(super) async fn list_sources(Host(router): Host) -> Reply {
+    table(&router)
+}
+
+pub(super) async fn put_source(Host(router): Host, Key(key): Key, request: Request) -> Reply {
+    let text = read_text(request).await?;
+    // Read here too, for a key that is given twice, which a `Value` would hide.
+    let _ = source_from_json(&text)?;
+    router.sources().put_entry(&key, parse_json(&text, "the body")?).await?;
+    table(&router)
+}
+
+pub(super) async fn test_source(Host(router): Host, Key(key): Key, request: Request) -> Reply {
+    let text = read_text(request).await?;
+    if text.trim().is_empty() {
+        return Err(Failure::bad_request("the body must be the source to try, as for PUT"));
+    }
+    let source = source_from_json(&text)?;
+    let spec =
+        Spec::new(source, &router.0.state.load().base.config.folder, &mut Vec::new()).map_err(Failure::bad_request)?;
+    Pool::new(key.into(), Arc::new(spec)).map_err(Failure::bad_request)?.check().await.map_err(|cause| cause.error)?;
+    Ok(Json(json!({ "reachable": true })))
+}
+
+pub(super) async fn remove_source(Host(router): Host, Key(key): Key) -> Reply {
+    router.sources().remove(&key).await?;
+    table(&router)
+}
+
+pub(super) async fn make_default(Host(router): Host, Key(key): Key) -> Reply {
+    router.sources().set_default(&key).await?;
+    table(&router)
+}
+
+pub(super) async fn pause(Host(router): Host, Key(key): Key) -> Reply {
+    router.sources().pause(&key).await?;
+    table(&router)
+}
+
+pub(super) async fn resume(Host(router): Host, Key(key): Key) -> Reply {
+    router.sources().resume(&key).await?;
+    table(&router)
+}
+
+pub(super) async fn reload(Host(router): Host) -> Reply {
+    router.reload().await?;
+    table(&router)
+}
+
+pub(super) async fn list_policies(Host(router): Host) -> Reply {
+    Ok(Json(json!(router.policies().status().await)))
+}
+
+pub(super) async fn upload(Host(router): Host, State(admin): State<Admin>, request: Request) -> Reply {
+    let (options, rollout) = Options::of(&request)?;
+    let settings = options.settings.map(|text| parse_json(&text, "`settings`")).transpose()?;
+    check_length(&request, MAX_POLICY_BYTES)?;
+    let _turn = admin.uploads.acquire().await;
+    let policy = Policy::bytes(&*read_body(request, MAX_POLICY_BYTES).await?);
+    let sha256 =
+        router.policies().roll_out(Policy { settings, signature: options.signature, ..policy }, rollout).await?;
+    Ok(Json(json!({ "sha256": sha256, "mode": options.mode.as_deref().unwrap_or("live") })))
+}
+
+pub(super) async fn configure(Host(router): Host, request: Request) -> Reply {
+    let (_, rollout) = Options::of(&request)?;
+    router.policies().configure(parse_json(&read_text(request).await?, "the body")?, rollout).await?;
+    list_policies(Host(router)).await
+}
+
+pub(super) async fn promote(Host(router): Host) -> Reply {
+    router.policies().promote().await?;
+    list_policies(Host(router)).await
+}
+
+pub(super) async fn rollback(Host(router): Host) -> Reply {
+    router.policies().rollback().await?;
+    list_policies(Host(router)).await
+}
+
+pub(super) async fn explain(Host(router): Host, request: Request) -> Reply {
+    let request = crate::request::Request::parse(&read_text(request).await?)?;
+    // A session of its own, so that the service's writes do not colour the answer.
+    Ok(Json(json!(router.explain(request.context().with_session(crate::Session::new()), &request.sql).await?)))
+}
+
+pub(super) async fn audit(Host(router): Host) -> Reply {
+    Ok(Json(json!({ "events": router.audit().await })))
+}
+
+pub(super) async fn metrics(Host(router): Host) -> impl IntoResponse {
+    ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], router.metrics())
+}

@@ -1,0 +1,136 @@
+//! The configuration, in one model, whichever format it was written in.
+//!
+//! Bytes become text (`text`), text becomes a tree (`formats`), Spring's layouts are rearranged
+//! into ours (`spring`), and the tree is read into a [`Config`] (`read`). [`Plan`] is its table
+//! of sources, checked as a whole.
+
+mod address;
+mod catalog;
+mod formats;
+mod node;
+mod plan;
+mod policy;
+mod read;
+mod secret;
+mod source;
+mod spring;
+#[cfg(test)]
+mod tests;
+#[allow(unreachable_pub, reason = "`internals` hands it to the command line")]
+pub mod text;
+mod variables;
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+pub(crate) use self::address::Address;
+pub use self::catalog::Catalog;
+pub(crate) use self::formats::Format;
+pub(crate) use self::plan::{Plan, Spec, check_key, implied_default};
+pub(crate) use self::policy::{Limits, Module, PolicyRules};
+pub use self::policy::{OnFailure, Policy};
+pub(crate) use self::read::{digest, source_from_json};
+pub(crate) use self::secret::Secret;
+pub use self::source::Source;
+pub(crate) use self::source::{Adopted, PoolSettings};
+use crate::ConfigError;
+
+/// What happens when a policy names a key that no source has.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum UnknownKey {
+    /// The query fails.
+    #[default]
+    Error,
+    /// The query goes to the default source, unless its context has a tenant.
+    Default,
+}
+
+/// Where a read goes when its group has replicas and none is ready.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum NoReplica {
+    /// To the primary.
+    #[default]
+    Primary,
+    /// Nowhere: the query fails. A session that waits for its own writes still uses the primary.
+    Error,
+}
+
+/// The settings that the way of a query looks at.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Settings {
+    pub(crate) unknown_key: UnknownKey,
+    pub(crate) require_tenant: bool,
+    pub(crate) no_replica: NoReplica,
+    pub(crate) sticky_window: Duration,
+    pub(crate) drain_timeout: Duration,
+    pub(crate) read_functions: Vec<String>,
+    pub(crate) log: bool,
+    pub(crate) record: Option<PathBuf>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            unknown_key: UnknownKey::Error,
+            require_tenant: false,
+            no_replica: NoReplica::Primary,
+            sticky_window: Duration::from_secs(2),
+            drain_timeout: Duration::from_secs(30),
+            read_functions: Vec::new(),
+            log: false,
+            record: None,
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Admin {
+    pub(crate) listen: Option<SocketAddr>,
+    pub(crate) token: Option<Secret>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Config {
+    pub(crate) default: Option<String>,
+    pub(crate) sources: BTreeMap<String, Source>,
+    pub(crate) catalog: Option<Catalog>,
+    pub(crate) settings: Settings,
+    pub(crate) policy: Policy,
+    pub(crate) policy_rules: PolicyRules,
+    pub(crate) state_dir: Option<PathBuf>,
+    pub(crate) fleet: Option<String>,
+    pub(crate) admin: Admin,
+    /// What paths are relative to.
+    pub(crate) folder: PathBuf,
+    /// For each source in the file, a digest of its entry as written.
+    pub(crate) entries: BTreeMap<String, String>,
+    pub(crate) warnings: Vec<String>,
+}
+
+impl Config {
+    pub(crate) fn from_file(path: &Path) -> Result<Self, ConfigError> {
+        let place = path.display().to_string();
+        let read = || {
+            let absolute = std::path::absolute(path).map_err(|error| error.to_string())?;
+            let decoded = text::read_file(path)?;
+            Ok((Format::of(path, &decoded.text), absolute.parent().unwrap_or(&absolute).to_owned(), decoded))
+        };
+        let (format, folder, decoded) = read().map_err(|cause: String| ConfigError::invalid(cause).at(&place))?;
+        let mut config = Self::parse(&decoded.text, format, &folder).map_err(|problem| problem.in_file(&place))?;
+        config.warnings.extend(decoded.warning.map(|warning| format!("{place}: {warning}")));
+        Ok(config)
+    }
+
+    pub(crate) fn parse(text: &str, format: Format, folder: &Path) -> Result<Self, node::Problem> {
+        let mut warnings = Vec::new();
+        let written = format.parse(text, &mut warnings)?;
+        let rearranged = spring::rearrange(&written, format, &mut warnings)?;
+        let mut config = read::config(rearranged.as_ref().unwrap_or(&written), &written, folder)?;
+        config.warnings = warnings;
+        Ok(config)
+    }
+}

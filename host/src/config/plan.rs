@@ -1,0 +1,212 @@
+//! A table of sources that has been checked as a whole, with its URLs and passwords read.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::source::Password;
+use super::{Address, Catalog, Config, PoolSettings, Secret, Source, text};
+use crate::error::{quoted, suggestion};
+use crate::{ConfigError, Dialect};
+
+const MAX_KEY_BYTES: usize = 255;
+/// A pool sets aside a few words for each connection that it may open.
+const MAX_POOL_SIZE: u32 = 100_000;
+
+/// A source with its address worked out.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Spec {
+    pub(crate) source: Source,
+    pub(crate) address: Address,
+}
+
+impl Spec {
+    /// Names of URL parameters that mean nothing here are added to `ignored`.
+    pub(crate) fn new(source: Source, folder: &Path, ignored: &mut Vec<String>) -> Result<Self, String> {
+        source.pool.check()?;
+        if let Some(adopted) = &source.adopted {
+            if source.password.is_some() || source.username.is_some() || !source.on_connect.is_empty() {
+                return Err("an adopted pool keeps its own login and `after_connect`: set them on the pool".into());
+            }
+            return Ok(Self { address: adopted.address.clone(), source });
+        }
+        let mut address = Address::parse(source.url.expose(), folder, ignored)?;
+        if source.username.is_some() {
+            address.username.clone_from(&source.username);
+        }
+        match &source.password {
+            Some(Password::Text(password)) => address.password = Some(password.clone()),
+            Some(Password::Variable(name)) => {
+                let unset = |_| format!("the environment variable {name} is not set");
+                address.password = Some(Secret::new(std::env::var(name).map_err(unset)?));
+            }
+            Some(Password::File(path)) => {
+                let path = folder.join(path);
+                let file =
+                    text::read_file(&path).map_err(|cause| format!("password_file {}: {cause}", path.display()))?;
+                address.password = Some(Secret::new(file.text.trim_end_matches(['\r', '\n'])));
+            }
+            None => {}
+        }
+        Ok(Self { source, address })
+    }
+
+    pub(crate) fn is_replica(&self) -> bool {
+        self.source.replica_of.is_some()
+    }
+
+    /// Whether a pool that was opened for `self` can serve `other`.
+    pub(crate) fn connects_like(&self, other: &Self) -> bool {
+        let (ours, theirs) = (&self.source, &other.source);
+        self.address == other.address
+            && self.is_replica() == other.is_replica()
+            && (&ours.on_connect, &ours.pool, &ours.adopted) == (&theirs.on_connect, &theirs.pool, &theirs.adopted)
+    }
+}
+
+impl PoolSettings {
+    pub(super) fn check(&self) -> Result<(), String> {
+        if !(1..=MAX_POOL_SIZE).contains(&self.max) {
+            Err(format!("the pool's `max` must be from 1 to {MAX_POOL_SIZE}"))
+        } else if self.min > self.max {
+            Err(format!("the pool's `min` ({}) is above its `max` ({})", self.min, self.max))
+        } else if self.acquire_timeout.is_zero() {
+            Err("the pool's `acquire_timeout` must be above zero".into())
+        } else {
+            Ok(())
+        }
+    }
+}
+
+pub(crate) fn check_key(key: &str) -> Result<(), &'static str> {
+    if key.is_empty() || key.len() > MAX_KEY_BYTES || key.contains(char::is_control) {
+        return Err("a key has 1 to 255 bytes, and no control characters");
+    }
+    Ok(())
+}
+
+#[derive(Debug)]
+pub(crate) struct Plan {
+    /// Absent when every primary belongs to a tenant.
+    pub(crate) default: Option<String>,
+    pub(crate) specs: BTreeMap<String, Arc<Spec>>,
+    pub(crate) catalog: Option<Catalog>,
+    pub(crate) folder: PathBuf,
+    pub(crate) warnings: Vec<String>,
+}
+
+impl Plan {
+    pub(crate) fn new(config: &Config) -> Result<Self, ConfigError> {
+        if config.sources.is_empty() && config.catalog.is_none() {
+            let causes: String = config.warnings.iter().take(3).map(|warning| format!("; {warning}")).collect();
+            let message = format!("there is no source: add one, such as [sources.main] with a `url`{causes}");
+            return Err(ConfigError::invalid(message));
+        }
+        let mut ignored = Vec::new();
+        let mut specs = BTreeMap::new();
+        for (key, source) in &config.sources {
+            let spec = (check_key(key).map_err(str::to_owned))
+                .and_then(|()| Spec::new(place(key, source, &config.sources)?, &config.folder, &mut ignored))
+                .map_err(|cause| ConfigError::invalid(cause).at(format_args!("source {}", quoted(key))))?;
+            specs.insert(key.clone(), Arc::new(spec));
+        }
+        let mut plan = Self {
+            default: None,
+            specs,
+            catalog: config.catalog.clone(),
+            folder: config.folder.clone(),
+            warnings: config.warnings.clone(),
+        };
+        let default = match &config.default {
+            Some(key) => plan.primary("`default`", key).map(|_| Some(key.clone())),
+            None => implied_default(&config.sources),
+        };
+        plan.default = default.map_err(ConfigError::invalid)?;
+        plan.check_references(config).map_err(ConfigError::invalid)?;
+        if !ignored.is_empty() {
+            ignored.sort_unstable();
+            ignored.dedup();
+            plan.warnings
+                .push(format!("these URL parameters have no meaning here, and are ignored: {}", ignored.join(", ")));
+        }
+        Ok(plan)
+    }
+
+    /// The source that `setting` names, which must be a primary.
+    fn primary(&self, setting: &str, key: &str) -> Result<&Spec, String> {
+        match self.specs.get(key) {
+            Some(spec) if spec.is_replica() => Err(format!("{setting} names {}, which is a replica", quoted(key))),
+            Some(spec) => Ok(spec),
+            None => {
+                let nearest = suggestion(key, self.specs.keys().map(String::as_str));
+                Err(format!("{setting} names {}, which is not a source{nearest}", quoted(key)))
+            }
+        }
+    }
+
+    fn check_references(&self, config: &Config) -> Result<(), String> {
+        for (key, spec) in &self.specs {
+            if let Some(primary) = spec.source.replica_of.as_ref().and_then(|primary| self.specs.get(primary))
+                && primary.address.dialect != spec.address.dialect
+            {
+                let (ours, theirs) = (spec.address.dialect, primary.address.dialect);
+                return Err(format!(
+                    "source {}: it is {ours}, and cannot be a replica of a {theirs} source",
+                    quoted(key)
+                ));
+            }
+        }
+        if let Some(catalog) = &self.catalog {
+            catalog.check().map_err(|cause| format!("the catalog: {cause}"))?;
+            if let Some((source, _)) = &catalog.query {
+                self.primary("the catalog's `source`", source)?;
+            }
+        }
+        if let Some(key) = &config.fleet
+            && self.primary("`fleet`", key)?.address.dialect != Dialect::Postgres
+        {
+            return Err(format!("`fleet` names {}, which is not a PostgreSQL source", quoted(key)));
+        }
+        Ok(())
+    }
+}
+
+/// The only primary, or the only one that belongs to no tenant. Nothing if all belong to tenants.
+pub(crate) fn implied_default(sources: &BTreeMap<String, Source>) -> Result<Option<String>, String> {
+    let primaries: Vec<_> = sources.iter().filter(|(_, source)| source.replica_of.is_none()).collect();
+    let unowned: Vec<_> = primaries.iter().filter(|(_, source)| source.tenant.is_none()).collect();
+    match (&primaries[..], &unowned[..]) {
+        ([(key, _)], _) | (_, [(key, _)]) => Ok(Some((*key).clone())),
+        (_, []) => Ok(None),
+        (_, [(first, _), (second, _), ..]) => Err(format!(
+            "there are several primaries, such as {} and {}: say which is the `default`",
+            quoted(first),
+            quoted(second)
+        )),
+    }
+}
+
+/// Checks a source's place among the others, and gives a replica its primary's tenant.
+fn place(key: &str, source: &Source, all: &BTreeMap<String, Source>) -> Result<Source, String> {
+    let Some(primary_key) = &source.replica_of else {
+        return match &source.tenant {
+            Some(tenant) if tenant != key => Err(format!(
+                "a tenant's primary has the tenant's name as its key, and this one's tenant is {}",
+                quoted(tenant)
+            )),
+            _ => Ok(source.clone()),
+        };
+    };
+    let name = quoted(primary_key);
+    let Some(primary) = all.get(primary_key) else {
+        let others = all.keys().map(String::as_str).filter(|other| *other != key);
+        return Err(format!("`replica_of` names {name}, which is not a source{}", suggestion(primary_key, others)));
+    };
+    if primary.replica_of.is_some() {
+        return Err(format!("`replica_of` names {name}, which is itself a replica: name the primary"));
+    }
+    if source.tenant.is_some() && source.tenant != primary.tenant {
+        return Err(format!("its `tenant` differs from that of its primary {name}"));
+    }
+    Ok(Source { tenant: primary.tenant.clone(), ..source.clone() })
+}

@@ -1,0 +1,172 @@
+//! Reads a tree into a [`Config`]. Every key of the configuration is named here.
+
+mod values;
+
+use std::path::Path;
+
+use serde_json::Value;
+use sha2::{Digest, Sha256};
+
+use self::values::{Item, Table};
+use super::node::{Node, Problem};
+use super::source::Password;
+use super::{Address, Catalog, Config, Format, Module, NoReplica, OnFailure, PoolSettings, Secret, Source, UnknownKey};
+use crate::ConfigError;
+
+/// `written` is the file before any rearranging, which is what its variables refer to.
+pub(super) fn config(root: &Node, written: &Node, folder: &Path) -> Result<Config, Problem> {
+    let mut config = Config { folder: folder.to_owned(), ..Config::default() };
+    let mut top = Item::root(root, written).table()?;
+    config.default = top.read("default", Item::word)?;
+    config.fleet = top.read("fleet", Item::word)?;
+    config.state_dir = top.read("state_dir", Item::word)?.map(|dir| folder.join(dir));
+
+    let settings = &mut config.settings;
+    top.set("unknown_key", &mut settings.unknown_key, |item| {
+        item.choice(&[("error", UnknownKey::Error), ("default", UnknownKey::Default)])
+    })?;
+    top.set("require_tenant", &mut settings.require_tenant, Item::flag)?;
+    top.set("no_replica", &mut settings.no_replica, |item| {
+        item.choice(&[("primary", NoReplica::Primary), ("error", NoReplica::Error)])
+    })?;
+    top.set("sticky_window", &mut settings.sticky_window, Item::duration)?;
+    top.set("drain_timeout", &mut settings.drain_timeout, Item::duration)?;
+    top.section("sql", |sql| {
+        sql.set("read_functions", &mut settings.read_functions, Item::words)?;
+        settings.record = sql.read("record", Item::word)?.map(|file| folder.join(file));
+        sql.set("log", &mut settings.log, Item::flag)
+    })?;
+
+    for (key, item) in top.read("sources", Item::entries)?.unwrap_or_default() {
+        config.sources.insert(key.clone(), source(&item)?);
+        config.entries.insert(key, digest(&item.as_written()));
+    }
+    config.catalog = top.section("catalog", catalog)?;
+    top.section("policy", |table| policy(table, &mut config))?;
+    top.section("admin", |admin| {
+        config.admin.token = admin.read("token", Item::word)?.map(Secret::new);
+        config.admin.listen = admin.read("listen", Item::socket_address)?;
+        Ok(())
+    })?;
+    top.finish()?;
+    Ok(config)
+}
+
+/// Reads one source as the admin API receives it, and as the state store keeps it.
+pub(crate) fn source_from_json(json: &str) -> Result<Source, ConfigError> {
+    let read = || {
+        let node = Format::Json.parse(json, &mut Vec::new())?;
+        source(&Item::root(&node, &node))
+    };
+    read().map_err(|problem| ConfigError::invalid(problem.message))
+}
+
+/// A digest of an entry that does not depend on the order of its keys.
+pub(crate) fn digest(entry: &Value) -> String {
+    let mut entry = entry.clone();
+    entry.sort_all_objects();
+    hex::encode(Sha256::digest(entry.to_string()))
+}
+
+fn source(item: &Item) -> Result<Source, Problem> {
+    let mut table = item.table()?;
+    let url = table.read_any(&["url", "jdbc_url"], |item| {
+        let url = item.word()?;
+        // Parsed again later. Here, a fault can be given its line.
+        Address::parse(&url, "".as_ref(), &mut Vec::new()).map_err(|cause| item.problem(cause))?;
+        Ok(url)
+    })?;
+    let mut source = Source::new(url.clone().unwrap_or_default());
+    connection(&mut table, &mut source)?;
+    source.replica_of = table.read("replica_of", Item::word)?;
+    source.tenant = table.read("tenant", Item::word)?;
+    table.set("weight", &mut source.weight, Item::number)?;
+    table.set("max_lag", &mut source.max_lag, Item::duration)?;
+    table.set("lazy", &mut source.lazy, Item::flag)?;
+    for (name, value) in table.read("labels", Item::entries)?.unwrap_or_default() {
+        source.labels.insert(name, value.word()?);
+    }
+    table.refuse_misplaced(&["default", "fleet", "state_dir", "unknown_key", "require_tenant", "no_replica"])?;
+    table.finish()?;
+    url.map(|_| source).ok_or_else(|| item.problem("it has no `url`"))
+}
+
+/// The settings that a source and the catalog have in common.
+fn connection(table: &mut Table, source: &mut Source) -> Result<(), Problem> {
+    source.username = table.read_any(&["username", "user"], Item::word)?;
+    let password = table.read("password", |item| Ok(Password::Text(Secret::new(item.text()?))))?;
+    let file = table.read("password_file", |item| match password {
+        Some(_) => Err(item.problem("give `password` or `password_file`, not both")),
+        None => Ok(Password::File(item.word()?.into())),
+    })?;
+    source.password = password.or(file);
+    source.on_connect = table.read("on_connect", Item::texts)?.into_iter().flatten().map(Secret::new).collect();
+    pool_size(
+        table,
+        &["pool_max", "maximum_pool_size", "max_active"],
+        &["pool_min", "minimum_idle", "min_idle"],
+        &mut source.pool,
+    )?;
+    table.section("pool", |pool| {
+        pool_size(
+            pool,
+            &["max", "maximum_pool_size", "max_active"],
+            &["min", "minimum_idle", "min_idle"],
+            &mut source.pool,
+        )?;
+        pool.set("acquire_timeout", &mut source.pool.acquire_timeout, Item::duration)?;
+        pool.set("idle_timeout", &mut source.pool.idle_timeout, Item::duration)?;
+        pool.set("max_lifetime", &mut source.pool.max_lifetime, Item::duration)?;
+        pool.set("always_ping", &mut source.pool.always_ping, Item::flag)
+    })?;
+    Ok(())
+}
+
+fn pool_size(
+    table: &mut Table,
+    max: &[&'static str],
+    min: &[&'static str],
+    pool: &mut PoolSettings,
+) -> Result<(), Problem> {
+    pool.max = table.read_any(max, Item::number)?.unwrap_or(pool.max);
+    pool.min = table.read_any(min, Item::number)?.unwrap_or(pool.min);
+    Ok(())
+}
+
+fn catalog(table: &mut Table) -> Result<Catalog, Problem> {
+    let mut catalog = Catalog::empty();
+    let (source, query) = (table.read("source", Item::word)?, table.read("query", Item::word)?);
+    catalog.list = table.read("list", Item::word)?;
+    catalog.prototype.url = Secret::new(table.read("url_template", Item::word)?.unwrap_or_default());
+    connection(table, &mut catalog.prototype)?;
+    table.set("max_connections", &mut catalog.max_connections, Item::number)?;
+    table.set("shared", &mut catalog.shared, Item::flag)?;
+    table.set("refresh", &mut catalog.refresh, Item::duration)?;
+    table.finish()?;
+    if query.is_some() && source.is_none() {
+        return Err(table.problem("`query` needs a `source` to run on"));
+    }
+    catalog.query = source.zip(query);
+    Ok(catalog)
+}
+
+fn policy(table: &mut Table, config: &mut Config) -> Result<(), Problem> {
+    if let Some(module) = table.read("module", Item::word)? {
+        config.policy.module = match module.strip_prefix("builtin:") {
+            Some(name) => Module::Builtin(name.to_owned()),
+            None => Module::File(config.folder.join(module)),
+        };
+    }
+    config.policy.settings = table.read("settings", |item| {
+        let written = item.entries().map(|_| item.as_written())?;
+        config.policy.template = written.to_string().contains("${").then(|| digest(&written));
+        item.json()
+    })?;
+    let rules = &mut config.policy_rules;
+    table.set("cpu_limit", &mut rules.limits.cpu, Item::duration)?;
+    table.set("memory_limit", &mut rules.limits.memory, Item::size)?;
+    table.set("trusted_keys", &mut rules.trusted_keys, Item::words)?;
+    table.set("on_failure", &mut rules.on_failure, |item| {
+        item.choice(&[("error", OnFailure::Error), ("previous", OnFailure::Previous)])
+    })
+}

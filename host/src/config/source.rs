@@ -1,0 +1,265 @@
+//! The definition of one source.
+
+use std::any::Any;
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde_json::{Value, json};
+
+use super::{Address, Secret, variables};
+
+/// A database that queries can be routed to: its address, its place in the table, and its pool.
+///
+/// Each method matches the configuration key of the same name.
+///
+/// ```
+/// # use pointsman::Source;
+/// let replica = Source::new("postgres://app@db2/shop")
+///     .password_file("/run/secrets/db")
+///     .replica_of("main")
+///     .max_connections(20);
+/// ```
+#[derive(Clone, Debug, PartialEq)]
+#[must_use]
+pub struct Source {
+    pub(crate) url: Secret,
+    pub(crate) username: Option<String>,
+    pub(crate) password: Option<Password>,
+    /// Secret, since a statement can hold a key.
+    pub(crate) on_connect: Vec<Secret>,
+    pub(crate) pool: PoolSettings,
+    pub(crate) replica_of: Option<String>,
+    pub(crate) weight: u32,
+    pub(crate) max_lag: Duration,
+    pub(crate) labels: BTreeMap<String, String>,
+    pub(crate) tenant: Option<String>,
+    pub(crate) lazy: bool,
+    pub(crate) adopted: Option<Adopted>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Password {
+    Text(Secret),
+    File(PathBuf),
+    Variable(String),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct PoolSettings {
+    pub(crate) max: u32,
+    pub(crate) min: u32,
+    pub(crate) acquire_timeout: Duration,
+    /// Zero for none, here and in `max_lifetime`.
+    pub(crate) idle_timeout: Duration,
+    pub(crate) max_lifetime: Duration,
+    pub(crate) always_ping: bool,
+}
+
+/// The defaults of a sqlx pool, so that a ported service keeps its limits.
+impl Default for PoolSettings {
+    fn default() -> Self {
+        Self {
+            max: 10,
+            min: 0,
+            acquire_timeout: Duration::from_secs(30),
+            idle_timeout: Duration::from_secs(10 * 60),
+            max_lifetime: Duration::from_secs(30 * 60),
+            always_ping: false,
+        }
+    }
+}
+
+/// A `sqlx::Pool` that the service opened.
+#[derive(Clone, Debug)]
+pub(crate) struct Adopted {
+    pub(crate) pool: Arc<dyn Any + Send + Sync>,
+    pub(crate) address: Address,
+}
+
+impl PartialEq for Adopted {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.pool, &other.pool)
+    }
+}
+
+impl Source {
+    /// A source at this URL: `postgres`, `mysql`, `mariadb`, `sqlite`, `sqlserver`, or a JDBC form.
+    pub fn new(url: impl Into<String>) -> Self {
+        Self {
+            url: Secret::new(url),
+            username: None,
+            password: None,
+            on_connect: Vec::new(),
+            pool: PoolSettings::default(),
+            replica_of: None,
+            weight: 1,
+            // With the time that a probe takes, a lagging replica leaves within two seconds.
+            max_lag: Duration::from_secs(1),
+            labels: BTreeMap::new(),
+            tenant: None,
+            lazy: false,
+            adopted: None,
+        }
+    }
+
+    /// The login, in place of the URL's.
+    pub fn username(mut self, username: impl Into<String>) -> Self {
+        self.username = Some(username.into());
+        self
+    }
+
+    /// The password, in place of the URL's.
+    pub fn password(mut self, password: impl Into<String>) -> Self {
+        self.password = Some(Password::Text(Secret::new(password)));
+        self
+    }
+
+    /// A file that holds the password. It is watched, and the state store keeps only its path.
+    pub fn password_file(mut self, path: impl Into<PathBuf>) -> Self {
+        self.password = Some(Password::File(path.into()));
+        self
+    }
+
+    /// An environment variable that holds the password. The state store keeps only its name.
+    pub fn password_variable(mut self, name: impl Into<String>) -> Self {
+        self.password = Some(Password::Variable(name.into()));
+        self
+    }
+
+    /// Adds a statement that runs on each new connection, and again after each reset.
+    pub fn on_connect(mut self, sql: impl Into<String>) -> Self {
+        self.on_connect.push(Secret::new(sql));
+        self
+    }
+
+    /// Makes it a replica of the source with this key.
+    pub fn replica_of(mut self, key: impl Into<String>) -> Self {
+        self.replica_of = Some(key.into());
+        self
+    }
+
+    /// A replica's share of its group's reads. The default is 1. With 0 it gets none.
+    pub fn weight(mut self, weight: u32) -> Self {
+        self.weight = weight;
+        self
+    }
+
+    /// How far a replica may fall behind and stay in its group. The default is one second.
+    pub fn max_lag(mut self, max_lag: Duration) -> Self {
+        self.max_lag = max_lag;
+        self
+    }
+
+    /// Adds a label that policies can read.
+    pub fn label(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
+        self.labels.insert(name.into(), value.into());
+        self
+    }
+
+    /// Reserves it for this tenant. A primary's key must be the same name.
+    pub fn tenant(mut self, name: impl Into<String>) -> Self {
+        self.tenant = Some(name.into());
+        self
+    }
+
+    /// Whether to connect on first use, and not before it is published.
+    pub fn lazy(mut self, lazy: bool) -> Self {
+        self.lazy = lazy;
+        self
+    }
+
+    /// The most connections that its pool opens. The default is 10.
+    pub fn max_connections(mut self, max: u32) -> Self {
+        self.pool.max = max;
+        self
+    }
+
+    /// How many connections its pool keeps open. The default is 0.
+    pub fn min_connections(mut self, min: u32) -> Self {
+        self.pool.min = min;
+        self
+    }
+
+    /// How long a query waits for a connection. The default is 30 seconds.
+    pub fn acquire_timeout(mut self, timeout: Duration) -> Self {
+        self.pool.acquire_timeout = timeout;
+        self
+    }
+
+    /// How long an unused connection stays open. The default is 10 minutes. Zero means no limit.
+    pub fn idle_timeout(mut self, timeout: Duration) -> Self {
+        self.pool.idle_timeout = timeout;
+        self
+    }
+
+    /// The age at which a connection is replaced. The default is 30 minutes. Zero means no limit.
+    pub fn max_lifetime(mut self, lifetime: Duration) -> Self {
+        self.pool.max_lifetime = lifetime;
+        self
+    }
+
+    /// Whether to ping before every query, and not only on a connection that has been idle.
+    pub fn always_ping(mut self, always: bool) -> Self {
+        self.pool.always_ping = always;
+        self
+    }
+
+    pub(crate) fn password_path(&self) -> Option<&PathBuf> {
+        match &self.password {
+            Some(Password::File(path)) => Some(path),
+            _ => None,
+        }
+    }
+
+    /// Its entry as a file would have it, password included. This is what the state store keeps.
+    pub(crate) fn to_entry(&self) -> Value {
+        let time = |duration| humantime::format_duration(duration).to_string();
+        let text = |text: &str| variables::escape(text);
+        let mut entry = json!({
+            "url": text(self.url.expose()),
+            "username": self.username.as_deref().map(text),
+            "on_connect": self.on_connect.iter().map(|sql| text(sql.expose())).collect::<Vec<_>>(),
+            "pool": {
+                "max": self.pool.max,
+                "min": self.pool.min,
+                "acquire_timeout": time(self.pool.acquire_timeout),
+                "idle_timeout": time(self.pool.idle_timeout),
+                "max_lifetime": time(self.pool.max_lifetime),
+                "always_ping": self.pool.always_ping,
+            },
+            "replica_of": self.replica_of.as_deref().map(text),
+            "weight": self.weight,
+            "max_lag": time(self.max_lag),
+            "labels": self.labels.iter().map(|(name, value)| (name, text(value))).collect::<BTreeMap<_, _>>(),
+            "tenant": self.tenant.as_deref().map(text),
+            "lazy": self.lazy,
+        });
+        match &self.password {
+            Some(Password::Text(password)) => entry["password"] = text(password.expose()).into(),
+            Some(Password::Variable(name)) => entry["password"] = format!("${{{name}}}").into(),
+            Some(Password::File(path)) => entry["password_file"] = text(&path.to_string_lossy()).into(),
+            None => {}
+        }
+        entry
+    }
+}
+
+impl From<&str> for Source {
+    fn from(url: &str) -> Self {
+        Self::new(url)
+    }
+}
+
+impl From<&String> for Source {
+    fn from(url: &String) -> Self {
+        Self::new(url)
+    }
+}
+
+impl From<String> for Source {
+    fn from(url: String) -> Self {
+        Self::new(url)
+    }
+}

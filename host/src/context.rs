@@ -1,0 +1,179 @@
+//! Who a query is for: its tenant, hint, caller, attributes and session.
+
+mod scope;
+mod session;
+mod token;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+pub(crate) use self::scope::Scope;
+pub use self::session::Session;
+pub(crate) use self::session::{Hold, Mark, Need};
+pub(crate) use self::token::Saved;
+
+/// What the service knows about a query that its SQL does not say.
+///
+/// Set it for a [scope](Context::scope), or [on a handle](crate::Db::with). An inner context
+/// inherits whatever it does not set.
+///
+/// ```
+/// # use pointsman::Context;
+/// # #[tokio::main] async fn main() {
+/// let request = Context::tenant("acme").with_attribute("region", "eu");
+/// request.scope(async {
+///     // A spawned task starts with no context. This takes it along, session included.
+///     let task = tokio::spawn(Context::current().scope(async { Context::current() }));
+///     assert_eq!(task.await.unwrap().get_tenant(), Some("acme"));
+/// }).await;
+/// # }
+/// ```
+#[derive(Clone, Debug, Default)]
+pub struct Context(Option<Arc<Fields>>);
+
+#[derive(Clone, Debug, Default)]
+struct Fields {
+    tenant: Option<Arc<str>>,
+    hint: Option<Arc<str>>,
+    caller: Option<Arc<str>>,
+    attributes: BTreeMap<Arc<str>, Arc<str>>,
+    session: Option<Membership>,
+}
+
+#[derive(Clone, Debug)]
+enum Membership {
+    Own(Session),
+    /// The session that a router's handles share outside any scope.
+    Shared,
+}
+
+impl Context {
+    /// A context that sets nothing.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// A context that works for this tenant.
+    pub fn tenant(name: impl AsRef<str>) -> Self {
+        Self::new().with_tenant(name)
+    }
+
+    /// A context whose hint asks for this source.
+    pub fn using(key: impl AsRef<str>) -> Self {
+        Self::new().with_hint(key)
+    }
+
+    /// The context of the running task, with its session.
+    pub fn current() -> Self {
+        let context = Scope::current().context;
+        if context.membership().is_some() { context } else { context.set(|f| f.session = Some(Membership::Shared)) }
+    }
+
+    /// Sets the tenant.
+    #[must_use]
+    pub fn with_tenant(self, name: impl AsRef<str>) -> Self {
+        self.set(|fields| fields.tenant = Some(name.as_ref().into()))
+    }
+
+    /// Sets the key of the source that the calling code asks for.
+    #[must_use]
+    pub fn with_hint(self, key: impl AsRef<str>) -> Self {
+        self.set(|fields| fields.hint = Some(key.as_ref().into()))
+    }
+
+    /// Sets the name of the calling code, such as `shop::reports::monthly`.
+    #[must_use]
+    pub fn with_caller(self, name: impl AsRef<str>) -> Self {
+        self.set(|fields| fields.caller = Some(name.as_ref().into()))
+    }
+
+    /// Sets a value that the policy can ask for, such as a shard key.
+    #[must_use]
+    pub fn with_attribute(self, name: impl AsRef<str>, value: impl std::fmt::Display) -> Self {
+        self.set(|fields| drop(fields.attributes.insert(name.as_ref().into(), value.to_string().into())))
+    }
+
+    /// Sets the session, in place of the one that the outermost scope would start.
+    #[must_use]
+    pub fn with_session(self, session: Session) -> Self {
+        self.set(|fields| fields.session = Some(Membership::Own(session)))
+    }
+
+    /// The tenant, if one is set.
+    pub fn get_tenant(&self) -> Option<&str> {
+        self.0.as_ref()?.tenant.as_deref()
+    }
+
+    /// The hint, if one is set.
+    pub fn get_hint(&self) -> Option<&str> {
+        self.0.as_ref()?.hint.as_deref()
+    }
+
+    /// The caller, if one is set.
+    pub fn get_caller(&self) -> Option<&str> {
+        self.0.as_ref()?.caller.as_deref()
+    }
+
+    /// An attribute, if it is set.
+    pub fn get_attribute(&self, name: &str) -> Option<&str> {
+        self.0.as_ref()?.attributes.get(name).map(AsRef::as_ref)
+    }
+
+    /// The session, if one was set or a scope has started one.
+    pub fn get_session(&self) -> Option<&Session> {
+        match self.membership()? {
+            Membership::Own(session) => Some(session),
+            Membership::Shared => None,
+        }
+    }
+
+    /// Runs `future` with this context. The outermost scope starts a [`Session`].
+    ///
+    /// The outer context is back whenever `future` is not being polled, so also after an error,
+    /// a panic or cancellation.
+    ///
+    /// A query or stream keeps the scope that it was made in, unless it is first polled in a scope
+    /// inside that one. [A context on its handle](crate::Db::with) wins over both.
+    pub fn scope<F: Future>(self, future: F) -> impl Future<Output = F::Output> {
+        let made_in = Scope::current();
+        async move {
+            let outer = Scope::current();
+            let mut context = self.over(&outer.context);
+            if context.membership().is_none() {
+                context = context.with_session(Session::new());
+            }
+            Scope::inside(outer, made_in, context).run(future).await
+        }
+    }
+
+    pub(crate) fn attributes(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.0.iter().flat_map(|fields| &fields.attributes).map(|(name, value)| (&**name, &**value))
+    }
+
+    /// This context, with what it does not set taken from `outer`.
+    pub(crate) fn over(self, outer: &Self) -> Self {
+        let Some(inherited) = &outer.0 else { return self };
+        if self.0.is_none() {
+            return outer.clone();
+        }
+        self.set(|fields| {
+            fields.tenant = fields.tenant.take().or_else(|| inherited.tenant.clone());
+            fields.hint = fields.hint.take().or_else(|| inherited.hint.clone());
+            fields.caller = fields.caller.take().or_else(|| inherited.caller.clone());
+            fields.session = fields.session.take().or_else(|| inherited.session.clone());
+            for (name, value) in &inherited.attributes {
+                fields.attributes.entry(Arc::clone(name)).or_insert_with(|| Arc::clone(value));
+            }
+        })
+    }
+
+    fn membership(&self) -> Option<&Membership> {
+        self.0.as_ref()?.session.as_ref()
+    }
+
+    fn set(self, change: impl FnOnce(&mut Fields)) -> Self {
+        let mut fields = self.0.unwrap_or_default();
+        change(Arc::make_mut(&mut fields));
+        Self(Some(fields))
+    }
+}

@@ -1,0 +1,184 @@
+//! Errors of use ([`RouteError`]) and errors of building or changing ([`ConfigError`]).
+
+use std::fmt;
+
+use serde::Serialize;
+
+/// Why a query was not sent to any database.
+///
+/// Handles return [`sqlx::Error`], as a pool does. [`RouteError::of`] finds this inside one.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+pub struct RouteError {
+    kind: RouteErrorKind,
+    message: String,
+}
+
+/// The kinds of [`RouteError`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum RouteErrorKind {
+    /// The request cannot be served as it was made, as when a handle is routed to another engine.
+    BadRequest,
+    /// The policy named a source that does not exist.
+    UnknownKey,
+    /// The policy refused the query.
+    Refused,
+    /// The policy's choice would break one of the host's guarantees.
+    Forbidden,
+    /// The policy trapped, or reached a limit.
+    PolicyFailed,
+    /// The source cannot be reached, or has no connection to spare in time.
+    Unavailable,
+}
+
+impl RouteErrorKind {
+    pub(crate) const ALL: [Self; 6] =
+        [Self::BadRequest, Self::UnknownKey, Self::Refused, Self::Forbidden, Self::PolicyFailed, Self::Unavailable];
+
+    /// The name used in JSON and in metrics.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::BadRequest => "bad-request",
+            Self::UnknownKey => "unknown-key",
+            Self::Refused => "refused",
+            Self::Forbidden => "forbidden",
+            Self::PolicyFailed => "policy-failed",
+            Self::Unavailable => "unavailable",
+        }
+    }
+
+    pub(crate) fn because(self, message: impl Into<String>) -> RouteError {
+        RouteError { kind: self, message: message.into() }
+    }
+}
+
+impl RouteError {
+    /// The routing error inside `error`, or `None` if it came from the database or its driver.
+    pub fn of(error: &sqlx::Error) -> Option<&Self> {
+        match error {
+            sqlx::Error::Configuration(inner) => inner.downcast_ref(),
+            _ => None,
+        }
+    }
+
+    /// What went wrong, for a program.
+    pub fn kind(&self) -> RouteErrorKind {
+        self.kind
+    }
+
+    /// What went wrong, for a person.
+    pub fn message(&self) -> &str {
+        &self.message
+    }
+}
+
+impl fmt::Display for RouteError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {}", self.kind.as_str(), self.message)
+    }
+}
+
+impl std::error::Error for RouteError {}
+
+impl From<RouteError> for sqlx::Error {
+    fn from(error: RouteError) -> Self {
+        // Of sqlx's variants that carry an error, this is the one that nobody takes for a
+        // statement that was sent.
+        Self::Configuration(Box::new(error))
+    }
+}
+
+/// Why a router could not be built or changed. Nothing has changed.
+#[derive(Clone, PartialEq, Eq)]
+pub struct ConfigError {
+    kind: ConfigErrorKind,
+    message: String,
+}
+
+/// The kinds of [`ConfigError`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ConfigErrorKind {
+    /// The configuration, the change or the policy is wrong in itself.
+    Invalid,
+    /// It names a source that does not exist.
+    UnknownKey,
+    /// A database or the state store could not be reached, or did not finish in time.
+    Unavailable,
+}
+
+impl ConfigError {
+    pub(crate) fn invalid(message: impl Into<String>) -> Self {
+        Self { kind: ConfigErrorKind::Invalid, message: message.into() }
+    }
+
+    pub(crate) fn unavailable(message: impl Into<String>) -> Self {
+        Self { kind: ConfigErrorKind::Unavailable, message: message.into() }
+    }
+
+    /// Puts the place, or the thing concerned, before the message.
+    pub(crate) fn at(mut self, place: impl fmt::Display) -> Self {
+        self.message = format!("{place}: {}", self.message);
+        self
+    }
+
+    /// What went wrong, for a program.
+    pub fn kind(&self) -> ConfigErrorKind {
+        self.kind
+    }
+}
+
+impl From<RouteError> for ConfigError {
+    fn from(error: RouteError) -> Self {
+        let kind = match error.kind {
+            RouteErrorKind::UnknownKey => ConfigErrorKind::UnknownKey,
+            RouteErrorKind::Unavailable => ConfigErrorKind::Unavailable,
+            _ => ConfigErrorKind::Invalid,
+        };
+        Self { kind, message: error.message }
+    }
+}
+
+impl fmt::Display for ConfigError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+// `unwrap` and `main` print with `Debug`, and this is an error that people meet that way.
+impl fmt::Debug for ConfigError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?}: {}", self.kind, self.message)
+    }
+}
+
+impl std::error::Error for ConfigError {}
+
+/// An error from the service's own code: a resolver or a hook.
+pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
+
+/// `text` cut to at most `bytes`.
+pub(crate) fn clip(text: &str, bytes: usize) -> &str {
+    &text[..text.floor_char_boundary(bytes)]
+}
+
+/// A name from outside, fit for a message: short, in quotes, and with no control characters.
+pub(crate) fn quoted(name: &str) -> String {
+    let shown = clip(name, 128);
+    format!("{shown:?}{}", if shown.len() < name.len() { "..." } else { "" })
+}
+
+/// `; did you mean "x"?` for the known name nearest to `name`, or nothing if there are none.
+pub(crate) fn suggestion<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    // Bounded, since a caller's typo must not cost a pass over ten thousand tenants' long names.
+    let name = clip(name, 64).to_lowercase();
+    let nearest = (known.into_iter().take(2048))
+        .map(|known| (strsim::osa_distance(&name, &clip(known, 64).to_lowercase()), known))
+        .min();
+    match nearest {
+        Some((distance, known)) if distance <= name.len().div_ceil(2) => format!("; did you mean {}?", quoted(known)),
+        Some((_, known)) => format!("; the nearest is {}", quoted(known)),
+        None => String::new(),
+    }
+}

@@ -1,0 +1,68 @@
+//! Runs policies in their sandbox. This is the only folder that names wasmtime.
+//!
+//! A [`Program`] is a compiled component. With settings it is a [`Version`], which keeps one
+//! instance for each thread that asks it. A [`Lineup`] says which versions are in use.
+
+mod bindings;
+mod checkpoints;
+mod engine;
+mod instance;
+mod limits;
+mod lineup;
+mod log;
+mod package;
+mod program;
+mod shadow;
+mod version;
+mod wasi;
+
+use std::sync::Arc;
+
+pub(crate) use self::bindings::{Choice, Member, Target};
+#[cfg(feature = "internals")]
+pub(crate) use self::engine::settings as engine_settings;
+pub(crate) use self::lineup::{Candidate, Lineup, Trial};
+pub(crate) use self::package::{MAX_POLICY_BYTES, Package, signature_path};
+pub(crate) use self::program::Program;
+pub use self::shadow::Difference;
+pub(crate) use self::shadow::Shadow;
+pub(crate) use self::version::Version;
+use crate::Context;
+use crate::statement::Statement;
+
+/// The most that is kept of any text from a policy.
+const MAX_TEXT_BYTES: usize = 1024;
+
+/// What a policy may know of the sources.
+pub(crate) trait Directory: Send + Sync {
+    fn default_key(&self) -> &str;
+    fn members(&self, key: &str, context: &Context) -> Vec<Member>;
+    fn label(&self, key: &str, name: &str) -> Option<String>;
+}
+
+/// One query, as a policy is asked about it.
+#[derive(Clone, Copy)]
+pub(crate) struct Question<'a> {
+    pub(crate) statement: &'a Arc<Statement>,
+    pub(crate) context: &'a Context,
+    pub(crate) directory: &'a Arc<dyn Directory>,
+}
+
+/// Why a policy gave no choice.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Fault {
+    /// It said no.
+    Refused(String),
+    /// It trapped, or reached a limit.
+    Failed(String),
+}
+
+pub(crate) type Answer = Result<Choice, Fault>;
+
+/// Makes text from a policy fit to show: short, and with nothing that a terminal or a log acts on.
+fn tidy(text: &mut String) {
+    text.truncate(text.floor_char_boundary(MAX_TEXT_BYTES));
+    if !text.bytes().all(|byte| matches!(byte, b' '..=b'~')) {
+        *text = text.replace(char::is_control, " ");
+    }
+}

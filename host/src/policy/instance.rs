@@ -1,0 +1,98 @@
+//! One running copy of a policy. It is used by one thread at a time, and never again after a trap.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use wasmtime::{Store, Trap, UpdateDeadline};
+
+use super::bindings::{State, World};
+use super::limits::{Cpu, Memory};
+use super::log::Log;
+use super::{Answer, Directory, Fault, Program, Question, engine, tidy};
+use crate::Context;
+use crate::config::Limits;
+
+/// Starting up may take this many times the limit of one decision, and at least the floor.
+const START_UP_FACTOR: u32 = 25;
+const START_UP_FLOOR: Duration = Duration::from_millis(250);
+/// The most that a guest can make the host copy in one call. Far more than is kept.
+const MAX_COPIED_BYTES: usize = 4 << 20;
+
+pub(super) struct Instance {
+    store: Store<State>,
+    world: World,
+    cpu_limit: Duration,
+    /// With more memory than this in use, it should be replaced before it reaches the limit.
+    worn_at: usize,
+}
+
+impl Instance {
+    /// A refusal is that of the settings.
+    pub(super) fn start(
+        program: &Program,
+        settings: &str,
+        limits: Limits,
+        log: &Arc<Log>,
+        directory: &Arc<dyn Directory>,
+    ) -> Result<Self, Fault> {
+        let state = State::new(Memory { limit: limits.memory, used: 0 }, Arc::clone(log), directory);
+        let mut store = Store::new(program.world.engine(), state);
+        store.limiter(|state| &mut state.memory);
+        store.set_hostcall_fuel(MAX_COPIED_BYTES);
+        store.epoch_deadline_callback(|mut store| {
+            engine::keep_ticking();
+            store.data_mut().cpu.on_tick().map(|()| UpdateDeadline::Continue(1))
+        });
+        arm(&mut store, (limits.cpu * START_UP_FACTOR).max(START_UP_FLOOR));
+        let world = program.world.instantiate(&mut store).map_err(|error| failure("while starting", &error))?;
+        world
+            .call_configure(&mut store, settings)
+            .map_err(|error| failure("in `configure`", &error))?
+            .map_err(refusal)?;
+        let used = store.data().memory.used;
+        Ok(Self { store, world, cpu_limit: limits.cpu, worn_at: used + (limits.memory - used) / 2 })
+    }
+
+    #[inline]
+    pub(super) fn decide(&mut self, question: Question) -> Answer {
+        self.store.data_mut().attend_to(question);
+        arm(&mut self.store, self.cpu_limit);
+        let outcome = self.world.call_route(&mut self.store, question.into());
+        let state = self.store.data_mut();
+        (state.statement, state.context) = (None, Context::new());
+        let mut choice = outcome.map_err(|error| failure("in `route`", &error))?.map_err(refusal)?;
+        tidy(&mut choice.reason);
+        Ok(choice)
+    }
+
+    pub(super) fn memory(&self) -> usize {
+        self.store.data().memory.used
+    }
+
+    pub(super) fn is_worn(&self) -> bool {
+        self.memory() > self.worn_at
+    }
+}
+
+#[inline]
+fn arm(store: &mut Store<State>, limit: Duration) {
+    store.data_mut().cpu = Cpu::new(limit);
+    store.set_epoch_deadline(1);
+    engine::keep_ticking();
+}
+
+fn refusal(mut message: String) -> Fault {
+    tidy(&mut message);
+    Fault::Refused(message)
+}
+
+#[cold]
+fn failure(when: &str, error: &wasmtime::Error) -> Fault {
+    let mut message = match error.downcast_ref::<Trap>() {
+        Some(Trap::UnreachableCodeReached) => format!("the policy failed {when}: it panicked or aborted"),
+        Some(Trap::StackOverflow) => format!("the policy failed {when}: it ran out of stack"),
+        _ => format!("the policy failed {when}: {}", error.root_cause()),
+    };
+    tidy(&mut message);
+    Fault::Failed(message)
+}

@@ -1,0 +1,104 @@
+//! The versions in use, and which of them answers a query.
+
+use std::sync::Arc;
+
+use sha2::{Digest, Sha256};
+use tokio::sync::Notify;
+
+use super::version::Figures;
+use super::{Answer, Fault, Question, Shadow, Version};
+use crate::{Context, OnFailure};
+
+/// As many as the history remembers.
+const MAX_RETIRED: usize = 32;
+
+#[derive(Clone)]
+pub(crate) struct Lineup {
+    pub(crate) live: Arc<Version>,
+    /// The one that was live before it, kept ready for `on_failure` and for rolling back.
+    pub(crate) previous: Option<Arc<Version>>,
+    pub(crate) candidate: Option<Candidate>,
+    pub(crate) on_failure: OnFailure,
+    /// Rung when a version [is failing](Version::is_failing).
+    pub(crate) alarm: Arc<Notify>,
+    /// What versions had done when they were unloaded, latest first, each with its module's hash and its settings.
+    retired: Arc<[(Arc<str>, String, Figures)]>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Candidate {
+    pub(crate) version: Arc<Version>,
+    pub(crate) trial: Trial,
+}
+
+#[derive(Clone)]
+pub(crate) enum Trial {
+    Shadow(Arc<Shadow>),
+    Canary { percent: u8 },
+}
+
+impl Lineup {
+    pub(crate) fn of(live: Arc<Version>) -> Self {
+        Self {
+            live,
+            previous: None,
+            candidate: None,
+            on_failure: OnFailure::Error,
+            alarm: Arc::default(),
+            retired: Arc::default(),
+        }
+    }
+
+    pub(crate) fn versions(&self) -> impl Iterator<Item = &Arc<Version>> {
+        [Some(&self.live), self.previous.as_ref(), self.candidate.as_ref().map(|candidate| &candidate.version)]
+            .into_iter()
+            .flatten()
+    }
+
+    /// Keeps the figures of the versions that `before` has and this has not.
+    pub(crate) fn inherit_figures(&mut self, before: &Self) {
+        let unloaded = before.versions().filter(|old| !self.versions().any(|kept| Arc::ptr_eq(kept, old)));
+        let unloaded = unloaded.map(|old| (Arc::clone(&old.program.sha256), old.settings.clone(), old.figures()));
+        self.retired = unloaded.chain(before.retired.iter().cloned()).take(MAX_RETIRED).collect();
+    }
+
+    pub(crate) fn retired_figures(&self, sha256: &str, settings: &str) -> Option<Figures> {
+        self.retired.iter().find(|old| (&*old.0, &*old.1) == (sha256, settings)).map(|old| old.2)
+    }
+
+    /// The answer, and the version that gave it.
+    #[inline]
+    pub(crate) fn decide(&self, question: Question) -> (Answer, &Arc<Version>) {
+        let (first, second) = match &self.candidate {
+            Some(Candidate { version, trial: Trial::Canary { percent } })
+                if percentile(question.context) < *percent =>
+            {
+                (version, Some(&self.live))
+            }
+            _ => (&self.live, self.previous.as_ref()),
+        };
+        let answer = first.decide(question);
+        if let Some(Candidate { trial: Trial::Shadow(shadow), .. }) = &self.candidate {
+            shadow.offer(question, &answer);
+        }
+        if let Err(Fault::Failed(_)) = answer {
+            if first.is_failing() {
+                self.alarm.notify_one();
+            }
+            if let (OnFailure::Previous, Some(second)) = (self.on_failure, second) {
+                return (second.decide(question), second);
+            }
+        }
+        (answer, first)
+    }
+}
+
+/// A number below 100 that is the same for a tenant on every host, and for a session all its life.
+fn percentile(context: &Context) -> u8 {
+    let hash = match (context.get_tenant(), context.get_session()) {
+        (Some(tenant), _) => Sha256::digest(tenant).iter().take(8).fold(0, |hash, &byte| hash << 8 | u64::from(byte)),
+        (None, Some(session)) => session.id(),
+        (None, None) => fastrand::u64(..),
+    };
+    (hash % 100) as u8
+}

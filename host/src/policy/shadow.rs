@@ -1,0 +1,130 @@
+//! Has a candidate decide beside the live policy, on a thread of its own.
+
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use serde::Serialize;
+
+use super::{Answer, Directory, Fault, Question, Target, Version};
+use crate::Context;
+use crate::error::clip;
+use crate::statement::Statement;
+use crate::sync::lock;
+
+/// Queries beyond this many waiting are not compared.
+const QUEUE: usize = 1024;
+const MAX_EXAMPLES: usize = 20;
+/// The thread looks for work at this interval, so that no query pays for waking it.
+const PAUSE: Duration = Duration::from_millis(20);
+
+pub(crate) struct Shadow {
+    queue: SyncSender<Job>,
+    tally: Arc<Tally>,
+}
+
+#[derive(Default)]
+pub(crate) struct Tally {
+    pub(crate) compared: AtomicU64,
+    pub(crate) differed: AtomicU64,
+    pub(crate) skipped: AtomicU64,
+    pub(crate) examples: Mutex<VecDeque<Difference>>,
+}
+
+/// A query that the candidate would route differently.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Difference {
+    /// Its text, with literals masked.
+    pub sql: String,
+    /// Its tenant.
+    pub tenant: Option<String>,
+    /// Its caller.
+    pub caller: Option<String>,
+    /// What the live policy answered.
+    pub live: String,
+    /// What the candidate answered.
+    pub candidate: String,
+}
+
+struct Job {
+    statement: Arc<Statement>,
+    context: Context,
+    directory: Arc<dyn Directory>,
+    live: Result<Target, Fault>,
+}
+
+impl Shadow {
+    /// The thread ends when this is dropped.
+    pub(crate) fn start(candidate: Arc<Version>) -> std::io::Result<Self> {
+        let (queue, jobs) = sync_channel(QUEUE);
+        let tally = Arc::<Tally>::default();
+        let shared = Arc::clone(&tally);
+        std::thread::Builder::new().name("pointsman-shadow".into()).spawn(move || work(&candidate, &jobs, &shared))?;
+        Ok(Self { queue, tally })
+    }
+
+    pub(super) fn offer(&self, question: Question, live: &Answer) {
+        let job = Job {
+            statement: Arc::clone(question.statement),
+            context: question.context.clone(),
+            directory: Arc::clone(question.directory),
+            live: live.as_ref().map(|choice| choice.target.clone()).map_err(Fault::clone),
+        };
+        // A huge statement would be kept alive for as long as it waits.
+        if job.statement.text.len() > 64 << 10 || self.queue.try_send(job).is_err() {
+            self.tally.skipped.fetch_add(1, Relaxed);
+        }
+    }
+
+    pub(crate) fn tally(&self) -> &Tally {
+        &self.tally
+    }
+}
+
+fn work(candidate: &Arc<Version>, jobs: &Receiver<Job>, tally: &Arc<Tally>) {
+    while Arc::strong_count(tally) > 1 {
+        let start = Instant::now();
+        for job in jobs.try_iter() {
+            compare(candidate, &job, tally);
+            if start.elapsed() > PAUSE / 4 {
+                break;
+            }
+        }
+        // Even a candidate that always runs to its limit takes no more than a fifth of one core.
+        std::thread::sleep(PAUSE.max(start.elapsed() * 4));
+    }
+}
+
+fn compare(candidate: &Arc<Version>, job: &Job, tally: &Tally) {
+    let question = Question { statement: &job.statement, context: &job.context, directory: &job.directory };
+    let answer = candidate.decide(question).map(|choice| choice.target);
+    if answer != job.live && !matches!((&answer, &job.live), (Err(Fault::Refused(_)), Err(Fault::Refused(_)))) {
+        let example = Difference {
+            sql: clip(job.statement.masked(), super::MAX_TEXT_BYTES).to_owned(),
+            tenant: job.context.get_tenant().map(str::to_owned),
+            caller: job.context.get_caller().map(str::to_owned),
+            live: describe(&job.live),
+            candidate: describe(&answer),
+        };
+        let mut examples = lock(&tally.examples);
+        examples.retain(|other| *other != example);
+        examples.push_front(example);
+        examples.truncate(MAX_EXAMPLES);
+        tally.differed.fetch_add(1, Relaxed);
+    }
+    tally.compared.fetch_add(1, Relaxed);
+}
+
+fn describe(answer: &Result<Target, Fault>) -> String {
+    let mut text = match answer {
+        Ok(Target::Source(key)) => format!("source {key}"),
+        Ok(Target::Group(key)) => format!("group {key}"),
+        Err(Fault::Refused(reason)) => format!("refused: {reason}"),
+        Err(Fault::Failed(cause)) => cause.clone(),
+    };
+    super::tidy(&mut text);
+    text
+}

@@ -1,0 +1,181 @@
+//! A program with its settings, and its instances: one for each thread that has asked it.
+
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+
+use thread_local::ThreadLocal;
+
+use super::instance::Instance;
+use super::log::Log;
+use super::{Answer, Directory, Fault, Program, Question};
+use crate::config::Limits;
+use crate::sync::lock;
+
+/// A version is failing when over half of this many consecutive decisions failed.
+const WINDOW: u32 = 20;
+
+pub(crate) struct Version {
+    pub(crate) program: Arc<Program>,
+    /// A JSON object.
+    pub(crate) settings: String,
+    pub(crate) limits: Limits,
+    log: Arc<Log>,
+    seats: ThreadLocal<Seat>,
+    /// An instance that was started off the query path, for the next thread that needs one.
+    spare: Mutex<Option<Instance>>,
+    is_starting_spare: AtomicBool,
+    /// A bit for each of the last decisions, set if it failed. While it is zero, nobody writes it.
+    recent_failures: AtomicU32,
+}
+
+/// One thread's part. Only that thread writes to it.
+#[derive(Default)]
+#[repr(align(128))]
+struct Seat {
+    /// Never contended. A `RefCell` would keep other threads from adding up the counters.
+    instance: Mutex<Option<Instance>>,
+    decisions: AtomicU64,
+    refusals: AtomicU64,
+    failures: AtomicU64,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Figures {
+    pub(crate) decisions: u64,
+    pub(crate) refusals: u64,
+    pub(crate) failures: u64,
+}
+
+impl Version {
+    /// Starts the first instance, to see whether the program takes these settings.
+    pub(crate) fn configure(
+        program: Arc<Program>,
+        settings: String,
+        limits: Limits,
+        directory: &Arc<dyn Directory>,
+    ) -> Result<Arc<Self>, String> {
+        let log = Arc::default();
+        let first = Instance::start(&program, &settings, limits, &log, directory).map_err(|fault| match fault {
+            Fault::Refused(reason) => format!("it refuses its settings: {reason}"),
+            Fault::Failed(cause) => cause,
+        })?;
+        Ok(Arc::new(Self {
+            program,
+            settings,
+            limits,
+            log,
+            seats: ThreadLocal::new(),
+            spare: Mutex::new(Some(first)),
+            is_starting_spare: AtomicBool::new(false),
+            recent_failures: AtomicU32::new(0),
+        }))
+    }
+
+    /// Asks it about each question, and fails on the first trap or limit. Nothing is counted.
+    pub(crate) fn rehearse<'a>(&self, questions: impl Iterator<Item = Question<'a>>) -> Result<(), String> {
+        let mut instance = None;
+        for question in questions {
+            if instance.is_none() {
+                instance = Some(
+                    self.start(question.directory).map_err(|(Fault::Failed(cause) | Fault::Refused(cause))| cause)?,
+                );
+            }
+            if let Some(Err(Fault::Failed(cause))) = instance.as_mut().map(|instance| instance.decide(question)) {
+                return Err(cause);
+            }
+            instance.take_if(|instance| instance.is_worn());
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub(crate) fn decide(self: &Arc<Self>, question: Question) -> Answer {
+        let seat = self.seats.get_or_default();
+        let answer = match seat.instance.try_lock() {
+            Ok(mut instance) => self.decide_on(&mut instance, question),
+            // A log subscriber has run a query from inside the policy's own call.
+            Err(_) => self.decide_on(&mut None, question),
+        };
+        let count = |counter: &AtomicU64| counter.store(counter.load(Relaxed) + 1, Relaxed);
+        count(&seat.decisions);
+        match answer {
+            Ok(_) => {}
+            Err(Fault::Refused(_)) => count(&seat.refusals),
+            Err(Fault::Failed(_)) => count(&seat.failures),
+        }
+        let failed = matches!(answer, Err(Fault::Failed(_)));
+        if failed || self.recent_failures.load(Relaxed) != 0 {
+            self.recent_failures.update(Relaxed, Relaxed, |bits| (bits << 1 | u32::from(failed)) & ((1 << WINDOW) - 1));
+        }
+        answer
+    }
+
+    #[inline]
+    fn decide_on(self: &Arc<Self>, slot: &mut Option<Instance>, question: Question) -> Answer {
+        let instance = match slot {
+            Some(instance) => instance,
+            None => slot.insert(self.take_spare().map_or_else(|| self.start(question.directory), Ok)?),
+        };
+        let answer = instance.decide(question);
+        if matches!(answer, Err(Fault::Failed(_))) {
+            *slot = None;
+        } else if instance.is_worn() {
+            self.renew(instance, question.directory);
+        }
+        answer
+    }
+
+    fn take_spare(&self) -> Option<Instance> {
+        self.spare.try_lock().ok()?.take()
+    }
+
+    #[cold]
+    fn start(&self, directory: &Arc<dyn Directory>) -> Result<Instance, Fault> {
+        Instance::start(&self.program, &self.settings, self.limits, &self.log, directory).map_err(|fault| match fault {
+            Fault::Refused(reason) => {
+                Fault::Failed(format!("a new instance of the policy refused its settings: {reason}"))
+            }
+            failed => failed,
+        })
+    }
+
+    /// Swaps an instance that leaks for the spare, or has a spare started for next time.
+    #[cold]
+    fn renew(self: &Arc<Self>, worn: &mut Instance, directory: &Arc<dyn Directory>) {
+        if let Some(spare) = self.take_spare() {
+            *worn = spare;
+        } else if !self.is_starting_spare.swap(true, Relaxed) {
+            let (version, directory) = (Arc::clone(self), Arc::clone(directory));
+            let started = std::thread::Builder::new().name("pointsman-spare".into()).spawn(move || {
+                let spare = version.start(&directory).ok();
+                *lock(&version.spare) = spare;
+                version.is_starting_spare.store(false, Relaxed);
+            });
+            if started.is_err() {
+                self.is_starting_spare.store(false, Relaxed);
+            }
+        }
+    }
+
+    pub(crate) fn is_failing(&self) -> bool {
+        self.recent_failures.load(Relaxed).count_ones() > WINDOW / 2 && self.figures().decisions >= u64::from(WINDOW)
+    }
+
+    /// For a version that comes back into use: its old failures are no reason to take it out again.
+    pub(crate) fn forgive(&self) {
+        self.recent_failures.store(0, Relaxed);
+    }
+
+    pub(crate) fn figures(&self) -> Figures {
+        self.seats.iter().fold(Figures::default(), |sum, seat| Figures {
+            decisions: sum.decisions + seat.decisions.load(Relaxed),
+            refusals: sum.refusals + seat.refusals.load(Relaxed),
+            failures: sum.failures + seat.failures.load(Relaxed),
+        })
+    }
+
+    /// The bytes that this thread's instance uses.
+    pub(crate) fn memory(&self) -> usize {
+        self.seats.get().and_then(|seat| lock(&seat.instance).as_ref().map(Instance::memory)).unwrap_or(0)
+    }
+}

@@ -1,0 +1,34 @@
+//! How much of a primary's history a server holds.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+/// Closed ranges of transactions, for each stream of changes.
+///
+/// A PostgreSQL position is one stream (cluster and timeline) up to an LSN. MariaDB has a stream
+/// for each domain and server, and MySQL one for each server UUID, where there can be gaps.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Position(BTreeMap<String, Vec<(u64, u64)>>);
+
+impl Position {
+    #[cfg(any(feature = "postgres", feature = "mysql"))]
+    pub(crate) fn with(mut self, stream: &str, first: u64, last: u64) -> Self {
+        self.0.entry(stream.to_owned()).or_default().push((first, last));
+        self
+    }
+
+    /// Whether it has gone further than `other` in a stream that both have.
+    pub(crate) fn is_ahead_of(&self, other: &Self) -> bool {
+        let end = |ranges: &[(u64, u64)]| ranges.iter().map(|range| range.1).max();
+        self.0.iter().any(|(stream, ours)| other.0.get(stream).is_some_and(|theirs| end(ours) > end(theirs)))
+    }
+
+    /// Whether a server at this position holds everything that one at `other` does.
+    pub(crate) fn covers(&self, other: &Self) -> bool {
+        other.0.iter().all(|(stream, wanted)| {
+            let held = self.0.get(stream).map_or(&[][..], Vec::as_slice);
+            wanted.iter().all(|want| held.iter().any(|have| have.0 <= want.0 && want.1 <= have.1))
+        })
+    }
+}

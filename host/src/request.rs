@@ -1,0 +1,89 @@
+//! A statement with its context, as one line of JSON.
+
+use std::collections::BTreeMap;
+
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use crate::{Context, RouteError, RouteErrorKind};
+
+/// What `--jsonl`, `POST /v1/explain`, test cases and recordings are made of.
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a JSON object with `sql`")]
+pub struct Request {
+    /// The statement.
+    pub sql: String,
+    /// The tenant.
+    pub tenant: Option<String>,
+    /// The hint.
+    #[serde(rename = "use")]
+    pub hint: Option<String>,
+    /// The caller.
+    pub caller: Option<String>,
+    /// The attributes. Numbers and booleans are taken as their text.
+    pub attrs: Option<BTreeMap<String, Value>>,
+    /// The name of the session.
+    pub session: Option<String>,
+    /// In a test case, the fields that the answer must have.
+    pub expect: Option<Value>,
+    /// In a test case, what it shows.
+    pub name: Option<String>,
+}
+
+impl Request {
+    /// Reads one request. A key in another case, or with spaces around it, is the same key.
+    pub fn parse(line: &str) -> Result<Self, RouteError> {
+        let bad = |cause: String| RouteErrorKind::BadRequest.because(cause);
+        let value: Value = serde_json::from_str(line).map_err(|error| {
+            let cause = error.to_string();
+            bad(format!(
+                "this is not JSON: {} at column {}",
+                cause.split(" at line ").next().unwrap_or_default(),
+                error.column()
+            ))
+        })?;
+        let Value::Object(written) = value else { return Err(bad("expected a JSON object with `sql`".into())) };
+        let mut fields = serde_json::Map::new();
+        for (key, value) in written {
+            let key = key.trim().to_lowercase();
+            let value = match (&*key, value) {
+                ("tenant" | "use" | "session", Value::Number(number)) => number.to_string().into(),
+                ("attrs", Value::Object(attributes))
+                    if attributes.values().any(|value| value.is_array() || value.is_object()) =>
+                {
+                    return Err(bad("each of `attrs` must be a single value".into()));
+                }
+                ("attrs", value @ Value::Object(_)) | ("expect", value) | (_, value @ Value::Null) => value,
+                ("attrs", _) => return Err(bad("`attrs` must be an object".into())),
+                ("sql" | "tenant" | "use" | "caller" | "session" | "name", value) if !value.is_string() => {
+                    return Err(bad(format!("`{key}` must be text")));
+                }
+                (_, value) => value,
+            };
+            if fields.insert(key.clone(), value).is_some() {
+                return Err(bad(format!("{} is given twice", crate::error::quoted(&key))));
+            }
+        }
+        serde_json::from_value(fields.into())
+            .map_err(|error| bad(crate::error::clip(&error.to_string(), 512).to_owned()))
+    }
+
+    /// Its context, with no session.
+    pub fn context(&self) -> Context {
+        let mut context = Context::new();
+        context = self.tenant.iter().fold(context, Context::with_tenant);
+        context = self.hint.iter().fold(context, Context::with_hint);
+        context = self.caller.iter().fold(context, Context::with_caller);
+        let attributes = self
+            .attrs
+            .iter()
+            .flatten()
+            .filter_map(|(name, value)| Some((name, crate::source::engine::text_of(value)?)));
+        attributes.fold(context, |context, (name, value)| context.with_attribute(name, value))
+    }
+}
+
+/// The answer to a request that failed.
+pub fn error_json(kind: &str, message: &str) -> Value {
+    json!({ "error": { "kind": kind, "message": message } })
+}

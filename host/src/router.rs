@@ -1,0 +1,148 @@
+//! The router: built once, changed at any time.
+//!
+//! What is in force is the [`Base`](base::Base) (file and builder) overlaid with the ledger of
+//! run-time changes. `control` is the one place where a new snapshot is built and swapped in.
+
+mod background;
+pub(crate) mod base;
+mod builder;
+mod control;
+mod fleet;
+mod policies;
+mod sessions;
+mod sources;
+pub(crate) mod stores;
+pub(crate) mod versions;
+mod watch;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use futures_util::Stream;
+use tokio::sync::broadcast::error::RecvError;
+
+pub use self::builder::Builder;
+pub(crate) use self::control::Control;
+pub use self::policies::{Policies, PolicyStatus, ShadowStatus, VersionStatus};
+pub use self::sources::{SourceStatus, Sources};
+use crate::context::Scope;
+use crate::handle::Handle;
+use crate::route::{Origin, Subject};
+use crate::{ConfigError, Context, Event, Route, RouteError, Untyped};
+
+/// Owns every pool, and routes each query by a policy.
+///
+/// It is cheap to clone. Its probes and watchers run for as long as it, or any handle made from
+/// it, is kept.
+#[derive(Clone)]
+pub struct Router(pub(crate) Arc<Control>);
+
+impl Router {
+    /// Starts from a configuration file, which is then watched: TOML, YAML, JSON, INI or Java
+    /// `.properties`.
+    ///
+    /// # Errors
+    /// If the file is wrong, or a primary that is not `lazy` cannot be reached.
+    pub async fn from_file(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        Self::builder().file(path).build().await
+    }
+
+    /// Starts from code.
+    pub fn builder() -> Builder {
+        Builder::default()
+    }
+
+    /// A handle for PostgreSQL sources.
+    #[cfg(feature = "postgres")]
+    pub fn postgres(&self) -> crate::Postgres {
+        crate::Db::new(self.handle())
+    }
+
+    /// A handle for MySQL and MariaDB sources.
+    #[cfg(feature = "mysql")]
+    pub fn mysql(&self) -> crate::MySql {
+        crate::Db::new(self.handle())
+    }
+
+    /// A handle for SQLite sources.
+    #[cfg(feature = "sqlite")]
+    pub fn sqlite(&self) -> crate::Sqlite {
+        crate::Db::new(self.handle())
+    }
+
+    /// A handle for SQL Server sources.
+    #[cfg(feature = "sql-server")]
+    pub fn sql_server(&self) -> crate::SqlServer {
+        crate::SqlServer(self.handle())
+    }
+
+    /// A way to run SQL on whichever engine is chosen.
+    pub fn untyped(&self) -> Untyped {
+        Untyped::new(self.handle())
+    }
+
+    /// Where `sql` would run now, with this context over that of the current scope.
+    pub async fn explain(&self, context: Context, sql: &str) -> Result<Route, RouteError> {
+        let context = context.over(&Scope::current().settle());
+        Ok(self.0.core.route(Subject::Sql(sql), None, &context, &[]).await?.describe())
+    }
+
+    /// The table of sources.
+    pub fn sources(&self) -> Sources {
+        Sources(Arc::clone(&self.0))
+    }
+
+    /// The versions of the policy.
+    pub fn policies(&self) -> Policies {
+        Policies(Arc::clone(&self.0))
+    }
+
+    /// Reads the configuration again, with its policy and password files. Catalog keys are looked
+    /// up afresh.
+    ///
+    /// # Errors
+    /// If the result does not check out. Then nothing has changed.
+    pub async fn reload(&self) -> Result<(), ConfigError> {
+        self.0.reload(control::Reload::Asked).await
+    }
+
+    /// Every change from now on, and every change that is rejected. A subscriber that falls over
+    /// 256 behind misses the oldest.
+    pub fn subscribe(&self) -> impl Stream<Item = Event> + Send + Unpin + use<> {
+        let mut events = self.0.events.subscribe();
+        Box::pin(async_stream::stream! {
+            loop {
+                match events.recv().await {
+                    Ok(event) => yield event,
+                    Err(RecvError::Lagged(_)) => {}
+                    Err(RecvError::Closed) => break,
+                }
+            }
+        })
+    }
+
+    /// The latest 100 entries of the audit log, newest first.
+    pub async fn audit(&self) -> Vec<Event> {
+        self.0.audit().await
+    }
+
+    /// Refuses new queries, waits up to `drain_timeout` for those under way, and closes every
+    /// connection that it opened.
+    pub async fn close(&self) {
+        self.0.close().await;
+    }
+
+    pub(crate) fn handle(&self) -> Handle {
+        Handle::new(Origin::Policy(Arc::clone(&self.0.core)), Some(Arc::clone(&self.0) as _))
+    }
+}
+
+impl std::fmt::Debug for Router {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let snapshot = self.0.core.snapshot.load();
+        (f.debug_struct("Router").field("default", &snapshot.table.default))
+            .field("sources", &snapshot.table.members().count())
+            .field("policy", &snapshot.lineup.live.program.sha256)
+            .finish_non_exhaustive()
+    }
+}

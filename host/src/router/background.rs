@@ -1,0 +1,75 @@
+//! The work that goes on beside queries. Each task holds the router weakly, and ends with it.
+
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use tokio::time::sleep;
+
+use super::control::{Control, Reload};
+use crate::sync::{Task, join, lock};
+
+const MAINTAIN_EVERY: Duration = Duration::from_millis(500);
+const WATCH_EVERY: Duration = Duration::from_millis(50);
+/// A file is read once it has been still for this long.
+const STILL_FOR: Duration = Duration::from_millis(200);
+
+pub(super) fn start(control: &Arc<Control>) -> Vec<Task> {
+    let weak = || Arc::downgrade(control);
+    let alarm = Arc::clone(&control.core.snapshot.load().lineup.alarm);
+    let mut tasks =
+        vec![Task::spawn(maintain(weak())), Task::spawn(watch(weak())), Task::spawn(roll_back_failures(weak(), alarm))];
+    tasks.extend(super::fleet::start(control));
+    tasks
+}
+
+/// Keeps pools within their lifetimes and minimums, and the catalog's sources up to date.
+async fn maintain(control: Weak<Control>) {
+    while let Some(core) = control.upgrade().map(|control| Arc::clone(&control.core)) {
+        let snapshot = core.snapshot.load_full();
+        snapshot.table.members().for_each(|member| member.pool.maintain());
+        if let Some(catalog) = &snapshot.table.catalog {
+            let drain = snapshot.settings.drain_timeout;
+            let due = catalog.maintain(drain);
+            let confirm = due.iter().map(|key| catalog.resolve(key, &snapshot.table, core.opener.as_ref(), drain));
+            let _ = tokio::time::timeout(MAINTAIN_EVERY, futures_util::future::join_all(confirm)).await;
+        }
+        drop((core, snapshot));
+        sleep(MAINTAIN_EVERY).await;
+    }
+}
+
+async fn watch(control: Weak<Control>) {
+    let mut last_look = None;
+    loop {
+        sleep(WATCH_EVERY).await;
+        let Some(control) = control.upgrade() else { return };
+        let seen = lock(&control.watchlist).clone();
+        if seen.is_empty() {
+            continue;
+        }
+        // On another thread, since a file system can hang.
+        let (now, is_changed) = join(tokio::task::spawn_blocking(move || {
+            let now = seen.again();
+            let is_changed = now != seen;
+            (now, is_changed)
+        }))
+        .await;
+        match last_look.take().filter(|(look, _)| *look == now) {
+            _ if !is_changed => {}
+            // A failure has been reported by then.
+            Some((_, since)) if Instant::now() - since >= STILL_FOR => drop(control.reload(Reload::Noticed).await),
+            unchanged => last_look = unchanged.or(Some((now, Instant::now()))),
+        }
+    }
+}
+
+async fn roll_back_failures(control: Weak<Control>, alarm: Arc<tokio::sync::Notify>) {
+    loop {
+        alarm.notified().await;
+        let Some(control) = control.upgrade() else { return };
+        if super::policies::roll_back_failing(&control).await.is_err() {
+            drop(control);
+            sleep(Duration::from_secs(1)).await;
+        }
+    }
+}

@@ -1,0 +1,189 @@
+//! What the file and the builder say, and how run-time changes lie over that.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
+
+use serde_json::{Value, json};
+
+use super::watch::Watchlist;
+use crate::config::{Config, Module, digest, source_from_json};
+use crate::error::quoted;
+use crate::policy::{Package, signature_path};
+use crate::store::{History, Ledger, Release, Slot, Subject};
+use crate::{ConfigError, Policy, Source};
+
+type Edit = Box<dyn Fn(&mut Config) + Send + Sync>;
+
+/// How to make a [`Base`], at start-up and at each reload.
+#[derive(Default)]
+pub(crate) struct Recipe {
+    pub(crate) file: Option<PathBuf>,
+    pub(crate) edits: Vec<Edit>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Base {
+    pub(crate) config: Config,
+    pub(crate) package: Package,
+    /// A digest of the policy's entry: its module, and its settings as written.
+    pub(crate) policy_entry: String,
+}
+
+impl Recipe {
+    /// Each file is added to `watchlist` just before it is read, so that no edit is missed.
+    pub(crate) fn read(&self, watchlist: &mut Watchlist) -> Result<Base, ConfigError> {
+        let mut config = match &self.file {
+            Some(file) => Config::from_file(watchlist.add(file))?,
+            None => Config::default(),
+        };
+        self.edits.iter().for_each(|edit| edit(&mut config));
+        if self.file.is_none() && config.sources.is_empty() && config.catalog.is_none() {
+            config.sources.insert("main".into(), Source::new("sqlite::memory:"));
+        }
+        if config.state_dir.is_some() && !cfg!(feature = "sqlite") {
+            config.warnings.push(
+                "without pointsman's `sqlite` feature, `state_dir` keeps compiled code but no run-time changes".into(),
+            );
+        }
+        config.state_dir =
+            config.state_dir.take().or_else(|| self.file.as_ref().map(|_| config.folder.join(".pointsman")));
+        for (key, source) in &config.sources {
+            config.entries.entry(key.clone()).or_insert_with(|| {
+                let mut entry = source.to_entry();
+                entry["password"] = Value::Null;
+                digest(&entry)
+            });
+        }
+        watchlist.add_password_files(&config);
+        if let Module::File(path) = &config.policy.module {
+            watchlist.add(path);
+            watchlist.add(&signature_path(path));
+        }
+        let package = load(&config.policy)?;
+        let settings = config.policy.settings.clone().unwrap_or(json!({}));
+        let written = config.policy.template.as_ref().map_or_else(|| settings.clone(), |template| json!(template));
+        let policy_entry = match &config.policy.module {
+            // By name, so that upgrading Pointsman does not count as an edit.
+            Module::Builtin(name) => {
+                if name == "standard" && settings != json!({}) {
+                    config
+                        .warnings
+                        .push("the `standard` policy ignores its settings: is `module` missing from [policy]?".into());
+                }
+                digest(&json!([name, written]))
+            }
+            _ => digest(&json!([package.sha256, written])),
+        };
+        Ok(Base { config, package, policy_entry })
+    }
+
+    /// Puts the file's name before an error about its contents.
+    pub(crate) fn blame(&self, error: ConfigError) -> ConfigError {
+        match self.file.as_deref().map(Path::display) {
+            Some(file)
+                if error.kind() == crate::ConfigErrorKind::Invalid
+                    && !error.to_string().starts_with(&file.to_string()) =>
+            {
+                error.at(file)
+            }
+            _ => error,
+        }
+    }
+}
+
+/// Says that an error may come from a stored change, which the file does not show.
+pub(crate) fn blame_stored(error: ConfigError, ledger: &Ledger) -> ConfigError {
+    match ledger.revision {
+        0 => error,
+        _ => error.at("with the run-time changes in `state_dir` (editing the file's own entry replaces one)"),
+    }
+}
+
+pub(super) fn load(policy: &Policy) -> Result<Package, ConfigError> {
+    Package::load(policy).map_err(|cause| ConfigError::invalid(cause).at(format_args!("policy {}", policy.module)))
+}
+
+/// A release that is still to be given its number.
+pub(super) fn release(policy: &Policy, package: &Package) -> Release {
+    Release {
+        number: 0,
+        sha256: package.sha256.clone(),
+        name: policy.module.to_string(),
+        settings: policy.settings.clone().unwrap_or(json!({})),
+        template: policy.template.clone(),
+        signature: package.signature.clone(),
+        at_ms: crate::clock::unix_millis(),
+        note: None,
+    }
+}
+
+impl Base {
+    /// `history` with the configured policy made live.
+    pub(crate) fn extend(&self, mut history: History) -> History {
+        history.add(release(&self.config.policy, &self.package), crate::Rollout::Live);
+        history
+    }
+
+    /// `history` as this host runs it: with its own built-ins, and its own values for variables.
+    pub(crate) fn localize(&self, history: &History) -> History {
+        let (mut history, policy) = (history.clone(), &self.config.policy);
+        for release in &mut history.releases {
+            if let Some(Ok(package)) = release.builtin().map(|name| load(&Policy::builtin(name))) {
+                release.sha256 = package.sha256;
+            }
+            if let Some(settings) = policy.settings.as_ref().filter(|_| policy.template.is_some())
+                && release.template == policy.template
+            {
+                release.settings.clone_from(settings);
+            }
+        }
+        history
+    }
+
+    /// The stored history, if it still wins over the file.
+    pub(crate) fn stored_history<'l>(&self, ledger: &'l Ledger) -> Option<&'l History> {
+        ledger.policy.against(Some(&self.policy_entry))
+    }
+
+    /// Whether a run-time change to this source wins over the file.
+    pub(crate) fn is_overridden(&self, ledger: &Ledger, key: &str) -> bool {
+        ledger.sources.get(key).is_some_and(|change| change.against(self.config.entries.get(key)).is_some())
+    }
+
+    /// The configuration in force. `adopted` has the run-time sources that cannot be stored.
+    pub(crate) fn overlay(&self, ledger: &Ledger, adopted: &BTreeMap<String, Source>) -> Result<Config, ConfigError> {
+        let mut config = self.config.clone();
+        for (key, change) in &ledger.sources {
+            match change.against(self.config.entries.get(key)) {
+                Some(Some(entry)) => {
+                    let source = source_from_json(&entry.to_string())
+                        .map_err(|error| error.at(format_args!("source {}", quoted(key))))?;
+                    config.sources.insert(key.clone(), source);
+                }
+                Some(None) => drop(config.sources.remove(key)),
+                None => {}
+            }
+        }
+        config.sources.extend(adopted.clone());
+        if let Some(key) = ledger.default.against(self.config.default.as_ref()) {
+            config.default = Some(key.clone());
+        }
+        // Adding a primary at run time must not leave the router without the default that it had.
+        if config.default.is_none() {
+            let implied = crate::config::implied_default(&self.config.sources).ok().flatten();
+            config.default =
+                implied.filter(|key| config.sources.get(key).is_some_and(|source| source.replica_of.is_none()));
+        }
+        Ok(config)
+    }
+
+    /// The run-time values that were set over another entry than this file has.
+    pub(super) fn outdated(&self, ledger: &Ledger) -> BTreeSet<Slot> {
+        let entry = |subject: &Subject| match subject {
+            Subject::Source(key) => self.config.entries.get(key),
+            Subject::Default => self.config.default.as_ref(),
+            Subject::Policy => Some(&self.policy_entry),
+        };
+        ledger.slots().filter(|slot| slot.over.as_ref() != entry(&slot.subject)).collect()
+    }
+}

@@ -1,0 +1,81 @@
+//! Decides what a host starts from: the fleet's changes, its own copy of them, or the file alone.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
+
+use arc_swap::ArcSwap;
+use tokio::sync::broadcast;
+
+use super::journal::Journal;
+use super::stage::Stage;
+use super::{Control, State, read, warn_of_loss};
+use crate::config::Config;
+use crate::route::Core;
+use crate::router::background;
+use crate::router::base::{Recipe, blame_stored};
+use crate::router::fleet::Fleet;
+use crate::router::stores::Stores;
+use crate::source::Opener;
+use crate::store::Ledger;
+use crate::sync::lock;
+use crate::{ConfigError, ConfigErrorKind};
+
+impl Control {
+    pub(in crate::router) async fn start(recipe: Recipe, opener: Option<Opener>) -> Result<Arc<Self>, ConfigError> {
+        let recipe = Arc::new(recipe);
+        let (base, watchlist) = read(&recipe).await;
+        let base = Arc::new(base?);
+        let stores = Stores::new(&base.config);
+        stores.remember(&base.package);
+        let fleet = Fleet::default();
+        fleet.connect(&base.config, &stores).map_err(|error| recipe.blame(error))?;
+        let local = stores.load_local().await?;
+        let first = async |ledger: Ledger| {
+            // Versions from before an edit of the file's policy stay there to go back to.
+            let earlier = ledger.policy.values().last().filter(|_| base.stored_history(&ledger).is_none());
+            let configured = base.extend(earlier.cloned().unwrap_or_default());
+            let state = State { configured, base: Arc::clone(&base), ledger, adopted: BTreeMap::new() };
+            let stage = Stage::first(&state, &stores, opener.as_ref()).await;
+            let stage = stage.map_err(|error| recipe.blame(blame_stored(error, &state.ledger)));
+            stage.map(|stage| (state, stage))
+        };
+        let fall_back = async |error: ConfigError| {
+            tracing::warn!("starting from this host's last good copy: {error}");
+            first(local.clone()).await
+        };
+        // Without the fleet's changes, writes could go to a server that the fleet has left.
+        let (state, stage) = match fleet.newest(&stores, &local).await {
+            Ok(ledger) if ledger == local || local.revision == 0 => first(ledger).await?,
+            Ok(ledger) => match first(ledger).await {
+                Ok(started) => started,
+                Err(error) => fall_back(error).await?,
+            },
+            Err(error) if local.revision == 0 && error.kind() == ConfigErrorKind::Invalid => return Err(error),
+            Err(error) if stores.has_copy() || has_lazy_fleet(&base.config) => fall_back(error).await?,
+            Err(error) => return Err(error.at("this host has no copy of its fleet's changes to start from")),
+        };
+        warn_of_loss(&local, &state.ledger);
+        stage.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        stores.keep_copy(&state.ledger).await;
+        let control = Arc::new(Self {
+            core: Arc::new(Core::new(stage.snapshot, opener)),
+            state: ArcSwap::from_pointee(state),
+            turn: tokio::sync::Mutex::new(()),
+            recipe,
+            stores,
+            fleet,
+            watchlist: Mutex::new(watchlist),
+            events: broadcast::Sender::new(256),
+            journal: Journal::default(),
+            tasks: Mutex::default(),
+        });
+        lock(&control.watchlist).add_password_files(&stage.config);
+        control.prune_if_alone().await;
+        *lock(&control.tasks) = background::start(&control);
+        Ok(control)
+    }
+}
+
+fn has_lazy_fleet(config: &Config) -> bool {
+    config.fleet.as_ref().and_then(|key| config.sources.get(key)).is_some_and(|source| source.lazy)
+}

@@ -1,0 +1,296 @@
+//! Shows and changes the versions of the policy.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use serde::Serialize;
+use serde_json::Value;
+
+use super::control::State;
+use super::stores::Stores;
+use super::{Control, base, versions};
+use crate::policy::{Difference, Trial, Version};
+use crate::store::Release;
+use crate::sync::{join, lock};
+use crate::{ConfigError, EventKind, HostStatus, Policy, Rollout};
+
+/// A host that has not reported for this long is left out of the status.
+const HOSTS_SEEN_WITHIN_MS: u64 = 10_000;
+
+/// The versions of the policy, from [`Router::policies`](crate::Router::policies).
+///
+/// A change fails no query. It is stored before it returns, and wins over the file until the
+/// file's own policy changes.
+#[derive(Clone)]
+pub struct Policies(pub(super) Arc<Control>);
+
+/// The versions of the policy at this moment.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct PolicyStatus {
+    /// The SHA-256 of the live version's module.
+    pub live: String,
+    /// Whether the live version is the configuration's (`configuration`), or one that wins over it (`run-time`).
+    pub origin: &'static str,
+    /// The SHA-256 of the configuration's module.
+    pub configured: String,
+    /// The versions that are remembered, oldest first.
+    pub versions: Vec<VersionStatus>,
+    /// What a shadow candidate has shown so far.
+    pub shadow: Option<ShadowStatus>,
+    /// What each host of the fleet runs. Empty for one host.
+    pub hosts: Vec<HostStatus>,
+    /// Why this host is not in step with its fleet.
+    pub problem: Option<String>,
+}
+
+/// One module with its settings.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct VersionStatus {
+    /// Its number.
+    pub version: u64,
+    /// The SHA-256 of its module.
+    pub sha256: String,
+    /// `builtin:NAME`, a path, or `upload`.
+    pub name: String,
+    /// `live`, `shadow`, `canary`, `previous` or `retired`.
+    pub state: &'static str,
+    /// A canary's share of the traffic.
+    pub percent: Option<u8>,
+    /// Its settings.
+    pub settings: Value,
+    /// When it last came into use, in milliseconds since the Unix epoch.
+    pub at_ms: u64,
+    /// Why it was rolled back.
+    pub note: Option<String>,
+    /// Its decisions on this host, since it was last loaded.
+    pub decisions: u64,
+    /// How many of them refused the query.
+    pub refusals: u64,
+    /// How many of them trapped or reached a limit.
+    pub failures: u64,
+}
+
+/// How a shadow candidate compares with the live policy, on this host.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct ShadowStatus {
+    /// The queries that both decided.
+    pub compared: u64,
+    /// Those on which they differed.
+    pub differed: u64,
+    /// The queries that were left out, so as not to slow the service.
+    pub skipped: u64,
+    /// The latest differences.
+    pub examples: Vec<Difference>,
+}
+
+impl Policies {
+    /// Checks, compiles, configures and rehearses a policy, and makes it live. Returns its SHA-256.
+    ///
+    /// # Errors
+    /// If it fails any of those steps. Then nothing has changed.
+    pub async fn upload(&self, policy: impl Into<Policy>) -> Result<String, ConfigError> {
+        self.roll_out(policy, Rollout::Live).await
+    }
+
+    /// The same as [`upload`](Self::upload), with a choice of how it comes into use.
+    pub async fn roll_out(&self, policy: impl Into<Policy>, rollout: Rollout) -> Result<String, ConfigError> {
+        let policy = Arc::new(policy.into());
+        // Before the change takes its turn, so that a long compile holds up no other change.
+        let prepare = async {
+            check(policy.settings.as_ref(), rollout)?;
+            let read = Arc::clone(&policy);
+            let package = join(tokio::task::spawn_blocking(move || base::load(&read))).await?;
+            let compiled = versions::compile(package.clone(), &self.0.state.load_full().base.config).await;
+            Ok((
+                compiled.map_err(|cause| ConfigError::invalid(cause).at(format_args!("policy {}", policy.module)))?,
+                package,
+            ))
+        };
+        let (program, package) = prepare.await.inspect_err(|error| self.0.reject(error))?;
+        let add = move |state: &mut State, stores: &Stores| {
+            stores.remember(&package);
+            let history = state.history_mut();
+            let mut release = base::release(&policy, &package);
+            if let (None, Some(live)) = (&policy.settings, history.live()) {
+                (release.settings, release.template) = (live.settings.clone(), live.template.clone());
+            }
+            let number = history.add(release, rollout);
+            let how = match rollout {
+                Rollout::Live => "went live".to_owned(),
+                Rollout::Shadow => "started as a shadow".to_owned(),
+                Rollout::Canary(percent) => format!("started as a canary for {percent}%"),
+            };
+            Ok(format!("policy version {number} ({:.12}) {how}", package.sha256))
+        };
+        self.0.change(EventKind::Policy, add).await?;
+        Ok(program.sha256.to_string())
+    }
+
+    /// Gives the live module new settings, as a new version.
+    pub async fn configure(&self, settings: Value, rollout: Rollout) -> Result<(), ConfigError> {
+        check(Some(&settings), rollout)?;
+        let add = move |state: &mut State, _: &_| {
+            let history = state.history_mut();
+            let live = history.live().cloned().ok_or_else(|| ConfigError::invalid("no policy is live"))?;
+            let release = Release {
+                settings: settings.clone(),
+                template: None,
+                at_ms: crate::clock::unix_millis(),
+                note: None,
+                ..live
+            };
+            Ok(format!("policy version {} has new settings", history.add(release, rollout)))
+        };
+        self.0.change(EventKind::Policy, add).await
+    }
+
+    /// Makes the shadow or canary candidate live.
+    pub async fn promote(&self) -> Result<(), ConfigError> {
+        let promote = |state: &mut State, _: &_| {
+            let history = state.history_mut();
+            let (number, _) =
+                history.candidate.ok_or_else(|| ConfigError::invalid("there is no candidate to promote"))?;
+            history.make_live(number);
+            Ok(format!("policy version {number} was promoted"))
+        };
+        self.0.change(EventKind::Policy, promote).await
+    }
+
+    /// Drops the candidate. If there is none, goes back to the version that was live before.
+    pub async fn rollback(&self) -> Result<(), ConfigError> {
+        let roll_back = |state: &mut State, _: &_| match state.history_mut().roll_back("rolled back") {
+            Some(number) => Ok(format!("policy version {number} was rolled back")),
+            None => Err(ConfigError::invalid("there is no earlier version to go back to")),
+        };
+        self.0.change(EventKind::Policy, roll_back).await
+    }
+
+    /// The versions with their figures, and in a fleet, what each host runs.
+    pub async fn status(&self) -> PolicyStatus {
+        let hosts = match self.0.stores.shared.load_full() {
+            Some(shared) => {
+                let reports = shared.hosts(crate::clock::unix_millis().saturating_sub(HOSTS_SEEN_WITHIN_MS)).await;
+                reports.into_iter().flatten().map(|report| report.status).collect()
+            }
+            None => Vec::new(),
+        };
+        let (state, snapshot) = (self.0.state.load(), self.0.core.snapshot.load());
+        let (history, lineup) = (state.local_history(), &snapshot.lineup);
+        let describe = |release: &Release| {
+            let is = |other: Option<&Release>| other.is_some_and(|other| other.number == release.number);
+            let (state, percent, version) =
+                match (history.candidate.filter(|(number, _)| *number == release.number), &lineup.candidate) {
+                    _ if is(history.live()) => ("live", None, Some(&lineup.live)),
+                    (Some((_, Rollout::Canary(percent))), candidate) => {
+                        ("canary", Some(percent), candidate.as_ref().map(|c| &c.version))
+                    }
+                    (Some(_), candidate) => ("shadow", None, candidate.as_ref().map(|c| &c.version)),
+                    _ if is(history.previous()) => ("previous", None, lineup.previous.as_ref()),
+                    _ => ("retired", None, None),
+                };
+            let figures = version.map(|version| version.figures());
+            let figures = figures.or_else(|| lineup.retired_figures(&release.sha256, &release.settings.to_string()));
+            let figures = figures.unwrap_or_default();
+            VersionStatus {
+                version: release.number,
+                sha256: release.sha256.to_string(),
+                name: release.name.clone(),
+                state,
+                percent,
+                settings: release.settings.clone(),
+                at_ms: release.at_ms,
+                note: release.note.clone(),
+                decisions: figures.decisions,
+                refusals: figures.refusals,
+                failures: figures.failures,
+            }
+        };
+        let mut versions: Vec<_> = history.releases.iter().map(describe).collect();
+        versions.sort_by_key(|version| version.version);
+        let shadow = lineup.candidate.as_ref().and_then(|candidate| match &candidate.trial {
+            Trial::Shadow(shadow) => Some(shadow.tally()),
+            Trial::Canary { .. } => None,
+        });
+        PolicyStatus {
+            live: lineup.live.program.sha256.to_string(),
+            origin: if state.configured.live().is_some_and(|release| runs(&lineup.live, release)) {
+                "configuration"
+            } else {
+                "run-time"
+            },
+            configured: state.base.package.sha256.to_string(),
+            versions,
+            shadow: shadow.map(|tally| ShadowStatus {
+                compared: tally.compared.load(Relaxed),
+                differed: tally.differed.load(Relaxed),
+                skipped: tally.skipped.load(Relaxed),
+                examples: lock(&tally.examples).iter().cloned().collect(),
+            }),
+            hosts,
+            problem: lock(&self.0.fleet.problem).clone(),
+        }
+    }
+}
+
+fn check(settings: Option<&Value>, rollout: Rollout) -> Result<(), ConfigError> {
+    match rollout {
+        _ if settings.is_some_and(|settings| !settings.is_object()) => {
+            Err(ConfigError::invalid("a policy's settings must be a JSON object"))
+        }
+        // Far deeper, and the store could not be read back.
+        _ if settings.is_some_and(|settings| is_deeper(settings, 32)) => {
+            Err(ConfigError::invalid("the settings are nested more than 32 deep"))
+        }
+        Rollout::Canary(101..) => Err(ConfigError::invalid("a canary's percentage must be from 0 to 100")),
+        _ => Ok(()),
+    }
+}
+
+fn is_deeper(value: &Value, limit: usize) -> bool {
+    let mut children =
+        value.as_array().into_iter().flatten().chain(value.as_object().into_iter().flat_map(|object| object.values()));
+    children.any(|child| limit == 0 || is_deeper(child, limit - 1))
+}
+
+fn runs(version: &Version, release: &Release) -> bool {
+    version.program.sha256 == release.sha256
+        && serde_json::from_str(&version.settings).ok().as_ref() == Some(&release.settings)
+}
+
+/// Takes a version that mostly traps or times out of use, if there is another to go back to.
+pub(super) async fn roll_back_failing(control: &Arc<Control>) -> Result<(), ConfigError> {
+    const NOTE: &str = "rolled back by the host: most of its decisions failed";
+    let lineup = control.core.snapshot.load().lineup.clone();
+    let canary = lineup
+        .candidate
+        .filter(|candidate| matches!(candidate.trial, Trial::Canary { .. }))
+        .map(|candidate| candidate.version);
+    let live = lineup.previous.map(|_| lineup.live);
+    let Some(failing) = canary.into_iter().chain(live).find(|version| version.is_failing()) else { return Ok(()) };
+    let roll_back = move |state: &mut State, _: &_| {
+        let (local, history) = (state.local_history(), state.history_mut());
+        let is_failing = |release: Option<&Release>| release.is_some_and(|release| runs(&failing, release));
+        // Another host may have got there first, and then the next version down is not at fault.
+        let number = if is_failing(local.candidate.and_then(|(number, _)| local.get(number))) {
+            history.roll_back(NOTE)
+        } else if is_failing(local.live()) {
+            history.candidate = None;
+            history.roll_back(NOTE)
+        } else {
+            None
+        };
+        number
+            .map(|number| format!("policy version {number} was {NOTE}"))
+            .ok_or_else(|| ConfigError::invalid("the failing version is already out of use"))
+    };
+    control.change(EventKind::PolicyFailed, roll_back).await
+}
+
+impl std::fmt::Debug for Policies {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Policies").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,276 @@
+//! The sources of a catalog that are open, and the opening of others.
+
+mod lookup;
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, Shared};
+
+use super::budget::Budget;
+use super::engine::Failure;
+use super::group::{Group, Member};
+use super::pool::Pool;
+use super::table::Table;
+use crate::clock::{AtomicMoment, Moment};
+use crate::config::Spec;
+use crate::error::quoted;
+use crate::sync::{join, lock};
+use crate::{Catalog, RouteError, RouteErrorKind};
+
+/// How long, and for how many keys, it is remembered that a key is unknown.
+const MISSES_KEPT_FOR: Duration = Duration::from_secs(1);
+const MAX_MISSES: usize = 10_000;
+/// How long an open source waits to be confirmed, and then how long it serves unconfirmed.
+const REFRESH_TIMEOUT: Duration = Duration::from_secs(1);
+const GRACE: Duration = Duration::from_secs(5);
+
+/// Runs the service's hook on a source that is about to be used for the first time.
+pub(crate) type Opener = Arc<dyn Fn(Arc<Group>) -> BoxFuture<'static, Result<(), RouteError>> + Send + Sync>;
+
+type Outcome = Result<Option<Arc<Group>>, RouteError>;
+
+pub(crate) struct OpenCatalog {
+    pub(crate) config: Catalog,
+    folder: PathBuf,
+    budget: Arc<Budget>,
+    open: papaya::HashMap<Arc<str>, Entry>,
+    /// Look-ups under way. Callers that race for a key share one.
+    pending: Mutex<HashMap<Arc<str>, Shared<BoxFuture<'static, Outcome>>>>,
+    misses: Mutex<HashMap<Arc<str>, Moment>>,
+    is_closed: AtomicBool,
+}
+
+struct Entry {
+    group: Arc<Group>,
+    confirmed: AtomicMoment,
+    /// When the catalog last failed to answer for it.
+    unconfirmed: AtomicMoment,
+}
+
+impl OpenCatalog {
+    pub(super) fn new(config: Catalog, folder: PathBuf) -> Self {
+        Self {
+            budget: Arc::new(Budget::new(config.max_connections as usize)),
+            config,
+            folder,
+            open: papaya::HashMap::new(),
+            pending: Mutex::default(),
+            misses: Mutex::default(),
+            is_closed: AtomicBool::new(false),
+        }
+    }
+
+    /// An open source, however long ago it was confirmed.
+    pub(crate) fn peek(&self, key: &str) -> Option<Arc<Group>> {
+        self.open.pin().get(key).map(|entry| Arc::clone(&entry.group))
+    }
+
+    pub(crate) fn groups(&self) -> Vec<Arc<Group>> {
+        self.open.pin().values().map(|entry| Arc::clone(&entry.group)).collect()
+    }
+
+    fn is_fresh(&self, entry: &Entry) -> bool {
+        let can_change = self.config.query.is_some() || self.config.resolver.is_some();
+        let is_within = |moment: Moment, period| moment != Moment::NEVER && moment.elapsed() < period;
+        let is_confirmed = !can_change
+            || is_within(entry.confirmed.get(), self.config.refresh)
+            || is_within(entry.unconfirmed.get(), GRACE);
+        // A paused source is left as it is, since its row is probably being changed.
+        (is_confirmed || entry.group.primary.gate.is_shut()) && !entry.group.primary.pool.is_retired()
+    }
+
+    /// The source with this key, looked up and opened if need be.
+    pub(crate) async fn resolve(
+        self: &Arc<Self>,
+        key: &str,
+        table: &Arc<Table>,
+        opener: Option<&Opener>,
+        drain: Duration,
+    ) -> Outcome {
+        let fresh =
+            || self.open.pin().get(key).filter(|entry| self.is_fresh(entry)).map(|entry| Arc::clone(&entry.group));
+        if let Some(group) = fresh() {
+            return Ok(Some(group));
+        }
+        if crate::config::check_key(key).is_err()
+            || lock(&self.misses).get(key).is_some_and(|when| when.elapsed() < MISSES_KEPT_FOR)
+        {
+            return Ok(None);
+        }
+        let key: Arc<str> = key.into();
+        let start = || {
+            let (catalog, key, table, opener) =
+                (Arc::clone(self), Arc::clone(&key), Arc::clone(table), opener.cloned());
+            // A task of its own, so that no caller's cancelling leaves a source half opened.
+            let task = tokio::spawn(async move {
+                let refreshed =
+                    std::panic::AssertUnwindSafe(catalog.refresh(&key, &table, opener, drain)).catch_unwind().await;
+                lock(&catalog.pending).remove(&key);
+                refreshed.unwrap_or_else(|_| {
+                    Err(RouteErrorKind::Unavailable.because(format!("opening source {} panicked", quoted(&key))))
+                })
+            });
+            join(task).boxed().shared()
+        };
+        let lookup = {
+            let mut pending = lock(&self.pending);
+            // Another caller's look-up may have ended since the first check.
+            if let Some(group) = fresh() {
+                return Ok(Some(group));
+            }
+            pending.entry(Arc::clone(&key)).or_insert_with(start).clone()
+        };
+        lookup.await
+    }
+
+    async fn refresh(&self, key: &Arc<str>, table: &Table, opener: Option<Opener>, drain: Duration) -> Outcome {
+        let before = self.peek(key).filter(|group| !group.primary.pool.is_retired());
+        let limit = if before.is_some() { REFRESH_TIMEOUT } else { self.config.prototype.pool.acquire_timeout };
+        let too_slow =
+            || RouteErrorKind::Unavailable.because(format!("the catalog did not answer for {} in time", quoted(key)));
+        let found = tokio::time::timeout(limit, self.look_up(key, table)).await.unwrap_or_else(|_| Err(too_slow()));
+        let touch = |stamp: fn(&Entry) -> &AtomicMoment| self.open.pin().get(key).map(|entry| stamp(entry).touch());
+        let group = match (found, &before) {
+            (_, Some(before)) if before.primary.gate.is_shut() => return Ok(Some(Arc::clone(before))),
+            (Ok(Some(spec)), Some(before)) if *before.primary.spec == spec => {
+                touch(|entry| &entry.confirmed);
+                return Ok(Some(Arc::clone(before)));
+            }
+            (Err(error), Some(before)) if error.kind() == RouteErrorKind::Unavailable => {
+                tracing::warn!("source {} is used as it was: {}", quoted(key), error.message());
+                touch(|entry| &entry.unconfirmed);
+                return Ok(Some(Arc::clone(before)));
+            }
+            // A tenant that has moved must not write to its old database, even if the new one is down.
+            (Ok(Some(spec)), _) => self.open(key, spec, before.as_deref(), opener).await,
+            (outcome, _) => outcome.map(|_| None),
+        };
+        match &group {
+            Ok(Some(group)) => {
+                let entry = Entry {
+                    group: Arc::clone(group),
+                    confirmed: AtomicMoment::default(),
+                    unconfirmed: AtomicMoment::default(),
+                };
+                entry.confirmed.touch();
+                self.open.pin().insert(Arc::clone(key), entry);
+                if self.is_closed.load(Ordering::SeqCst) {
+                    tokio::spawn(group.primary.pool.retire(drain));
+                }
+            }
+            outcome => {
+                self.open.pin().remove(key);
+                let mut misses = lock(&self.misses);
+                if outcome.is_ok() && misses.len() < MAX_MISSES {
+                    misses.insert(Arc::clone(key), Moment::now());
+                }
+                before.iter().for_each(|before| _ = before.primary.gate.set_shut(false));
+            }
+        }
+        if let Some(before) = before {
+            tokio::spawn(before.primary.pool.retire(drain));
+        }
+        group
+    }
+
+    async fn open(&self, key: &Arc<str>, spec: Spec, before: Option<&Group>, opener: Option<Opener>) -> Outcome {
+        let spec = Arc::new(spec);
+        let pool = Pool::within(Some(Arc::clone(&self.budget)), Arc::clone(key), Arc::clone(&spec))
+            .map_err(|cause| RouteErrorKind::Unavailable.because(format!("source {}: {cause}", quoted(key))))?;
+        match pool.lease(pool.gate.enter_anyway()).await {
+            Ok(lease) => drop(lease),
+            // With only a template, the database itself is the record of who exists.
+            Err(cause)
+                if cause.failure == Some(Failure::NoSuchDatabase)
+                    && self.config.query.is_none()
+                    && self.config.resolver.is_none() =>
+            {
+                return Ok(None);
+            }
+            Err(cause) => return Err(cause.error),
+        }
+        pool.last_used.touch();
+        let gate = before.map(|before| Arc::clone(&before.primary.gate)).unwrap_or_default();
+        let group = Arc::new(Group::of_one(Member::new(spec, pool, gate)));
+        if let Some(opener) = opener {
+            opener(Arc::clone(&group)).await?;
+        }
+        Ok(Some(group))
+    }
+
+    /// A stand-in for the source that `key` would have, for a table that is only explained.
+    pub(crate) fn imagine(&self, key: &str, table: &Table) -> Outcome {
+        let source = match self.config.query {
+            None if self.config.has_template() => self.instantiate(key)?,
+            _ => {
+                let asked = self.config.query.as_ref().and_then(|(source, _)| table.get(source));
+                asked.map_or_else(|| crate::Source::new("sqlite::memory:"), |found| found.member().spec.source.clone())
+            }
+        };
+        let spec = Arc::new(self.spec(key, source)?);
+        let pool =
+            Pool::new(key.into(), Arc::clone(&spec)).map_err(|cause| RouteErrorKind::Unavailable.because(cause))?;
+        Ok(Some(Arc::new(Group::of_one(Member::new(spec, pool, Arc::default())))))
+    }
+
+    pub(super) fn paused_key(&self) -> Option<Arc<str>> {
+        self.open.pin().iter().find(|(_, entry)| entry.group.primary.gate.is_shut()).map(|(key, _)| Arc::clone(key))
+    }
+
+    /// Has every key looked up again on its next use.
+    pub(crate) fn forget(&self) {
+        lock(&self.misses).clear();
+        for entry in self.open.pin().values() {
+            entry.confirmed.set(Moment::NEVER);
+            entry.unconfirmed.set(Moment::NEVER);
+        }
+    }
+
+    /// Closes idle connections, and then sources that have none left. Returns the keys of those
+    /// that hold connections and are due to be confirmed.
+    pub(crate) fn maintain(&self, drain: Duration) -> Vec<Arc<str>> {
+        lock(&self.misses).retain(|_, when| when.elapsed() < MISSES_KEPT_FOR);
+        let mut due = Vec::new();
+        let open = self.open.pin();
+        for (key, entry) in &open {
+            let Member { pool, gate, spec, .. } = &entry.group.primary;
+            let idle_timeout = spec.source.pool.idle_timeout;
+            if pool.usage().0 > 0 {
+                pool.maintain();
+                due.extend((!self.is_fresh(entry) && entry.confirmed.get().elapsed() > GRACE).then(|| Arc::clone(key)));
+            } else if !idle_timeout.is_zero()
+                && pool.last_used.get().elapsed() > idle_timeout
+                && pool.in_flight() == 0
+                && !gate.is_shut()
+            {
+                // A database in memory would be lost.
+                if spec.address.database.is_some()
+                    && open.remove_if(key, |_, now| Arc::ptr_eq(&now.group, &entry.group)).is_ok()
+                {
+                    tokio::spawn(pool.retire(drain));
+                }
+            }
+        }
+        due
+    }
+
+    /// Takes out the sources whose keys match.
+    pub(super) fn take(&self, is_taken: impl Fn(&str) -> bool) -> Vec<Member> {
+        let open = self.open.pin();
+        open.keys()
+            .filter(|key| is_taken(key))
+            .filter_map(|key| open.remove(key))
+            .map(|entry| entry.group.primary.clone())
+            .collect()
+    }
+
+    pub(super) fn close(&self) -> Vec<Member> {
+        self.is_closed.store(true, Ordering::SeqCst);
+        self.take(|_| true)
+    }
+}

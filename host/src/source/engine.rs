@@ -1,0 +1,190 @@
+//! The seam between the host and a database. Each engine is one file behind these two traits.
+
+#[cfg(feature = "_sqlx")]
+pub(crate) mod lendable;
+#[cfg(feature = "mysql")]
+mod mysql;
+#[cfg(feature = "postgres")]
+mod postgres;
+#[cfg(feature = "sql-server")]
+pub(crate) mod sql_server;
+#[cfg(feature = "sqlite")]
+mod sqlite;
+
+use std::any::Any;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use serde_json::Value;
+use sqlx::Error;
+
+use crate::Dialect;
+use crate::config::Spec;
+use crate::position::Position;
+
+/// A connection that takes longer than this to come clean, or to close, is cut.
+pub(super) const CLEAN_UP_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// The same where a cancelled write may still be running. Until it ends it can commit, and so it
+/// has to keep counting as under way.
+pub(super) const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
+/// How often to look for the end of a loan that will not be reported.
+pub(super) const LOAN_POLL: Duration = Duration::from_millis(50);
+
+/// Opens connections to one source, and knows how to question its kind of server.
+#[async_trait]
+pub(crate) trait Engine: Any + Send + Sync {
+    /// Opens a connection with the source's settings applied. A server that refuses is tried
+    /// again for about `patience`, which rides out a quick restart.
+    async fn open(&self, patience: Duration) -> Result<Box<dyn Connection>, Error>;
+
+    fn classify(&self, error: &Error) -> Failure;
+
+    /// Whether every connection of an adopted pool is back in it.
+    fn has_nothing_out(&self) -> bool {
+        true
+    }
+
+    /// Where a primary's history has got to. It covers every write that finished before this call.
+    async fn sample(&self, _primary: &mut dyn Connection, _previous: Option<&Sample>) -> Result<Sample, Error> {
+        Ok(Sample::default())
+    }
+
+    /// How a replica stands to the primary that gave `primary`.
+    async fn inspect(&self, _replica: &mut dyn Connection, _primary: &Sample) -> Result<Replication, Error> {
+        Ok(Replication::Unpositioned)
+    }
+}
+
+#[async_trait]
+pub(crate) trait Connection: Any + Send + Sync {
+    /// Finishes whatever was left half done, and checks that the server answers.
+    async fn ping(&mut self) -> Result<(), Error>;
+
+    /// Removes whatever state callers left. False if it cannot, and then it must be closed.
+    async fn reset(&mut self) -> bool;
+
+    /// Runs any number of statements, or with a `key`, one that has it as its only parameter.
+    async fn run(&mut self, sql: &str, key: Option<&str>) -> Result<Rows, Error>;
+
+    /// The columns of a query that gave no rows, if the driver did not tell.
+    async fn columns(&mut self, _sql: &str) -> Vec<String> {
+        Vec::new()
+    }
+
+    /// The server's word on whether a transaction is open, where the text of statements cannot tell.
+    async fn is_in_transaction(&mut self) -> Option<Result<bool, Error>> {
+        None
+    }
+
+    /// Waits for a connection that was lent out to come back, and resets it.
+    async fn reclaim(&mut self) -> bool {
+        true
+    }
+
+    async fn close(self: Box<Self>);
+}
+
+/// What an error says about trying again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Failure {
+    /// The connection is gone.
+    Lost,
+    /// A replica cancelled a read in order to apply changes, or cannot serve one just now.
+    Conflict,
+    /// A replica cannot run this statement.
+    NeedsPrimary,
+    /// The server is there, and the database is not.
+    NoSuchDatabase,
+    Other,
+}
+
+impl Failure {
+    /// For an error that did not come from the server.
+    #[cfg(any(feature = "_sqlx", feature = "sql-server"))]
+    fn of_driver(error: &Error) -> Self {
+        match error {
+            Error::Io(_) | Error::Tls(_) | Error::Protocol(_) | Error::WorkerCrashed => Self::Lost,
+            _ => Self::Other,
+        }
+    }
+}
+
+/// The result of SQL that was run without types.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Rows {
+    pub(crate) columns: Vec<String>,
+    pub(crate) rows: Vec<Vec<Value>>,
+    /// What the driver reports for each statement of the text.
+    pub(crate) affected: Vec<u64>,
+}
+
+impl Rows {
+    /// A value of the first row, as text.
+    pub(crate) fn text(&self, column: &str) -> Option<String> {
+        let index = self.columns.iter().position(|name| name.eq_ignore_ascii_case(column))?;
+        text_of(self.rows.first()?.get(index)?)
+    }
+}
+
+pub(crate) fn text_of(value: &Value) -> Option<String> {
+    match value {
+        Value::Null => None,
+        Value::String(text) => Some(text.clone()),
+        other => Some(other.to_string()),
+    }
+}
+
+/// One look at a primary.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Sample {
+    /// Absent where the server keeps none.
+    pub(crate) position: Option<Position>,
+    /// Whatever else the engine asked, for its own use when it inspects a replica.
+    #[cfg_attr(not(any(feature = "postgres", feature = "mysql")), allow(dead_code, reason = "these engines read it"))]
+    details: Rows,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+#[cfg_attr(not(any(feature = "postgres", feature = "mysql")), allow(dead_code, reason = "these engines replicate"))]
+pub(crate) enum Replication {
+    /// It follows the primary, and holds this much. There may be a caveat for the operator.
+    At(Position, Option<&'static str>),
+    /// It has no position to compare: another login on the primary, or a file kept in step.
+    Unpositioned,
+    /// It should follow the primary and does not, or that cannot be seen.
+    Broken(String),
+}
+
+/// The engine for a source. It connects to nothing.
+pub(super) fn for_source(spec: &Spec) -> Result<Box<dyn Engine>, String> {
+    let made: Result<Box<dyn Engine>, Error> = match spec.address.dialect {
+        #[cfg(feature = "postgres")]
+        Dialect::Postgres => lendable::engine::<sqlx::Postgres>(spec),
+        #[cfg(feature = "mysql")]
+        Dialect::MySql => lendable::engine::<sqlx::MySql>(spec),
+        #[cfg(feature = "sqlite")]
+        Dialect::Sqlite => lendable::engine::<sqlx::Sqlite>(spec),
+        #[cfg(feature = "sql-server")]
+        Dialect::SqlServer => sql_server::engine(spec),
+        #[allow(unreachable_patterns, reason = "it is reached when an engine's feature is off")]
+        dialect => Ok(Box::new(NotCompiledIn(dialect))),
+    };
+    made.map_err(|error| spec.address.scrub(&error.to_string()))
+}
+
+/// Lets a table be read and explained without its drivers.
+struct NotCompiledIn(Dialect);
+
+#[async_trait]
+impl Engine for NotCompiledIn {
+    async fn open(&self, _patience: Duration) -> Result<Box<dyn Connection>, Error> {
+        Err(Error::Configuration(
+            format!("its driver is not compiled in: turn on pointsman's `{}` feature", self.0).into(),
+        ))
+    }
+
+    fn classify(&self, _error: &Error) -> Failure {
+        Failure::Other
+    }
+}

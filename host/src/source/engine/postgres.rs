@@ -1,0 +1,198 @@
+//! PostgreSQL. Positions are WAL LSNs on one timeline of one cluster.
+
+use async_trait::async_trait;
+use serde_json::Value;
+use sqlx::error::DatabaseError;
+use sqlx::postgres::{
+    PgArguments, PgConnectOptions, PgConnection, PgDatabaseError, PgQueryResult, PgRow, PgSeverity, PgValueFormat,
+};
+use sqlx::{Arguments, Column, ConnectOptions, Error, Postgres, Row, TypeInfo};
+
+use super::lendable::{self, Driver, Flavour, forward_to_sqlx};
+use super::{Connection, Failure, Replication, Rows, Sample};
+use crate::Dialect;
+use crate::config::Address;
+use crate::position::Position;
+
+/// `DISCARD ALL`, less the prepared statements that sqlx still names. `BEGIN` keeps `ROLLBACK`
+/// from warning when there is no transaction. The last row marks the answer as this one's: after
+/// a `COPY` that failed or was dropped, sqlx reads every answer one query late.
+const RESET: &str = "BEGIN; ROLLBACK; CLOSE ALL; SET SESSION AUTHORIZATION DEFAULT; RESET ALL; UNLISTEN *; \
+    DISCARD TEMP; DISCARD SEQUENCES; SELECT pg_catalog.pg_advisory_unlock_all(); \
+    SELECT count(*) AS pointsman_prepared FROM pg_catalog.pg_prepared_statements WHERE from_sql";
+
+/// The insert position, since the write position misses asynchronous commits.
+const SAMPLE: &str = "SELECT pg_current_wal_insert_lsn() - '0/0' AS inserted, pg_current_wal_flush_lsn() - '0/0' AS flushed, \
+    ('x' || left(pg_walfile_name(pg_current_wal_lsn()), 8))::bit(32)::int AS timeline, \
+    current_setting('wal_block_size') AS page, pg_size_bytes(current_setting('wal_segment_size')) AS segment, \
+    (SELECT system_identifier FROM pg_control_system()) AS cluster, extract(epoch FROM pg_postmaster_start_time()) AS started";
+
+/// Without `pg_read_all_stats`, only the receiver's pid is visible, and the timeline is the one
+/// last written to the control file.
+const INSPECT: &str = "SELECT pg_is_in_recovery() AS standby, pg_last_wal_replay_lsn() - '0/0' AS replayed, pid, status, \
+    coalesce(received_tli, greatest((SELECT timeline_id FROM pg_control_checkpoint()), \
+        (SELECT min_recovery_end_timeline FROM pg_control_recovery()))) AS timeline, \
+    system_identifier AS cluster, extract(epoch FROM pg_postmaster_start_time()) AS started \
+    FROM pg_control_system() LEFT JOIN pg_stat_wal_receiver ON true";
+
+const PAGE_HEADER: u64 = 24;
+const SEGMENT_HEADER: u64 = 40;
+
+impl Driver for Postgres {
+    const DIALECT: Dialect = Dialect::Postgres;
+
+    forward_to_sqlx!();
+
+    fn locate(options: &PgConnectOptions) -> (Option<String>, Option<u16>, Option<String>, Option<String>) {
+        let owned = |text: &str| Some(text.to_owned());
+        (
+            owned(options.get_host()),
+            Some(options.get_port()),
+            options.get_database().and_then(owned),
+            owned(options.get_username()),
+        )
+    }
+}
+
+#[async_trait]
+impl Flavour for Postgres {
+    const READ_ONLY: &'static str = "SET default_transaction_read_only = on";
+
+    fn options(address: &Address, _is_replica: bool) -> Result<PgConnectOptions, Error> {
+        // sqlx prefers the variable to any host, so all sources would reach one server.
+        let is_redirected = std::env::var_os("PGHOSTADDR").is_some_and(|value| !value.is_empty());
+        if is_redirected && address.host.is_some() && !address.parameters.contains_key("hostaddr") {
+            return Err(Error::Configuration("PGHOSTADDR is set, and would replace its host: unset it".into()));
+        }
+        let mut url = lendable::parameters_url("postgres", address)?;
+        let port = address.port.map(|port| port.to_string());
+        let password = address.password.as_ref().map(|password| password.expose().to_owned());
+        let parts = [
+            ("host", &address.host),
+            ("port", &port),
+            ("dbname", &address.database),
+            ("user", &address.username),
+            ("password", &password),
+        ];
+        // Through the URL, so that sqlx looks in `.pgpass` for the right entry.
+        url.query_pairs_mut().extend_pairs(parts.into_iter().filter_map(|(name, value)| Some((name, value.as_ref()?))));
+        if address.host.is_none() {
+            url.set_host(None).map_err(|error| Error::Configuration(error.into()))?;
+        }
+        PgConnectOptions::from_url(&url)
+    }
+
+    fn value(row: &PgRow, index: usize) -> Value {
+        let Some((text, format)) =
+            row.try_get_raw(index).ok().and_then(|raw| Some((raw.as_str().ok()?.to_owned(), raw.format())))
+        else {
+            return Value::Null;
+        };
+        match row.column(index).type_info().name() {
+            _ if format == PgValueFormat::Binary => text.into(),
+            "BOOL" => (text == "t").into(),
+            "INT2" | "INT4" | "INT8" | "OID" | "NUMERIC" => lendable::number(&text, false),
+            "FLOAT4" | "FLOAT8" => lendable::number(&text, true),
+            "JSON" | "JSONB" => serde_json::from_str(&text).unwrap_or_else(|_| text.into()),
+            _ => text.into(),
+        }
+    }
+
+    fn affected(result: &PgQueryResult) -> u64 {
+        result.rows_affected()
+    }
+
+    fn bind(sql: &str, key: &str) -> Result<(String, PgArguments), Error> {
+        let mut arguments = PgArguments::default();
+        arguments.add(key).map_err(Error::Encode)?;
+        Ok((sql.to_owned(), arguments))
+    }
+
+    fn classify(error: &dyn DatabaseError) -> Failure {
+        let is_fatal = error
+            .try_downcast_ref::<PgDatabaseError>()
+            .is_some_and(|error| matches!(error.severity(), PgSeverity::Fatal | PgSeverity::Panic));
+        match error.code().as_deref().unwrap_or_default() {
+            "3D000" => Failure::NoSuchDatabase,
+            _ if is_fatal => Failure::Lost,
+            "40001" | "40P01" => Failure::Conflict,
+            // A write, an unlogged table, and a function that needs a server that is not in recovery.
+            "25006" | "0A000" | "55000" => Failure::NeedsPrimary,
+            // Needing a transaction ID or an OID in recovery is reported as an internal error.
+            "XX000" if error.message().contains("during recovery") => Failure::NeedsPrimary,
+            _ => Failure::Other,
+        }
+    }
+
+    async fn reset(connection: &mut PgConnection, setup: &[String]) -> Result<Vec<Vec<Value>>, Error> {
+        let prepared = number(&lendable::run::<Self>(connection, RESET, None).await?, "pointsman_prepared")?;
+        if !setup.is_empty() {
+            lendable::run::<Self>(connection, &setup.join("\n;"), None).await?;
+        }
+        Ok(if prepared == 0 { Vec::new() } else { vec![vec![prepared.into()]] })
+    }
+
+    async fn sample(primary: &mut dyn Connection, previous: Option<&Sample>) -> Result<Sample, Error> {
+        let details = primary.run(SAMPLE, None).await?;
+        let flushed = number(&details, "flushed")?;
+        // WAL that no commit has followed (a rollback, or pruning by a read) can rest unflushed
+        // for 15 s, and an idle replica would seem to lag. An empty commit has it sent.
+        if let Some(Sample { details: before, .. }) = previous
+            && number(before, "flushed")? == flushed
+            && end_of_wal(before)? > flushed
+            && fastrand::u8(..3) == 0
+        {
+            primary.run("SELECT txid_current()", None).await?;
+        }
+        Ok(Sample { position: Some(position(&details, end_of_wal(&details)?)), details })
+    }
+
+    async fn inspect(replica: &mut dyn Connection, primary: &Sample) -> Result<Replication, Error> {
+        let found = replica.run(INSPECT, None).await?;
+        let agrees = |column| found.text(column) == primary.details.text(column);
+        let broken = |why: &str| Replication::Broken(why.to_owned());
+        Ok(match (found.text("standby").as_deref(), found.text("pid"), found.text("status").as_deref()) {
+            _ if !agrees("cluster") => broken("it belongs to another cluster than its primary"),
+            (Some("false"), ..) if agrees("started") => Replication::Unpositioned,
+            (Some("false"), ..) => broken("it has been promoted, and no longer follows its primary"),
+            (_, None, _) => broken("it has no WAL receiver"),
+            (_, _, Some(status)) if status != "streaming" => broken("its WAL receiver is not streaming"),
+            _ if !agrees("timeline") => broken("it is on another timeline than its primary"),
+            (_, _, status) => {
+                let caveat = "its login lacks pg_read_all_stats (part of pg_monitor), so a stalled WAL receiver shows only as lag";
+                Replication::At(position(&found, number(&found, "replayed")?), status.is_none().then_some(caveat))
+            }
+        })
+    }
+}
+
+fn number(row: &Rows, column: &str) -> Result<u64, Error> {
+    row.text(column).and_then(|text| text.parse().ok()).ok_or_else(|| Error::ColumnNotFound(column.to_owned()))
+}
+
+fn position(row: &Rows, lsn: u64) -> Position {
+    let part = |column| row.text(column).unwrap_or_default();
+    Position::default().with(&format!("{}.{}", part("cluster"), part("timeline")), 0, lsn)
+}
+
+fn end_of_wal(sample: &Rows) -> Result<u64, Error> {
+    Ok(before_header(number(sample, "inserted")?, number(sample, "page")?, number(sample, "segment")?))
+}
+
+/// When the last record ended a page, the insert position is past the next page's header, which
+/// a standby that holds everything has not reached.
+fn before_header(lsn: u64, page: u64, segment: u64) -> u64 {
+    match (lsn.checked_rem(segment), lsn.checked_rem(page)) {
+        (Some(SEGMENT_HEADER), _) => lsn - SEGMENT_HEADER,
+        (_, Some(PAGE_HEADER)) => lsn - PAGE_HEADER,
+        _ => lsn,
+    }
+}
+
+#[test]
+fn only_a_position_just_past_a_header_moves_back() {
+    let end = |lsn| before_header(lsn, 8192, 16 << 20);
+    assert_eq!(end(0x400_0028), 0x400_0000);
+    assert_eq!(end(0x400_2018), 0x400_2000);
+    assert_eq!(end(0x400_2028), 0x400_2028);
+}

@@ -1,0 +1,189 @@
+//! A primary with its replicas, and the choice among them.
+
+use std::collections::HashMap;
+use std::hash::BuildHasher;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwapOption;
+
+use super::gate::Gate;
+use super::health::{Condition, Health};
+use super::pool::Pool;
+use super::probe::Sampler;
+use crate::Context;
+use crate::clock::Moment;
+use crate::config::Spec;
+use crate::context::{Hold, Mark, Need};
+use crate::position::Position;
+use crate::sync::Task;
+
+/// How long, and for how many texts, a group remembers that its replicas refused a statement.
+const REFUSALS_KEPT_FOR: Duration = Duration::from_secs(10 * 60);
+const MAX_REFUSALS: usize = 1024;
+
+/// One source in a table.
+#[derive(Clone)]
+pub(crate) struct Member {
+    pub(crate) key: Arc<str>,
+    pub(crate) spec: Arc<Spec>,
+    pub(crate) pool: Arc<Pool>,
+    /// Shut while the key is paused. It outlives changes to the source.
+    pub(crate) gate: Arc<Gate>,
+    /// Replicas have this.
+    pub(crate) health: Option<Arc<Health>>,
+    pub(super) probe: Option<Arc<Task>>,
+}
+
+pub(crate) struct Group {
+    pub(crate) primary: Member,
+    pub(crate) replicas: Vec<Member>,
+    pub(super) sampler: Option<Arc<Sampler>>,
+    pub(super) memory: Arc<Memory>,
+}
+
+/// What a group keeps through changes to its members.
+#[derive(Default)]
+pub(super) struct Memory {
+    /// The mark of the session that handles share outside any scope.
+    shared_mark: Arc<Mark>,
+    /// Hashes of refused texts. A collision only sends a read to the primary.
+    refusals: ArcSwapOption<HashMap<u64, Moment>>,
+}
+
+/// The outcome of looking for a replica.
+pub(crate) enum Pick {
+    Replica(usize),
+    /// Some replica is fit, but does not yet show this session's writes.
+    AwaitsOwnWrites,
+    NoneFit,
+}
+
+impl Member {
+    pub(super) fn new(spec: Arc<Spec>, pool: Arc<Pool>, gate: Arc<Gate>) -> Self {
+        Self { key: Arc::clone(&pool.key), spec, pool, gate, health: None, probe: None }
+    }
+
+    pub(crate) fn tenant(&self) -> Option<&str> {
+        self.spec.source.tenant.as_deref()
+    }
+
+    pub(crate) fn lag_ms(&self) -> Option<u32> {
+        self.health.as_ref()?.lag()?.as_millis().try_into().ok()
+    }
+
+    /// Whether it may answer a session that has not written.
+    #[inline]
+    pub(crate) fn is_fit(&self) -> bool {
+        !self.gate.is_shut() && self.health.as_ref().is_none_or(|health| health.is_fit(self.spec.source.max_lag))
+    }
+
+    #[inline]
+    pub(crate) fn satisfies(&self, need: &Need, sticky_window: Duration) -> bool {
+        self.health.as_ref().is_none_or(|health| health.satisfies(need, sticky_window))
+    }
+}
+
+impl Group {
+    pub(super) fn of_one(primary: Member) -> Self {
+        Self { primary, replicas: Vec::new(), sampler: None, memory: Arc::default() }
+    }
+
+    pub(crate) fn members(&self) -> impl Iterator<Item = &Member> {
+        std::iter::once(&self.primary).chain(&self.replicas)
+    }
+
+    /// The replica at this index, or the primary.
+    #[inline]
+    pub(crate) fn member(&self, replica: Option<usize>) -> &Member {
+        replica.map_or(&self.primary, |index| &self.replicas[index])
+    }
+
+    #[inline]
+    pub(crate) fn need(&self, context: &Context) -> Need {
+        match context.get_session() {
+            Some(session) => session.need(&self.primary.key),
+            None => self.memory.shared_mark.need(),
+        }
+    }
+
+    /// Starts a write of the context's session.
+    pub(crate) fn hold(&self, context: &Context) -> Hold {
+        match context.get_session() {
+            Some(session) => session.mark(&self.primary.key).hold(),
+            None => Arc::clone(&self.memory.shared_mark).hold(),
+        }
+    }
+
+    /// Draws a ready replica, by its weight divided by the queries that it has in flight.
+    #[inline]
+    pub(crate) fn pick(&self, need: &Need, sticky_window: Duration, avoid: &[Arc<str>]) -> Pick {
+        let share = |replica: &Member| replica.spec.source.weight as f32 / (1 + replica.pool.in_flight()) as f32;
+        let mut pick = Pick::NoneFit;
+        let mut total = None;
+        for (index, replica) in self.replicas.iter().enumerate() {
+            if replica.spec.source.weight == 0 || !replica.is_fit() || avoid.contains(&replica.key) {
+                continue;
+            }
+            match (replica.satisfies(need, sticky_window), &pick) {
+                (false, Pick::Replica(_)) => {}
+                (false, _) => pick = Pick::AwaitsOwnWrites,
+                (true, &Pick::Replica(first)) => {
+                    let ours = share(replica);
+                    let total = total.insert(total.unwrap_or_else(|| share(&self.replicas[first])) + ours);
+                    if fastrand::f32() * *total < ours {
+                        pick = Pick::Replica(index);
+                    }
+                }
+                (true, _) => pick = Pick::Replica(index),
+            }
+        }
+        pick
+    }
+
+    /// The first replica of the greatest weight: the likeliest pick.
+    pub(crate) fn heaviest(&self) -> Option<usize> {
+        (0..self.replicas.len()).rev().max_by_key(|&index| self.replicas[index].spec.source.weight)
+    }
+
+    #[inline]
+    pub(crate) fn has_refused(&self, sql: &str) -> bool {
+        let refusals = self.memory.refusals.load();
+        refusals
+            .as_ref()
+            .and_then(|refusals| refusals.get(&hash(sql)))
+            .is_some_and(|when| when.elapsed() < REFUSALS_KEPT_FOR)
+    }
+
+    pub(crate) fn remember_refusal(&self, sql: &str) {
+        self.memory.refusals.rcu(|refusals| {
+            let mut refusals = refusals.as_deref().cloned().unwrap_or_default();
+            if refusals.len() >= MAX_REFUSALS {
+                let oldest = refusals.values().copied().min();
+                refusals.retain(|_, when| Some(*when) != oldest);
+            }
+            refusals.insert(hash(sql), Moment::now());
+            Some(Arc::new(refusals))
+        });
+    }
+
+    pub(crate) async fn position_after(&self, moment: Moment) -> Option<Position> {
+        self.sampler.as_ref()?.position_after(moment).await
+    }
+
+    /// Why the primary's last probe failed. Only a primary with replicas is probed.
+    pub(crate) fn problem(&self) -> Option<String> {
+        self.sampler.as_ref()?.problem()
+    }
+
+    /// Waits until each replica has been probed once.
+    pub(super) async fn probed(&self) {
+        for health in self.replicas.iter().filter_map(|replica| replica.health.as_ref()) {
+            health.until(|condition| condition != Condition::Unknown).await;
+        }
+    }
+}
+
+fn hash(sql: &str) -> u64 {
+    foldhash::quality::FixedState::default().hash_one(sql)
+}

@@ -1,0 +1,264 @@
+//! What a statement's text says about where it can run.
+//!
+//! The text is cut into tokens by the engine's own rules for comments and quotes (`lexer`).
+//! Keywords can then show that it needs the primary (`keywords`). Only a full parse can show that
+//! it does not (`tree`). Whatever neither shows is [`Access::Unknown`].
+
+mod cache;
+mod canonical;
+mod functions;
+mod keywords;
+mod lexer;
+mod rewrites;
+mod script;
+mod tables;
+#[cfg(test)]
+mod tests;
+mod tree;
+
+use std::fmt;
+use std::sync::atomic::AtomicU32;
+use std::sync::{Arc, OnceLock};
+
+use serde::{Deserialize, Serialize};
+
+use self::cache::{Cache, Entry};
+use self::lexer::{Conditionals, Lexed, Token};
+#[cfg(feature = "sql-server")]
+pub(crate) use self::script::gives_only_a_count;
+use self::script::mask_literals;
+pub use self::script::split_script;
+use self::tree::Shapes;
+use crate::Dialect;
+
+/// Longer text is not read at all, so that no statement can hold up the caller's thread.
+const MAX_TEXT_BYTES: usize = 1 << 20;
+
+/// What a statement needs from a database, as far as its text shows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Access {
+    /// Any up-to-date copy of the data can answer it.
+    Read,
+    /// It changes data, takes locks, or depends on the primary's state.
+    Write,
+    /// It did not parse, or calls a function that is not known to be harmless.
+    Unknown,
+}
+
+impl Access {
+    /// The name used in JSON.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Read => "read",
+            Self::Write => "write",
+            Self::Unknown => "unknown",
+        }
+    }
+
+    fn and(self, other: Self) -> Self {
+        match (self, other) {
+            (Self::Write, _) | (_, Self::Write) => Self::Write,
+            (Self::Read, Self::Read) => Self::Read,
+            _ => Self::Unknown,
+        }
+    }
+}
+
+impl fmt::Display for Access {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.as_str())
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Verb {
+    Select,
+    Insert,
+    Update,
+    Delete,
+    Merge,
+    Call,
+    Ddl,
+    Begin,
+    Other,
+}
+
+impl Verb {
+    pub(crate) fn as_str(self) -> &'static str {
+        ["select", "insert", "update", "delete", "merge", "call", "ddl", "begin", "other"][self as usize]
+    }
+
+    /// A policy sees one verb for a text, so a harmless part must not hide one that it would refuse.
+    fn graver(self, other: Self) -> Self {
+        use Verb::{Begin, Call, Ddl, Delete, Insert, Merge, Other, Select, Update};
+        let gravest_first = [Ddl, Delete, Merge, Update, Insert, Call, Begin, Select];
+        gravest_first.into_iter().find(|verb| [self, other].contains(verb)).unwrap_or(Other)
+    }
+}
+
+/// State that a statement leaves on its connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Residue {
+    None,
+    /// It runs code that the host cannot see.
+    Possible,
+    /// Leaving state is its purpose: `SET`, a temporary table, a session lock.
+    Intended,
+}
+
+/// What a statement does to its connection's transaction.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Boundary {
+    Opens,
+    Closes,
+}
+
+/// What one part of a text demands. The whole text demands the worst of its parts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct Effect {
+    access: Access,
+    residue: Residue,
+}
+
+impl Effect {
+    const READ: Self = Self::new(Access::Read, Residue::None);
+    const WRITE: Self = Self::new(Access::Write, Residue::None);
+    /// Depends on its connection, and leaves it as it was.
+    const LOCAL: Self = Self::new(Access::Unknown, Residue::None);
+    const OPAQUE: Self = Self::new(Access::Unknown, Residue::Possible);
+    const SETS_STATE: Self = Self::new(Access::Unknown, Residue::Intended);
+
+    const fn new(access: Access, residue: Residue) -> Self {
+        Self { access, residue }
+    }
+
+    fn and(self, other: Self) -> Self {
+        Self::new(self.access.and(other.access), self.residue.max(other.residue))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Facts {
+    pub(crate) access: Access,
+    pub(crate) verb: Verb,
+    pub(crate) tables: Vec<String>,
+    pub(crate) residue: Residue,
+    pub(crate) boundary: Option<Boundary>,
+}
+
+impl Facts {
+    fn new(verb: Verb, Effect { access, residue }: Effect) -> Self {
+        Self { access, verb, tables: Vec::new(), residue, boundary: None }
+    }
+
+    fn of(text: &str, dialect: Dialect, shapes: &Shapes) -> Self {
+        if text.len() > MAX_TEXT_BYTES {
+            return Self::new(Verb::Other, Effect::OPAQUE);
+        }
+        let lexed = lexer::lex(text, dialect, Conditionals::Run);
+        let mut facts = Self::of_tokens(&lexed, dialect, shapes);
+        // Whether `/*!80000 ... */` runs depends on the server's version: allow for both.
+        let without = lexed.has_conditionals.then(|| lexer::lex(text, dialect, Conditionals::Skip));
+        if let Some(without) = without.filter(|without| !without.tokens.is_empty()) {
+            facts = facts.then(Self::of_tokens(&without, dialect, shapes));
+        }
+        facts.tables.sort_unstable();
+        facts.tables.dedup();
+        facts
+    }
+
+    fn of_tokens(lexed: &Lexed, dialect: Dialect, shapes: &Shapes) -> Self {
+        let mut facts = script::statements(&lexed.tokens, dialect)
+            .map(|range| Self::of_one(&lexed.tokens[range], dialect, shapes))
+            .reduce(Self::then)
+            .unwrap_or(Self::new(Verb::Other, Effect::LOCAL));
+        if lexed.is_doubtful {
+            facts = facts.then(Self::new(Verb::Other, Effect::OPAQUE));
+        }
+        // Whatever follows it will not be routed, which matters more than what it did so far.
+        if facts.boundary == Some(Boundary::Opens) {
+            facts.verb = Verb::Begin;
+        }
+        facts
+    }
+
+    fn of_one(tokens: &[Token], dialect: Dialect, shapes: &Shapes) -> Self {
+        let shown = keywords::scan(tokens, dialect);
+        let (effect, tables) = match shown.body.map(|body| (body, shapes.inspect(body, dialect))) {
+            None => (shown.effect, tables::guess(tokens, dialect)),
+            Some((body, None)) => (shown.effect.and(Effect::OPAQUE), tables::guess(body, dialect)),
+            // Outside queries and writes, the parser's tree marks only some names as tables.
+            Some((body, Some(parsed))) if parsed.tables.is_empty() && parsed.effect.access != Access::Read => {
+                (shown.effect.and(parsed.effect), tables::guess(body, dialect))
+            }
+            Some((_, Some(parsed))) => (shown.effect.and(parsed.effect), parsed.tables),
+        };
+        Self { tables, boundary: shown.boundary, ..Self::new(shown.verb, effect) }
+    }
+
+    /// The facts of this statement followed by `next`.
+    fn then(mut self, next: Self) -> Self {
+        self.verb = self.verb.graver(next.verb);
+        self.access = self.access.and(next.access);
+        self.residue = self.residue.max(next.residue);
+        self.boundary = next.boundary.or(self.boundary);
+        self.tables.extend(next.tables);
+        self
+    }
+}
+
+/// A text with its facts.
+#[derive(Debug)]
+pub(crate) struct Statement {
+    pub(crate) text: Box<str>,
+    pub(crate) dialect: Dialect,
+    pub(crate) facts: Facts,
+    /// Roughly how often it has been routed.
+    pub(crate) uses: AtomicU32,
+    masked: OnceLock<String>,
+}
+
+impl Statement {
+    fn new(text: &str, dialect: Dialect, facts: Facts) -> Self {
+        Self { text: text.into(), dialect, facts, uses: AtomicU32::new(0), masked: OnceLock::new() }
+    }
+
+    /// A text that is not read, and so is taken at its worst.
+    pub(crate) fn unread(text: &str, dialect: Dialect) -> Self {
+        Self::new(text, dialect, Facts::new(Verb::Other, Effect::OPAQUE))
+    }
+
+    /// The text without its literals, for logs, traces and recordings.
+    pub(crate) fn masked(&self) -> &str {
+        self.masked.get_or_init(|| mask_literals(crate::error::clip(&self.text, MAX_TEXT_BYTES), self.dialect))
+    }
+
+    /// Stands for a connection that is taken without SQL.
+    pub(crate) fn begin(access: Access, dialect: Dialect) -> Self {
+        Self::new("", dialect, Facts::new(Verb::Begin, Effect::new(access, Residue::Possible)))
+    }
+}
+
+impl Entry for Statement {
+    fn text(&self) -> &str {
+        &self.text
+    }
+}
+
+/// Reads texts, and remembers the recent ones.
+pub(crate) struct Statements {
+    texts: Cache<Statement>,
+    shapes: Shapes,
+}
+
+impl Statements {
+    pub(crate) fn new(read_functions: &[String]) -> Self {
+        Self { texts: Cache::new(), shapes: Shapes::new(read_functions) }
+    }
+
+    pub(crate) fn get(&self, text: &str, dialect: Dialect) -> Arc<Statement> {
+        self.texts.get_or(text, dialect, || Statement::new(text, dialect, Facts::of(text, dialect, &self.shapes)))
+    }
+}

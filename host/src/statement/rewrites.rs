@@ -1,0 +1,156 @@
+//! Where the parser's grammar differs from an engine's. Harmless clauses that it does not know are
+//! dropped, or spelt in a way that it does.
+
+use super::lexer::{Token, bare_at};
+use crate::Dialect;
+
+/// Whether the word at `index` is only a name here, and the parser would take it for some other
+/// dialect's keyword.
+pub(super) fn is_foreign_keyword(tokens: &[Token], index: usize, dialect: Dialect) -> bool {
+    match (bare_at(tokens, index), dialect) {
+        ("top", Dialect::SqlServer) | ("interval", Dialect::MySql) => false,
+        ("interval", Dialect::Postgres) => {
+            let is_type = matches!(bare_at(tokens, index.wrapping_sub(1)), "::" | "as");
+            !is_type && tokens.get(index + 1).is_none_or(|next| *next != Token::Text && next.bare() != "(")
+        }
+        (word, _) => matches!(word, "top" | "interval" | "settings"),
+    }
+}
+
+/// How many tokens to skip at `index`, and what to write for them.
+pub(super) fn rewrite(tokens: &[Token], index: usize, dialect: Dialect) -> Option<(usize, &'static str)> {
+    use Dialect::{MySql, Postgres, SqlServer, Sqlite};
+    let word = |offset| bare_at(tokens, index + offset);
+    let before = bare_at(tokens, index.wrapping_sub(1));
+    let starts_query = index == 0 || matches!(before, "(" | ")" | "union" | "all" | "except" | "intersect");
+    Some(match (dialect, word(0), word(1), word(2)) {
+        (Postgres | MySql, "table", ..) if starts_query => (1, "select * from"),
+        // The keywords have already shown that these need the primary.
+        (Postgres, "for", "no", "key") => (3, "for"),
+        (Postgres, "for", "key", "share") => (2, "for"),
+        (MySql, "lock", "in", "share") => (4, "for share"),
+        (_, "next" | "previous", "value", "for") => (3, ""),
+
+        (Postgres, "only", ..) if matches!(before, "from" | "join" | "update" | "table" | "truncate") => (1, ""),
+        (Postgres, "symmetric" | "asymmetric" | "variadic", ..) => (1, ""),
+        (Postgres | Sqlite, "not", "materialized", "(") if before == "as" => (2, ""),
+        (Postgres | Sqlite, "materialized", "(", _) if before == "as" => (1, ""),
+        (Postgres, "first" | "next", "(", _) if before == "fetch" && (word(3), word(5)) == ("::", ")") => {
+            tokens.get(index + 2)?.is_literal().then_some((6, "first 1"))?
+        }
+        (Postgres, ".", "*", _) if before == ")" => (2, ""),
+        (Postgres | Sqlite, "exclude", "current", "row") | (Postgres | Sqlite, "exclude", "no", "others") => (3, ""),
+        (Postgres | Sqlite, "exclude", "group" | "ties", ")") => (2, ""),
+        (Postgres | Sqlite, "isnull", ..) => (1, "is null"),
+        (Postgres, "rows", "from", "(") => (2, "unnest"),
+        (Postgres, "xmlelement", "(", "name") => (3, "concat ("),
+        (MySql | Sqlite, "cross", "join", _) => (1, ""),
+        (MySql, "!", ..) => (1, "-"),
+        (MySql, unit, ..) if is_compound_unit(unit) && before != "." => (1, "day"),
+        (Postgres, "at", "local", _) => (2, ""),
+        (MySql, "with", "rollup", _) => (2, ""),
+        (MySql, "sounds", "like", _) => (1, ""),
+        (MySql, "mod", next, _) if before != "." && (next != "(" || !has_comma(tokens, index + 1)) => (1, "%"),
+        (MySql, "low_priority" | "high_priority" | "delayed", ..) if before != "." => (1, ""),
+        (MySql, "ignore", ..) if is_write_or_modifier(before) => (1, ""),
+        (MySql, "quick", "from" | "ignore", _) if matches!(before, "delete" | "low_priority") => (1, ""),
+        (MySql, "match", "(", _) => (1, "concat"),
+        (MySql, "against", "(", _) if before == ")" => (1, "+"),
+        (MySql, "in", "boolean", "mode") | (MySql, "with", "query", "expansion") => (3, ""),
+        (MySql, "in", "natural", "language") => (4, ""),
+        (MySql, "_binary", ..) if tokens.get(index + 1).is_some_and(Token::is_literal) => (1, ""),
+        (MySql, "binary", next, _) if !matches!(before, "as" | "using") && !matches!(next, "(" | ")") => (1, ""),
+        (MySql, "using", _, ")") | (MySql, "charset", _, ")") if before != "(" && word(1) != "(" => (2, ""),
+        (MySql, "character", "set", _) => (3, ""),
+        (MySql, "convert", "(", _) if has_using(tokens, index) => (1, "concat"),
+        (MySql | SqlServer, "for", "system_time", _) => (2 + period_length(&tokens[index + 2..])?, ""),
+        (Sqlite, "indexed", "by", _) => (3, ""),
+        (Sqlite, "not", "indexed", _) => (2, ""),
+        (Sqlite, "glob" | "match" | "regexp", next, _) if next != "(" && !precedes_operand(before) => (1, "like"),
+        (Sqlite, "is", "not", next) if next != "distinct" => (2, "<>"),
+        (Sqlite, "is", next, _) if next != "distinct" && next != "not" => (1, "="),
+        (SqlServer, "option", "(", _) => (parenthesised(tokens, index + 1)?.len() + 1, ""),
+        (SqlServer, "(", "nolock", ")") if before != "with" => (3, ""),
+        (SqlServer, "with", "(", _) if is_table_hint(tokens, index) => {
+            (parenthesised(tokens, index + 1)?.len() + 1, "")
+        }
+        (SqlServer, verb @ ("insert" | "update" | "delete" | "merge"), ..) if before != "then" && word(1) != "join" => {
+            sql_server_write(&tokens[index..], verb)?
+        }
+        (SqlServer, "hash" | "loop" | "merge", "join", _) => (1, ""),
+        _ => return None,
+    })
+}
+
+fn is_write_or_modifier(word: &str) -> bool {
+    matches!(word, "update" | "delete" | "insert" | "low_priority" | "high_priority" | "delayed" | "quick")
+}
+
+fn precedes_operand(word: &str) -> bool {
+    matches!(word, "." | "," | "(" | "select" | "from" | "join" | "into" | "update" | "table" | "where" | "on" | "by")
+}
+
+/// The tokens of a period such as `as of 1`, if it is made of literals.
+fn period_length(tokens: &[Token]) -> Option<usize> {
+    let (length, literals): (_, &[usize]) = match (bare_at(tokens, 0), bare_at(tokens, 1)) {
+        ("all", _) => (1, &[]),
+        ("as", "of") => (3, &[2]),
+        ("between" | "from", _) => (4, &[1, 3]),
+        ("contained", "in") => (7, &[3, 5]),
+        _ => return None,
+    };
+    literals.iter().all(|&index| tokens.get(index).is_some_and(Token::is_literal)).then_some(length)
+}
+
+/// Whether the `with (` at `index` starts a table's hints. The keywords have shown those that lock.
+fn is_table_hint(tokens: &[Token], index: usize) -> bool {
+    let names = |hint: &Token| matches!(hint.bare(), "index" | "forceseek" | "holdlock" | "serializable");
+    parenthesised(tokens, index + 1).is_some_and(|hints| hints.iter().any(names))
+}
+
+/// The start of one of SQL Server's writes without its `top`, and with the `from` or `into` that it may leave out.
+fn sql_server_write(tokens: &[Token], verb: &str) -> Option<(usize, &'static str)> {
+    let mut length = 1;
+    if (bare_at(tokens, 1), bare_at(tokens, 2)) == ("top", "(") {
+        // Anything longer could hold a query.
+        length += 1 + parenthesised(tokens, 2).filter(|count| count.len() == 3)?.len();
+        length += usize::from(bare_at(tokens, length) == "percent");
+    }
+    let is_marked = matches!(bare_at(tokens, length), "from" | "into");
+    Some(match verb {
+        "update" => (length, "update"),
+        "delete" if bare_at(tokens, length + 1) == "from" => (length, "delete"),
+        "delete" => (length + usize::from(is_marked), "delete from"),
+        "insert" => (length + usize::from(is_marked), "insert into"),
+        _ => (length + usize::from(is_marked), "merge into"),
+    })
+}
+
+/// A unit of MySQL's intervals such as `hour_minute`. These are reserved words.
+fn is_compound_unit(word: &str) -> bool {
+    word.split_once('_').is_some_and(|units| {
+        matches!(
+            units,
+            ("year", "month") | ("day" | "hour" | "minute" | "second", "hour" | "minute" | "second" | "microsecond")
+        )
+    })
+}
+
+/// The tokens from the parenthesis at `index` to its partner, if that is near.
+fn parenthesised<'t, 'a>(tokens: &'t [Token<'a>], index: usize) -> Option<&'t [Token<'a>]> {
+    let mut depth = 0_i32;
+    let length = tokens[index..].iter().take(256).position(|token| {
+        depth += i32::from(token.bare() == "(") - i32::from(token.bare() == ")");
+        depth == 0
+    })?;
+    Some(&tokens[index..=index + length])
+}
+
+fn has_comma(tokens: &[Token], index: usize) -> bool {
+    parenthesised(tokens, index).is_none_or(|inside| inside.iter().any(|token| token.bare() == ","))
+}
+
+/// Whether the call at `index` ends in `using charset`.
+fn has_using(tokens: &[Token], index: usize) -> bool {
+    parenthesised(tokens, index + 1).is_some_and(|call| bare_at(call, call.len().wrapping_sub(3)) == "using")
+}

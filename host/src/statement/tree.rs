@@ -1,0 +1,262 @@
+//! Parses one statement, and walks its tree for the functions it calls and the tables it names.
+
+use std::ops::ControlFlow;
+use std::ptr;
+
+use sqlparser::ast::{
+    Expr, FromTable, FunctionArguments, ObjectName, ObjectType, Query, Select, Statement, TableFactor, Visit, Visitor,
+};
+use sqlparser::dialect::{MsSqlDialect, MySqlDialect, PostgreSqlDialect, SQLiteDialect};
+use sqlparser::parser::Parser;
+
+use super::cache::{Cache, Entry};
+use super::functions::{Functions, Name};
+use super::lexer::Token;
+use super::{Effect, canonical};
+use crate::Dialect;
+
+/// `1 + 1 + ...` makes a tree as deep as the text is long, and dropping a tree recurses.
+const STACK_BYTES_PER_WORD: usize = 512;
+
+#[derive(Clone)]
+pub(super) struct Parsed {
+    pub(super) effect: Effect,
+    pub(super) tables: Vec<String>,
+}
+
+/// Parses each shape once. Texts that differ only in literals, comments or case have one shape.
+pub(super) struct Shapes {
+    functions: Functions,
+    pub(super) known: Cache<Shape>,
+}
+
+pub(super) struct Shape {
+    /// All that the parser is given, so nothing else can change what it finds.
+    spelling: Box<str>,
+    parsed: Option<Parsed>,
+}
+
+impl Entry for Shape {
+    fn text(&self) -> &str {
+        &self.spelling
+    }
+}
+
+impl Shapes {
+    pub(super) fn new(read_functions: &[String]) -> Self {
+        Self { functions: Functions::new(read_functions), known: Cache::new() }
+    }
+
+    pub(super) fn inspect(&self, tokens: &[Token], dialect: Dialect) -> Option<Parsed> {
+        let words = canonical::words(tokens, dialect)?;
+        let spelling = words.join(" ");
+        let shape = self.known.get_or(&spelling, dialect, || Shape {
+            spelling: spelling.as_str().into(),
+            parsed: parse(&spelling, words.len(), dialect, &self.functions),
+        });
+        shape.parsed.clone()
+    }
+}
+
+fn parse(spelling: &str, words: usize, dialect: Dialect, functions: &Functions) -> Option<Parsed> {
+    let grammar: &dyn sqlparser::dialect::Dialect = match dialect {
+        Dialect::Postgres => &PostgreSqlDialect {},
+        Dialect::MySql => &MySqlDialect {},
+        Dialect::Sqlite => &SQLiteDialect {},
+        Dialect::SqlServer => &MsSqlDialect {},
+    };
+    let stack = (256 << 10) + words * STACK_BYTES_PER_WORD;
+    stacker::maybe_grow(stack, 2 * stack, || {
+        let statements = Parser::parse_sql(grammar, spelling).ok()?;
+        let found = Parsed { effect: Effect::READ, tables: Vec::new() };
+        let mut walk = Walk { dialect, functions, found, scopes: Vec::new(), handled: ptr::null() };
+        let _ = statements.visit(&mut walk);
+        Some(walk.found)
+    })
+}
+
+/// The common table expressions of one query.
+struct Scope {
+    /// Each one's name, and the address of its query.
+    ctes: Vec<(String, *const Query)>,
+    /// How many can be named so far: without `RECURSIVE`, none sees itself or a later one.
+    visible: usize,
+}
+
+struct Walk<'a> {
+    dialect: Dialect,
+    functions: &'a Functions,
+    found: Parsed,
+    scopes: Vec<Scope>,
+    /// The name in the table factor last seen, which the visitor reports a second time.
+    handled: *const ObjectName,
+}
+
+impl Walk<'_> {
+    fn demand(&mut self, effect: Effect) {
+        self.found.effect = self.found.effect.and(effect);
+    }
+
+    fn call(&mut self, function: &ObjectName) {
+        self.demand(self.functions.effect(&parts(function), self.dialect));
+    }
+
+    fn table(&mut self, table: &ObjectName) {
+        let parts: Vec<&str> = parts(table).iter().map(|part| part.text).collect();
+        match parts[..] {
+            // A name that was written as a string, and is not known here.
+            _ if parts.last().is_none_or(|name| name.is_empty()) => return self.demand(Effect::LOCAL),
+            ["dual"] if self.dialect == Dialect::MySql => return,
+            _ if reports_on_server(&parts, self.dialect) => self.demand(Effect::LOCAL),
+            _ => {}
+        }
+        self.found.tables.push(parts.join("."));
+    }
+
+    fn is_cte(&self, table: &ObjectName) -> bool {
+        let [name] = &parts(table)[..] else { return false };
+        self.scopes.iter().flat_map(|scope| &scope.ctes[..scope.visible]).any(|(cte, _)| cte == name.text)
+    }
+
+    /// The table that a statement writes to is never a common table expression of the same name.
+    fn target(&mut self, factor: &TableFactor) {
+        if let TableFactor::Table { name, .. } = factor
+            && self.dialect != Dialect::SqlServer
+        {
+            self.table(name);
+        }
+    }
+}
+
+impl Visitor for Walk<'_> {
+    type Break = ();
+
+    fn pre_visit_statement(&mut self, statement: &Statement) -> ControlFlow<()> {
+        match statement {
+            Statement::Query(_) => return ControlFlow::Continue(()),
+            Statement::Insert(_) => {}
+            Statement::Update(update) => self.target(&update.table.relation),
+            Statement::Merge(merge) => self.target(&merge.table),
+            Statement::Delete(delete) => {
+                let (FromTable::WithFromKeyword(from) | FromTable::WithoutKeyword(from)) = &delete.from;
+                from.iter().take(1).for_each(|table| self.target(&table.relation));
+            }
+            other => {
+                match other {
+                    Statement::Drop { object_type: ObjectType::Table | ObjectType::View, names, .. } => {
+                        names.iter().for_each(|name| self.table(name));
+                    }
+                    Statement::Copy { source: sqlparser::ast::CopySource::Table { table_name, .. }, .. } => {
+                        self.table(table_name);
+                    }
+                    _ => {}
+                }
+                self.demand(Effect::OPAQUE);
+                return ControlFlow::Continue(());
+            }
+        }
+        self.demand(Effect::WRITE);
+        ControlFlow::Continue(())
+    }
+
+    fn pre_visit_query(&mut self, query: &Query) -> ControlFlow<()> {
+        if !query.locks.is_empty() {
+            self.demand(Effect::WRITE);
+        }
+        let ctes: Vec<_> = (query.with.iter().flat_map(|with| &with.cte_tables))
+            .map(|cte| (cte.alias.name.value.clone(), ptr::from_ref(&*cte.query)))
+            .collect();
+        let recursive = query.with.as_ref().is_some_and(|with| with.recursive)
+            || matches!(self.dialect, Dialect::Sqlite | Dialect::SqlServer);
+        self.scopes.push(Scope { visible: if recursive { ctes.len() } else { 0 }, ctes });
+        ControlFlow::Continue(())
+    }
+
+    fn post_visit_query(&mut self, query: &Query) -> ControlFlow<()> {
+        self.scopes.pop();
+        if let Some(outer) = self.scopes.last_mut()
+            && outer.ctes.get(outer.visible).is_some_and(|&(_, cte)| ptr::eq(cte, query))
+        {
+            outer.visible += 1;
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn pre_visit_select(&mut self, select: &Select) -> ControlFlow<()> {
+        let Some(into) = &select.into else { return ControlFlow::Continue(()) };
+        self.demand(Effect::WRITE);
+        for target in &into.targets {
+            match target {
+                // These are variables.
+                _ if self.dialect == Dialect::MySql => {}
+                Expr::Identifier(name) => self.table(&vec![name.clone()].into()),
+                Expr::CompoundIdentifier(path) => self.table(&path.clone().into()),
+                _ => {}
+            }
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn pre_visit_table_factor(&mut self, factor: &TableFactor) -> ControlFlow<()> {
+        if let TableFactor::Table { name, .. } | TableFactor::Function { name, .. } = factor {
+            self.handled = name;
+            if !matches!(factor, TableFactor::Table { args: None, .. }) {
+                self.call(name);
+            } else if !self.is_cte(name) {
+                self.table(name);
+            }
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn pre_visit_relation(&mut self, relation: &ObjectName) -> ControlFlow<()> {
+        if !ptr::eq(self.handled, relation) {
+            self.table(relation);
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn pre_visit_expr(&mut self, expr: &Expr) -> ControlFlow<()> {
+        // Without parentheses it is a keyword, such as `current_date`.
+        if let Expr::Function(function) = expr
+            && function.args != FunctionArguments::None
+        {
+            self.call(&function.name);
+        }
+        ControlFlow::Continue(())
+    }
+}
+
+fn parts(name: &ObjectName) -> Vec<Name<'_>> {
+    (name.0.iter())
+        .map(|part| match part.as_ident() {
+            Some(ident) => Name { text: &ident.value, is_quoted: ident.quote_style.is_some() },
+            None => Name { text: "", is_quoted: true },
+        })
+        .collect()
+}
+
+/// Views of one server's own locks, sessions and settings, which no other server can answer for.
+fn reports_on_server(path: &[&str], dialect: Dialect) -> bool {
+    let mut parts = path.iter().rev().map(|part| part.to_ascii_lowercase());
+    let (name, schema) = (parts.next().unwrap_or_default(), parts.next().unwrap_or_default());
+    let prefixes: &[&str] = match (dialect, &*schema) {
+        (Dialect::Postgres, "" | "pg_catalog") => &[
+            "pg_stat_",
+            "pg_statio_",
+            "pg_replication_",
+            "pg_prepared_",
+            "pg_locks",
+            "pg_cursors",
+            "pg_settings",
+            "pg_sequences",
+        ],
+        (Dialect::MySql, "performance_schema" | "sys") => return true,
+        (Dialect::MySql, "information_schema") => &["session_", "global_", "innodb_", "processlist", "user_variables"],
+        (Dialect::Sqlite, _) => &["pragma_", "sqlite_temp_"],
+        (Dialect::SqlServer, "" | "sys" | "dbo") => &["sysprocesses", "syslockinfo"],
+        _ => &[],
+    };
+    prefixes.iter().any(|prefix| name.starts_with(prefix))
+        || (dialect == Dialect::SqlServer && schema == "sys" && name.starts_with("dm_"))
+}

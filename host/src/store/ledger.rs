@@ -1,0 +1,172 @@
+//! All that has been changed at run time. As JSON, this is the stored format.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::overrides::{Overrides, Slot, Subject};
+
+/// Older versions are forgotten, and their modules dropped.
+const MAX_RELEASES: usize = 32;
+
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Ledger {
+    /// Counts up from 1. An empty ledger has 0.
+    pub(crate) revision: u64,
+    /// Chosen at random with the first revision. Only ledgers of one origin can be compared.
+    pub(crate) origin: u32,
+    /// Chosen at random with each revision. After a restore, two ledgers can share a number.
+    pub(crate) stamp: u32,
+    /// Each source's entry as a file would have it, or nothing for one that was removed.
+    pub(crate) sources: BTreeMap<String, Overrides<Option<Value>>>,
+    pub(crate) default: Overrides<String>,
+    pub(crate) policy: Overrides<History>,
+}
+
+impl Ledger {
+    /// The same contents, as the next revision.
+    pub(crate) fn next(&self) -> Self {
+        let origin = if self.revision == 0 { fastrand::u32(..) } else { self.origin };
+        Self { revision: self.revision + 1, origin, stamp: fastrand::u32(..), ..self.clone() }
+    }
+
+    /// Whether `other` has changes that this is known not to build on.
+    pub(crate) fn parts_from(&self, other: &Self) -> bool {
+        other.revision > 0
+            && (self.origin != other.origin || (self.revision == other.revision && self.stamp != other.stamp))
+    }
+
+    pub(crate) fn releases(&self) -> impl Iterator<Item = &Release> {
+        self.policy.values().flat_map(|history| &history.releases)
+    }
+
+    pub(crate) fn slots(&self) -> impl Iterator<Item = Slot> {
+        let sources = self.sources.iter().flat_map(|(key, changes)| changes.slots(Subject::Source(key.clone())));
+        sources.chain(self.default.slots(Subject::Default)).chain(self.policy.slots(Subject::Policy))
+    }
+
+    pub(crate) fn clear(&mut self, Slot { subject, over }: &Slot) {
+        match subject {
+            Subject::Default => self.default.remove(over.as_ref()),
+            Subject::Policy => self.policy.remove(over.as_ref()),
+            Subject::Source(key) => {
+                let changes = self.sources.entry(key.clone()).or_default();
+                changes.remove(over.as_ref());
+                if changes.values().next().is_none() {
+                    self.sources.remove(key);
+                }
+            }
+        }
+    }
+}
+
+/// How a new version of the policy comes into use.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Rollout {
+    /// It decides every query, at once.
+    Live,
+    /// It decides beside the live policy, and its answers are only compared.
+    Shadow,
+    /// It decides for this percentage of tenants, or of sessions where there is no tenant.
+    Canary(u8),
+}
+
+/// A module with its settings.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Release {
+    pub(crate) number: u64,
+    pub(crate) sha256: Arc<str>,
+    /// `builtin:NAME`, a path, or `upload`.
+    pub(crate) name: String,
+    pub(crate) settings: Value,
+    /// Set if those came from a file with variables. A host with the same file uses its own values.
+    pub(crate) template: Option<String>,
+    pub(crate) signature: Option<String>,
+    pub(crate) at_ms: u64,
+    /// Why it went out of use, if it was rolled back.
+    pub(crate) note: Option<String>,
+}
+
+impl Release {
+    /// A built-in is not stored: it is always the one in the running program.
+    pub(crate) fn builtin(&self) -> Option<&str> {
+        self.name.strip_prefix("builtin:")
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct History {
+    pub(crate) releases: Vec<Release>,
+    /// The numbers of the versions to roll back to, in order, and last the live one.
+    pub(crate) was_live: Vec<u64>,
+    pub(crate) candidate: Option<(u64, Rollout)>,
+}
+
+impl History {
+    pub(crate) fn get(&self, number: u64) -> Option<&Release> {
+        self.releases.iter().find(|release| release.number == number)
+    }
+
+    pub(crate) fn live(&self) -> Option<&Release> {
+        self.get(*self.was_live.last()?)
+    }
+
+    pub(crate) fn previous(&self) -> Option<&Release> {
+        self.get(*self.was_live.iter().nth_back(1)?)
+    }
+
+    /// Brings a release into use, and returns its number. One that is known keeps its number.
+    pub(crate) fn add(&mut self, mut release: Release, rollout: Rollout) -> u64 {
+        let known = self
+            .releases
+            .iter()
+            .position(|known| (&known.sha256, &known.settings) == (&release.sha256, &release.settings));
+        let next = 1 + self.releases.iter().map(|release| release.number).max().unwrap_or(0);
+        let number = known.map_or(next, |index| self.releases.remove(index).number);
+        release.number = number;
+        self.releases.push(release);
+        if rollout == Rollout::Live {
+            self.make_live(number);
+        } else {
+            self.candidate = Some((number, rollout));
+        }
+        let in_use = [self.live(), self.previous()].map(|release| release.map(|release| release.number));
+        if self.releases.len() > MAX_RELEASES
+            && let Some(oldest) = self.releases.iter().position(|release| !in_use.contains(&Some(release.number)))
+        {
+            let forgotten = self.releases.remove(oldest).number;
+            self.was_live.retain(|&number| number != forgotten);
+        }
+        number
+    }
+
+    pub(crate) fn make_live(&mut self, number: u64) {
+        self.was_live.retain(|&other| other != number);
+        self.was_live.push(number);
+        self.candidate = None;
+    }
+
+    /// Takes the candidate out of use, or else the live version. Returns its number, or nothing
+    /// if there is no version to go back to.
+    pub(crate) fn roll_back(&mut self, note: &str) -> Option<u64> {
+        let number = match self.candidate.take() {
+            Some((number, _)) => number,
+            None if self.was_live.len() > 1 => self.was_live.pop()?,
+            None => return None,
+        };
+        self.annotate(number, note);
+        Some(number)
+    }
+
+    pub(crate) fn annotate(&mut self, number: u64, note: &str) {
+        self.releases
+            .iter_mut()
+            .filter(|release| release.number == number)
+            .for_each(|release| release.note = Some(note.to_owned()));
+    }
+}

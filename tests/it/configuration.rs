@@ -1,0 +1,85 @@
+//! The files that people already have.
+
+use crate::support::*;
+
+#[test]
+fn each_sample_gives_its_expected_table_however_it_is_saved() {
+    let (folder, samples) = (TempDir::new().unwrap(), root().join("tests/it/cases/configs"));
+    for name in ["dynamic.yml", "indexed.properties", "named.yml", "prefixed.properties", "windows.ini"] {
+        let expected: Value =
+            serde_json::from_slice(&std::fs::read(samples.join(format!("{name}.expected"))).unwrap()).unwrap();
+        let original = std::fs::read(samples.join(name)).unwrap();
+        let text = pointsman::internals::text::decode(&original).unwrap().text.replace("\r\n", "\n");
+        let utf16 = format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_be_bytes).collect();
+        let windows_1252 = text.replace('\n', "\r\n").chars().map(|c| c as u8).collect();
+        for bytes in [original, format!("\u{feff}{text}").into_bytes(), utf16, windows_1252] {
+            save(&folder.path().join(name), bytes);
+            let checked = cli(folder.path(), &format!("check --json -c {name}"));
+            assert!(!format!("{checked:?}").contains("marker-"));
+            let found: Value = serde_json::from_str(&checked.ok()).unwrap();
+            let (sources, wanted) = (found["sources"].as_array().unwrap(), expected["sources"].as_array().unwrap());
+            assert_eq!((&found["default"], sources.len()), (&expected["default"], wanted.len()), "{name}");
+            for source in wanted {
+                let twin = sources.iter().find(|twin| twin["key"] == source["key"]).unwrap();
+                assert!(
+                    source.as_object().unwrap().iter().all(|(field, value)| twin[field] == *value),
+                    "{name}: {twin}"
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn check_suggests_replica_of_and_a_file_over_the_limit_is_refused() {
+    let folder = TempDir::new().unwrap();
+    save(
+        &folder.path().join("a.properties"),
+        "spring.datasource.slave1.url=jdbc:mysql://b/x\nspring.datasource.master.url=jdbc:mysql://a/x",
+    );
+    assert_has(cli(folder.path(), "check -c a.properties").err, r#"add `replica_of = "master"`"#);
+    save(&folder.path().join("big.toml"), vec![b'#'; (16 << 20) + 1]);
+    let refused = cli(folder.path(), "check -c big.toml");
+    assert_eq!((refused.status, refused.err.trim()), (2, "error: big.toml: is larger than the limit of 16 MiB"));
+}
+
+#[test]
+fn a_variable_cannot_send_every_source_to_one_server() {
+    let folder = TempDir::new().unwrap();
+    save(&folder.path().join("a.ini"), "[main]\nurl = postgres://db1/shop");
+    let checked = Finished::of(pointsman(folder.path(), "check -c a.ini").env("PGHOSTADDR", "127.0.0.1"), "");
+    assert_eq!(checked.status, 2);
+    assert_has(checked.err, "PGHOSTADDR is set");
+}
+
+#[test]
+fn check_connect_names_what_the_probes_lack() {
+    let folder = TempDir::new().unwrap();
+    let probing = if is_mysql() { "REPLICATION CLIENT" } else { "SLAVE MONITOR" };
+    for (engine, login, status, missing) in [
+        (Engine::Postgres, "create role plain login password 'pw'", 0, "pg_monitor"),
+        (Engine::MariaDb, "create user plain identified by 'pw'; grant select on `db%`.* to plain", 1, probing),
+    ] {
+        let cluster = Cluster::shared(engine);
+        cluster.primary.admin(&cluster.database(""), login);
+        let database = cluster.database("");
+        let (main, replica) = (cluster.primary.url(&database), cluster.replicas[0].url_for("plain", "pw", &database));
+        save(
+            &folder.path().join("a.ini"),
+            format!(
+                "[main]\nurl = {main}\n[r1]\nurl = {replica}\nreplica_of = main\n[login]\nurl = {main}\nreplica_of = main"
+            ),
+        );
+        let checked = cli(folder.path(), "check --connect -c a.ini");
+        assert_eq!(checked.status, status, "{checked:?}");
+        assert_has(format!("{checked:?}"), missing);
+        assert_has(checked.out, "best effort");
+    }
+}
+
+#[test]
+fn a_postgres_url_needs_no_host() {
+    let folder = TempDir::new().unwrap();
+    save(&folder.path().join("a.ini"), "[main]\nurl = postgres:///shop");
+    assert_has(cli(folder.path(), "check -c a.ini").ok(), "shop");
+}

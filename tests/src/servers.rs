@@ -1,0 +1,200 @@
+//! Real database servers on free loopback ports. They stop when dropped, or when this process ends.
+
+mod mariadb;
+mod mysql;
+mod postgres;
+mod process;
+
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+pub use self::mysql::is_mysql;
+pub use self::process::{Process, Yard, free_port, program};
+
+/// The password of the login `app`, which owns every database and has the probes' privileges.
+pub const PASSWORD: &str = "marker-server-pw";
+
+/// A kind of server.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Engine {
+    /// PostgreSQL, with streaming standbys.
+    Postgres,
+    /// MariaDB, with GTID replicas.
+    MariaDb,
+}
+
+/// One server.
+#[derive(Debug)]
+pub struct Server {
+    /// Its kind.
+    pub engine: Engine,
+    /// Its port on 127.0.0.1.
+    pub port: u16,
+    /// Its process, to kill, freeze and start again.
+    pub process: Process,
+}
+
+/// A primary with its replicas.
+#[derive(Debug)]
+pub struct Cluster {
+    /// The primary.
+    pub primary: Server,
+    /// Its replicas.
+    pub replicas: Vec<Server>,
+    /// The folder that holds their files.
+    pub yard: Yard,
+}
+
+impl Cluster {
+    /// Starts a cluster of its own, for a test that harms it.
+    pub fn start(engine: Engine, replicas: usize) -> Self {
+        Self::start_in(Yard::new(), engine, replicas, &[])
+    }
+
+    /// The same, with more arguments for each server.
+    pub fn start_in(yard: Yard, engine: Engine, replicas: usize, arguments: &[String]) -> Self {
+        let (primary, replicas) = match engine {
+            Engine::Postgres => postgres::start(&yard, replicas, arguments),
+            Engine::MariaDb if is_mysql() => mysql::start(&yard, replicas, arguments),
+            Engine::MariaDb => mariadb::start(&yard, replicas, arguments),
+        };
+        let cluster = Self { primary, replicas, yard };
+        cluster.catch_up();
+        cluster
+    }
+
+    /// The cluster that tests share: two standbys for PostgreSQL, and one replica for MariaDB.
+    pub fn shared(engine: Engine) -> &'static Self {
+        static POSTGRES: LazyLock<Cluster> = LazyLock::new(|| Cluster::start(Engine::Postgres, 2));
+        static MARIADB: LazyLock<Cluster> = LazyLock::new(|| Cluster::start(Engine::MariaDb, 1));
+        if engine == Engine::Postgres { &POSTGRES } else { &MARIADB }
+    }
+
+    /// Makes a new database, runs `schema` in it as `app`, and waits for the replicas to have it.
+    pub fn database(&self, schema: &str) -> String {
+        static COUNT: AtomicU32 = AtomicU32::new(0);
+        let name = format!("db{}", COUNT.fetch_add(1, Ordering::Relaxed));
+        match self.primary.engine {
+            Engine::Postgres => {
+                self.primary.admin("postgres", &format!("create database {name} owner app strategy file_copy"));
+                self.primary.admin(&name, &format!("set role app; {schema}"))
+            }
+            Engine::MariaDb => self.primary.admin("mysql", &format!("create database {name}; use {name}; {schema}")),
+        };
+        self.catch_up();
+        name
+    }
+
+    /// Waits until each replica holds all that the primary has committed.
+    pub fn catch_up(&self) {
+        for replica in &self.replicas {
+            match self.primary.engine {
+                Engine::Postgres => postgres::catch_up(&self.primary, replica),
+                Engine::MariaDb if is_mysql() => mysql::catch_up(&self.primary, replica),
+                Engine::MariaDb => mariadb::catch_up(&self.primary, replica),
+            }
+        }
+    }
+
+    /// A builder with the primary as `main`, and the replicas as `r1`, `r2` and so on.
+    pub fn builder(&self, database: &str) -> pointsman::Builder {
+        let builder = pointsman::Router::builder().source("main", self.primary.url(database));
+        self.replicas.iter().zip(1..).fold(builder, |builder, (replica, number)| {
+            builder.source(format!("r{number}"), pointsman::Source::new(replica.url(database)).replica_of("main"))
+        })
+    }
+}
+
+impl Server {
+    /// The URL of one of its databases, for the login `app`.
+    pub fn url(&self, database: &str) -> String {
+        self.url_for("app", PASSWORD, database)
+    }
+
+    /// The same for another login.
+    pub fn url_for(&self, user: &str, password: &str, database: &str) -> String {
+        let scheme = if self.engine == Engine::Postgres { "postgres" } else { "mysql" };
+        format!("{scheme}://{user}:{password}@127.0.0.1:{}/{database}", self.port)
+    }
+
+    /// Runs SQL as the superuser, through the server's own client, and returns what it printed.
+    pub fn admin(&self, database: &str, sql: &str) -> String {
+        self.try_admin(database, sql).unwrap_or_else(|error| panic!("{sql}: {error}"))
+    }
+
+    /// The same, where failing is an answer.
+    pub fn try_admin(&self, database: &str, sql: &str) -> Result<String, String> {
+        let mut client = match self.engine {
+            Engine::Postgres => postgres::client(self.port, database),
+            Engine::MariaDb if is_mysql() => mysql::client(self, database),
+            Engine::MariaDb => mariadb::client(self.port, database),
+        };
+        let output = client.arg(sql).output().map_err(|error| error.to_string())?;
+        let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).trim().to_owned();
+        if output.status.success() { Ok(text(&output.stdout)) } else { Err(text(&output.stderr)) }
+    }
+
+    /// Makes a login that may do all that `app` may.
+    pub fn add_login(&self, name: &str, password: &str) {
+        if self.engine == Engine::Postgres {
+            self.admin("postgres", &format!("create role {name} login password '{password}' in role app"));
+        } else {
+            let needed: &[&str] = match is_mysql() {
+                true => &["replication client on *.*", "select on performance_schema.user_variables_by_thread"],
+                false => &["slave monitor on *.*"],
+            };
+            let grants = needed.iter().chain(&["all on `db%`.*"]).map(|grant| format!("; grant {grant} to {name}"));
+            self.admin("mysql", &format!("create user {name} identified by '{password}'{}", String::from_iter(grants)));
+        }
+    }
+
+    /// Starts it, if it is not running, and waits until it answers.
+    pub fn start(&self) {
+        self.process.start();
+        let database = if self.engine == Engine::Postgres { "postgres" } else { "mysql" };
+        process::wait_for(|| {
+            self.try_admin(database, "select 1").map(drop).map_err(|error| format!("{error}\n{}", self.process.log()))
+        });
+    }
+
+    /// Stops or continues a replica's applying of changes, while it still receives them.
+    pub fn pause_replay(&self, is_paused: bool) {
+        match (self.engine, is_paused) {
+            (Engine::Postgres, true) => self.admin("postgres", "select pg_wal_replay_pause()"),
+            (Engine::Postgres, false) => self.admin("postgres", "select pg_wal_replay_resume()"),
+            (Engine::MariaDb, _) => {
+                let change = if is_mysql() { "replication source to source_delay" } else { "master to master_delay" };
+                let seconds = if is_paused { 3600 } else { 0 };
+                self.admin("mysql", &format!("stop replica; change {change} = {seconds}; start replica"))
+            }
+        };
+    }
+
+    /// How many connections `app` has to the databases whose names are like `pattern`, by the server's own count.
+    pub fn connections(&self, pattern: &str) -> usize {
+        let count = match self.engine {
+            Engine::Postgres => self.admin(
+                "postgres",
+                &format!("select count(*) from pg_stat_activity where usename = 'app' and datname like '{pattern}'"),
+            ),
+            Engine::MariaDb => self.admin(
+                "mysql",
+                &format!(
+                    "select count(*) from information_schema.processlist where user = 'app' and db like '{pattern}'"
+                ),
+            ),
+        };
+        count.parse().expect("a count")
+    }
+
+    /// Ends, from the server's side, the connections to the databases whose names are like `pattern`.
+    pub fn cut(&self, pattern: &str) {
+        match self.engine {
+            Engine::Postgres => drop(self.try_admin("postgres", &format!("select pg_terminate_backend(pid, 1000) from pg_stat_activity where usename <> 'postgres' and datname like '{pattern}'"))),
+            Engine::MariaDb => {
+                let listed = self.try_admin("mysql", &format!("select id from information_schema.processlist where user like 'app%' and db like '{pattern}'"));
+                listed.iter().flat_map(|ids| ids.lines()).for_each(|id| drop(self.try_admin("mysql", &format!("kill {id}"))));
+            }
+        }
+    }
+}
