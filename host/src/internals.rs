@@ -15,6 +15,9 @@ use crate::statement::Statements;
 pub use crate::statement::split_script;
 use crate::{Access, Context, Dialect, RouteError, Router};
 
+/// The size of the largest policy that a host accepts.
+pub const MAX_POLICY_BYTES: usize = crate::policy::MAX_POLICY_BYTES;
+
 /// One whole decision as a query makes it: statement, policy, guard and member. Returns the index
 /// of the replica, if one was chosen.
 #[inline]

@@ -125,6 +125,8 @@ struct Effect {
 impl Effect {
     const READ: Self = Self::new(Access::Read, Residue::None);
     const WRITE: Self = Self::new(Access::Write, Residue::None);
+    const WRITES_OPAQUELY: Self = Self::new(Access::Write, Residue::Possible);
+    const WRITES_STATE: Self = Self::new(Access::Write, Residue::Intended);
     /// Depends on its connection, and leaves it as it was.
     const LOCAL: Self = Self::new(Access::Unknown, Residue::None);
     const OPAQUE: Self = Self::new(Access::Unknown, Residue::Possible);

@@ -2,9 +2,23 @@
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+use tokio::sync::Notify;
+
 /// No lock here guards an invariant that a panic could leave half kept, so poison is ignored.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Waits until `condition` holds. Whoever changes it must call `notify_waiters` on `changed`.
+pub(crate) async fn until(changed: &Notify, condition: impl Fn() -> bool) {
+    loop {
+        // Made before the check, so that a change just after it is not missed.
+        let notified = changed.notified();
+        if condition() {
+            return;
+        }
+        notified.await;
+    }
 }
 
 /// A background task that ends when its owner is dropped.

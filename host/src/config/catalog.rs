@@ -126,6 +126,11 @@ impl Catalog {
         self
     }
 
+    /// Whether a query or a resolver is asked about each key, so that the answer can change.
+    pub(crate) fn has_look_up(&self) -> bool {
+        self.query.is_some() || self.resolver.is_some()
+    }
+
     pub(crate) fn has_template(&self) -> bool {
         !self.prototype.url.expose().is_empty()
     }
@@ -157,7 +162,7 @@ impl Catalog {
     }
 
     pub(super) fn check(&self) -> Result<(), String> {
-        if self.query.is_none() && self.resolver.is_none() && !self.has_template() {
+        if !self.has_look_up() && !self.has_template() {
             return Err("it needs `source` and `query`, or a `url_template`".into());
         }
         if self.max_connections == 0 {

@@ -75,9 +75,8 @@ impl OpenCatalog {
     }
 
     fn is_fresh(&self, entry: &Entry) -> bool {
-        let can_change = self.config.query.is_some() || self.config.resolver.is_some();
         let is_within = |moment: Moment, period| moment != Moment::NEVER && moment.elapsed() < period;
-        let is_confirmed = !can_change
+        let is_confirmed = !self.config.has_look_up()
             || is_within(entry.confirmed.get(), self.config.refresh)
             || is_within(entry.unconfirmed.get(), GRACE);
         // A paused source is left as it is, since its row is probably being changed.
@@ -185,11 +184,7 @@ impl OpenCatalog {
         match pool.lease(pool.gate.enter_anyway()).await {
             Ok(lease) => drop(lease),
             // With only a template, the database itself is the record of who exists.
-            Err(cause)
-                if cause.failure == Some(Failure::NoSuchDatabase)
-                    && self.config.query.is_none()
-                    && self.config.resolver.is_none() =>
-            {
+            Err(cause) if cause.failure == Some(Failure::NoSuchDatabase) && !self.config.has_look_up() => {
                 return Ok(None);
             }
             Err(cause) => return Err(cause.error),

@@ -135,6 +135,11 @@ pub(crate) fn text_of(value: &Value) -> Option<String> {
     }
 }
 
+/// Bytes as JSON holds them on every engine: in hexadecimal, as PostgreSQL itself writes them.
+fn binary(bytes: &[u8]) -> Value {
+    format!("\\x{}", hex::encode(bytes)).into()
+}
+
 /// One look at a primary.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Sample {

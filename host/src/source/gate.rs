@@ -5,6 +5,8 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use tokio::sync::Notify;
 
+use crate::sync::until;
+
 #[derive(Debug, Default)]
 pub(crate) struct Gate {
     is_shut: AtomicBool,
@@ -44,22 +46,12 @@ impl Gate {
     }
 
     pub(crate) async fn opened(&self) {
-        self.until(|| !self.is_shut()).await;
+        until(&self.changed, || !self.is_shut()).await;
     }
 
     /// Waits until a shut gate has nobody inside, or is opened again.
     pub(crate) async fn emptied(&self) {
-        self.until(|| self.inside() == 0 || !self.is_shut()).await;
-    }
-
-    async fn until(&self, condition: impl Fn() -> bool) {
-        loop {
-            let changed = self.changed.notified();
-            if condition() {
-                return;
-            }
-            changed.await;
-        }
+        until(&self.changed, || self.inside() == 0 || !self.is_shut()).await;
     }
 }
 

@@ -10,7 +10,7 @@ use tokio::sync::Notify;
 use crate::clock::{AtomicMoment, Moment};
 use crate::context::Need;
 use crate::position::Position;
-use crate::sync::lock;
+use crate::sync::{lock, until};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Condition {
@@ -102,13 +102,7 @@ impl Health {
         }
     }
 
-    pub(crate) async fn until(&self, is_wanted: impl Fn(Condition) -> bool) {
-        loop {
-            let changed = self.changed.notified();
-            if is_wanted(self.condition()) {
-                return;
-            }
-            changed.await;
-        }
+    pub(crate) fn until(&self, is_wanted: impl Fn(Condition) -> bool) -> impl Future<Output = ()> {
+        until(&self.changed, move || is_wanted(self.condition()))
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::sync::LazyLock;
 
-use super::{Access, Effect, Residue};
+use super::Effect;
 use crate::Dialect;
 
 /// Harmless built-ins, by dialect. Each file says where its names come from.
@@ -65,10 +65,10 @@ pub(super) fn known_effect(name: &str, dialect: Dialect) -> Option<Effect> {
     use Dialect::{MySql, Postgres, SqlServer, Sqlite};
     Some(match (dialect, name) {
         (Postgres, _) if name.starts_with("pg_advisory_lock") || name.starts_with("pg_try_advisory_lock") => {
-            Effect::new(Access::Write, Residue::Intended)
+            Effect::WRITES_STATE
         }
         (Postgres, _) if name.starts_with("pg_advisory_") || name.starts_with("pg_try_advisory_") => Effect::WRITE,
-        (MySql, "get_lock") => Effect::new(Access::Write, Residue::Intended),
+        (MySql, "get_lock") => Effect::WRITES_STATE,
         (Postgres | MySql, "nextval" | "setval" | "currval" | "lastval")
         | (Postgres, "pg_notify" | "txid_current" | "pg_current_xact_id")
         | (MySql, "release_lock" | "release_all_locks" | "is_free_lock" | "is_used_lock") => Effect::WRITE,

@@ -6,15 +6,6 @@ use super::lexer::{Token, bare_at};
 use super::{Access, Boundary, Effect, Residue, Verb, functions};
 use crate::Dialect;
 
-const WRITES_OPAQUELY: Effect = Effect::WRITE.and_leaves(Residue::Possible);
-const WRITES_STATE: Effect = Effect::WRITE.and_leaves(Residue::Intended);
-
-impl Effect {
-    const fn and_leaves(self, residue: Residue) -> Self {
-        Self::new(self.access, residue)
-    }
-}
-
 pub(super) struct Shown<'t, 'a> {
     pub(super) verb: Verb,
     pub(super) effect: Effect,
@@ -84,17 +75,17 @@ fn opening<'t, 'a>(tokens: &'t [Token<'a>], dialect: Dialect) -> Shown<'t, 'a> {
         "delete" => parsed(Verb::Delete, Effect::WRITE),
         "merge" => parsed(Verb::Merge, Effect::WRITE),
         "call" | "exec" | "execute" | "do" => plain(Verb::Call, Effect::OPAQUE),
-        "create" if (1..=3).any(|i| matches!(word(i), "temp" | "temporary")) => parsed(Verb::Ddl, WRITES_STATE),
+        "create" if (1..=3).any(|i| matches!(word(i), "temp" | "temporary")) => parsed(Verb::Ddl, Effect::WRITES_STATE),
         "create" | "alter" | "drop" | "truncate" | "rename" | "comment" | "grant" | "revoke" | "deny" | "refresh"
-        | "reindex" | "cluster" | "reassign" | "import" | "security" => parsed(Verb::Ddl, WRITES_OPAQUELY),
-        "copy" if word(1) != "(" && has("from") => parsed(Verb::Insert, WRITES_OPAQUELY),
+        | "reindex" | "cluster" | "reassign" | "import" | "security" => parsed(Verb::Ddl, Effect::WRITES_OPAQUELY),
+        "copy" if word(1) != "(" && has("from") => parsed(Verb::Insert, Effect::WRITES_OPAQUELY),
         "copy" => parsed(Verb::Other, Effect::OPAQUE),
-        "load" if matches!(word(1), "data" | "xml") => parsed(Verb::Insert, WRITES_OPAQUELY),
+        "load" if matches!(word(1), "data" | "xml") => parsed(Verb::Insert, Effect::WRITES_OPAQUELY),
         "vacuum" | "analyze" | "analyse" | "optimize" | "repair" | "checkpoint" | "flush" | "notify" => {
-            plain(Verb::Other, WRITES_OPAQUELY)
+            plain(Verb::Other, Effect::WRITES_OPAQUELY)
         }
-        "lock" => parsed(Verb::Other, if dialect == Dialect::MySql { WRITES_STATE } else { Effect::WRITE }),
-        "listen" => plain(Verb::Other, WRITES_STATE),
+        "lock" => parsed(Verb::Other, if dialect == Dialect::MySql { Effect::WRITES_STATE } else { Effect::WRITE }),
+        "listen" => plain(Verb::Other, Effect::WRITES_STATE),
         "set" if word(1) == "statement" => parsed(Verb::Other, Effect::OPAQUE),
         "set" if word(1) == "local" && dialect == Dialect::Postgres => plain(Verb::Other, Effect::LOCAL),
         "set" | "use" | "prepare" | "declare" | "attach" | "handler" | "load" | "xa" => {
@@ -171,7 +162,7 @@ fn clause(tokens: &[Token], index: usize, dialect: Dialect) -> Effect {
     match (word(0), word(1), word(2)) {
         // MariaDB's Oracle mode spells these `sequence.nextval`.
         ("nextval" | "currval", ..) if before == "." && dialect == Dialect::MySql => Effect::WRITE,
-        ("into", "temp" | "temporary", _) if dialect == Dialect::Postgres => WRITES_STATE,
+        ("into", "temp" | "temporary", _) if dialect == Dialect::Postgres => Effect::WRITES_STATE,
         ("for", "update" | "share", _)
         | ("for", "no", "key")
         | ("for", "key", "share")
@@ -236,7 +227,7 @@ fn sql_server_batch(tokens: &[Token], index: usize) -> Effect {
         "updlock" | "xlock" | "holdlock" | "tablock" | "tablockx" | "rowlock" | "paglock" | "serializable"
         | "repeatableread" | "readcommittedlock" | "readpast" => Effect::WRITE,
         "create" | "alter" | "drop" | "truncate" | "grant" | "revoke" | "deny" | "bulk" | "updatetext"
-        | "writetext" | "backup" | "restore" | "checkpoint" | "begin" => WRITES_OPAQUELY,
+        | "writetext" | "backup" | "restore" | "checkpoint" | "begin" => Effect::WRITES_OPAQUELY,
         "set" if tokens[..index].iter().rev().take(256).any(|token| token.bare() == "update") => Effect::READ,
         "exec" | "execute" | "set" | "declare" | "use" | "commit" | "rollback" | "save" | "dbcc" | "kill"
         | "waitfor" | "shutdown" | "reconfigure" | "revert" | "setuser" | "open" | "close" | "deallocate" => {

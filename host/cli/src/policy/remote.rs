@@ -5,13 +5,11 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use clap::Args;
-use pointsman::internals::{admin_in, text};
+use pointsman::internals::{MAX_POLICY_BYTES, admin_in, text};
 use serde_json::{Map, Value};
 
 use crate::output::{cell, printable, say, table};
 use crate::{input, usage};
-
-const MAX_POLICY_BYTES: usize = 64 << 20;
 
 #[derive(Args)]
 #[command(next_help_heading = "Host")]

@@ -9,7 +9,7 @@ use sqlx::mysql::{
 use sqlx::{Arguments, Column, ConnectOptions, Error, MySql, Row, TypeInfo};
 
 use super::lendable::{self, Driver, Flavour, forward_to_sqlx};
-use super::{Connection, Failure, Replication, Rows, Sample};
+use super::{Connection, Failure, Replication, Rows, Sample, binary};
 use crate::Dialect;
 use crate::config::Address;
 use crate::position::Position;
@@ -70,7 +70,7 @@ impl Flavour for MySql {
 
     fn value(row: &MySqlRow, index: usize) -> Value {
         let Ok(Some(bytes)) = row.try_get_unchecked::<Option<&[u8]>, _>(index) else { return Value::Null };
-        let Ok(text) = std::str::from_utf8(bytes) else { return format!("\\x{}", hex::encode(bytes)).into() };
+        let Ok(text) = std::str::from_utf8(bytes) else { return binary(bytes) };
         match row.column(index).type_info().name() {
             "FLOAT" | "DOUBLE" => lendable::number(text, true),
             "JSON" => serde_json::from_str(text).unwrap_or_else(|_| text.into()),

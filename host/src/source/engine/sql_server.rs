@@ -14,7 +14,7 @@ use tiberius::{AuthMethod, ColumnData, Config, EncryptionLevel, FromSql, QueryIt
 use tokio::net::TcpStream;
 use tokio_util::compat::{Compat, TokioAsyncWriteCompatExt};
 
-use super::{Connection, Engine, Failure, Replication, Rows, Sample};
+use super::{Connection, Engine, Failure, Replication, Rows, Sample, binary};
 use crate::Dialect;
 use crate::config::{Secret, Spec};
 use crate::statement::gives_only_a_count;
@@ -193,7 +193,7 @@ fn value(cell: &ColumnData<'static>) -> Value {
         ColumnData::Bit(flag) => (*flag).into(),
         ColumnData::String(text) => text.as_deref().into(),
         ColumnData::Guid(id) => id.map(|id| id.to_string()).into(),
-        ColumnData::Binary(bytes) => bytes.as_ref().map(|bytes| format!("\\x{}", hex::encode(bytes))).into(),
+        ColumnData::Binary(bytes) => bytes.as_deref().map(binary).into(),
         ColumnData::Numeric(number) => number.map(|number| number.to_string()).into(),
         ColumnData::Xml(xml) => xml.as_ref().map(|xml| xml.to_string()).into(),
         ColumnData::DateTime(_) | ColumnData::SmallDateTime(_) | ColumnData::DateTime2(_) => {

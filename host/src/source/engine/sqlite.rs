@@ -7,8 +7,8 @@ use sqlx::error::DatabaseError;
 use sqlx::sqlite::{SqliteArguments, SqliteConnectOptions, SqliteConnection, SqliteQueryResult, SqliteRow};
 use sqlx::{Arguments, Error, Row, Sqlite, TypeInfo, ValueRef};
 
-use super::Failure;
 use super::lendable::{self, Driver, Flavour, forward_to_sqlx};
+use super::{Failure, binary};
 use crate::Dialect;
 use crate::config::Address;
 
@@ -63,7 +63,7 @@ impl Flavour for Sqlite {
             "REAL" => row
                 .try_get_unchecked::<f64, _>(index)
                 .map(|n| if n.is_finite() { n.into() } else { n.to_string().into() }),
-            "BLOB" => row.try_get_unchecked::<&[u8], _>(index).map(|bytes| format!("\\x{}", hex::encode(bytes)).into()),
+            "BLOB" => row.try_get_unchecked::<&[u8], _>(index).map(binary),
             _ => row.try_get_unchecked::<&[u8], _>(index).map(|bytes| String::from_utf8_lossy(bytes).into()),
         };
         value.unwrap_or_default()
