@@ -71,7 +71,7 @@ async fn sources_and_policies_are_changed_over_http_and_from_the_command_line() 
         assert_eq!(found, status, "{reply}");
         assert_has(reply["error"]["message"].as_str().unwrap(), message);
     }
-    save(&folder.path().join("p.wasm"), Guest { reason: "uploaded", ..Guest::default() }.build());
+    save(&folder.path().join("p.wasm"), Guest::named("uploaded"));
     let run = |command: &str| cli(folder.path(), &format!("policy {command} -c pointsman.toml"));
     assert_has(run("upload p.wasm --mode canary --percent 0").ok(), "is now the canary");
     assert_has(run("list").ok(), "canary");

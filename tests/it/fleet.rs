@@ -33,10 +33,6 @@ impl Host {
     }
 }
 
-fn named(reason: &str) -> Vec<u8> {
-    Guest { reason, ..Guest::default() }.build()
-}
-
 #[tokio::test(flavor = "multi_thread")]
 async fn nothing_acknowledged_is_lost_to_a_kill_at_any_moment() {
     let mut host = Host::new("[sources.main]\nurl = 'sqlite::memory:'").await;
@@ -45,7 +41,7 @@ async fn nothing_acknowledged_is_lost_to_a_kill_at_any_moment() {
         let api = host.api;
         let change = move |number: &u32| {
             let (route, body) = match number % 2 {
-                0 => ("POST /v1/policies".to_owned(), named(&number.to_string())),
+                0 => ("POST /v1/policies".to_owned(), Guest::named(&number.to_string())),
                 _ => (format!("PUT /v1/sources/s{number}"), br#"{"url": "sqlite::memory:"}"#.to_vec()),
             };
             api.try_call(TOKEN, &route, body).is_ok_and(|(status, _)| status == 200)
@@ -78,7 +74,7 @@ async fn three_hosts_stay_in_step_through_a_kill_and_an_outage_of_the_store() {
         eventually("all run one version", || async { hosts.iter().all(|host| host.reason() == *reason) }).await
     };
 
-    hosts[0].api.ok("POST /v1/policies", named("first"));
+    hosts[0].api.ok("POST /v1/policies", Guest::named("first"));
     all_say(&hosts, &json!("first")).await;
     let tenant = json!({"url": store.primary.url_for("app", "x", &database), "password": "${TENANT_PASSWORD}", "tenant": "acme", "lazy": true});
     hosts[1].api.ok("PUT /v1/sources/acme", tenant.to_string());
@@ -88,7 +84,7 @@ async fn three_hosts_stay_in_step_through_a_kill_and_an_outage_of_the_store() {
     std::thread::scope(|scope| {
         for (index, api) in hosts.iter().map(|host| host.api).enumerate() {
             scope.spawn(move || {
-                (0..5).for_each(|number| drop(api.ok("POST /v1/policies", named(&format!("{index}.{number}")))))
+                (0..5).for_each(|number| drop(api.ok("POST /v1/policies", Guest::named(&format!("{index}.{number}")))))
             });
         }
     });
@@ -113,10 +109,10 @@ async fn three_hosts_stay_in_step_through_a_kill_and_an_outage_of_the_store() {
     eventually("the status shows three hosts", || async { running_it() == 3 }).await;
 
     hosts[2].process = None;
-    hosts[0].api.ok("POST /v1/policies", named("missed"));
+    hosts[0].api.ok("POST /v1/policies", Guest::named("missed"));
     all_say(&hosts[..2], &json!("missed")).await;
     store.primary.process.kill();
-    assert_eq!(hosts[0].api.call("POST /v1/policies", named("refused")).0, 503);
+    assert_eq!(hosts[0].api.call("POST /v1/policies", Guest::named("refused")).0, 503);
     hosts[2].start().await;
     assert_eq!((hosts[0].reason(), hosts[2].reason()), (json!("missed"), winner));
     assert_has(hosts[2].api.ok("GET /v1/sources", ""), "acme");
@@ -155,7 +151,7 @@ async fn hosts_share_an_upload_and_keep_their_own_values_for_variables() {
         .await
     };
 
-    hosts[0].api.ok("POST /v1/policies", named("shared"));
+    hosts[0].api.ok("POST /v1/policies", Guest::named("shared"));
     all_have("shared", ["a", "b"]).await;
     hosts[1].api.ok("PUT /v1/policies/settings", r#"{"zone": "c"}"#);
     all_have("shared", ["c", "c"]).await;
@@ -165,21 +161,8 @@ async fn hosts_share_an_upload_and_keep_their_own_values_for_variables() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_host_that_is_cut_off_or_behind_still_rolls_back_and_restarts() {
-    let (store, folder) = (Cluster::start(Engine::Postgres, 0), TempDir::new().unwrap());
-    let url = store.primary.url(&store.database(""));
-    // Each host has a folder of its own, so a relative path can exist on only one.
-    let start = async |name: &str| {
-        let file = folder.path().join(name).join("pointsman.toml");
-        std::fs::create_dir_all(folder.path().join(name)).unwrap();
-        save(
-            &file,
-            format!(
-                "default = 'main'\nfleet = 'store'\n[sources.main]\nurl = 'sqlite::memory:'\n[sources.store]\nurl = '{url}'"
-            ),
-        );
-        Router::from_file(file).await.unwrap()
-    };
-    let (one, two) = (start("one").await, start("two").await);
+    let fleet = Fleet::new();
+    let (one, two) = (fleet.start("one", "").await.unwrap(), fleet.start("two", "").await.unwrap());
     let is_live = async |host: &Router, reason: &str| {
         eventually(reason, || async { host.explain(fresh(), "select 1").await.unwrap().reason == reason }).await
     };
@@ -190,14 +173,15 @@ async fn a_host_that_is_cut_off_or_behind_still_rolls_back_and_restarts() {
 
     one.policies().upload(trapping("first")).await.unwrap();
     is_live(&two, "first").await;
-    store.primary.process.kill();
+    fleet.store.primary.process.kill();
     fail_until_rolled_back().await;
-    store.primary.start();
+    fleet.store.primary.start();
     is_live(&one, "default").await;
 
     one.policies().upload(trapping("second")).await.unwrap();
     is_live(&two, "second").await;
-    save(&folder.path().join("one/password"), "x");
+    // Each host has a folder of its own, so a relative path can exist on only one.
+    save(&fleet.folder.path().join("one/password"), "x");
     one.sources().put("extra", Source::new("sqlite::memory:").password_file("password")).await.unwrap();
     eventually("the other says why it is behind", || async {
         two.policies().status().await.problem.is_some_and(|why| why.contains("password_file"))
@@ -205,7 +189,7 @@ async fn a_host_that_is_cut_off_or_behind_still_rolls_back_and_restarts() {
     .await;
     fail_until_rolled_back().await;
     two.close().await;
-    assert_eq!(start("two").await.sources().list().len(), 2);
+    assert_eq!(fleet.start("two", "").await.unwrap().sources().list().len(), 2);
 }
 
 /// Hosts in this process, each with a folder of its own, around one store.
@@ -271,11 +255,11 @@ async fn a_new_host_does_not_start_without_the_fleet_s_changes() {
 async fn a_host_with_another_file_leaves_the_others_changes_alone() {
     let fleet = Fleet::new();
     let old = fleet.start("old", "").await.unwrap();
-    old.policies().upload(named("old")).await.unwrap();
+    old.policies().upload(Guest::named("old")).await.unwrap();
     old.sources().put("extra", sized(3)).await.unwrap();
     let new = fleet.start("new", &format!("{EXTRA_OF_5}\n[policy]\nmodule = 'builtin:rules'")).await.unwrap();
     assert_eq!(size_of_extra(&new), Some(5));
-    new.policies().upload(named("new")).await.unwrap();
+    new.policies().upload(Guest::named("new")).await.unwrap();
     new.sources().put("extra", sized(7)).await.unwrap();
     new.sources().put("marker", sized(1)).await.unwrap();
     eventually("it has caught up", || async { old.sources().list().iter().any(|source| source.key == "marker") }).await;

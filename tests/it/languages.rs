@@ -80,7 +80,7 @@ fn a_rust_policy_is_never_built_in_a_folder_that_others_share() {
 fn python() {
     let attempt = "try:\n            open('/etc/hosts')\n        except OSError:\n            print('printed without a file', flush=True)\n        ";
     let folder = from_nothing_to_tested("python", "app.py", "WitWorld.audit = json", attempt);
-    // The second time, the compiled code comes from the cache. A damaged file is not trusted.
+    // The second time, the compiled code comes from the cache.
     assert!(!cli(folder.path(), "policy test").err.contains("compiling"));
 }
 
@@ -113,6 +113,7 @@ fn go() {
     let folder = from_nothing_to_tested("go", "policy.go", "return json.Unmarshal", calls);
     // Enough for the garbage collector to run.
     assert_has(cli(folder.path(), "policy bench --decisions 400000 --json").ok(), r#""failures":0"#);
+    // A damaged file in the cache is not trusted.
     let cached = folder.path().join(".pointsman/cache").read_dir().unwrap().next().unwrap().unwrap().path();
     let mut code = std::fs::read(&cached).unwrap();
     std::fs::write(folder.path().join("native.wasm"), &code).unwrap();

@@ -5,10 +5,6 @@ use pointsman::EventKind;
 
 use crate::support::*;
 
-fn named(reason: &str) -> Vec<u8> {
-    Guest { reason, ..Guest::default() }.build()
-}
-
 fn to_reports() -> Policy {
     Policy::builtin("rules").settings(json!({"rules": [{"table": "events", "group": "reports"}]}))
 }
@@ -35,7 +31,7 @@ fn five_hundred_swaps_fail_no_query_and_leave_memory_flat() {
         });
         let mut memory = Vec::new();
         for version in 0..500 {
-            router.policies().upload(named(&format!("v{version}"))).await.unwrap();
+            router.policies().upload(Guest::named(&format!("v{version}"))).await.unwrap();
             assert_eq!(reason(&router, fresh()).await, format!("v{version}"));
             memory.push(pointsman_tests::resident_bytes());
         }
@@ -49,7 +45,7 @@ fn five_hundred_swaps_fail_no_query_and_leave_memory_flat() {
 async fn a_bad_upload_is_refused_with_its_reason_and_changes_nothing() {
     let router = Router::builder().build().await.unwrap();
     router.explain(Context::new().with_caller("rare"), "select 1").await.unwrap();
-    let good = named("good");
+    let good = Guest::named("good");
     let other_world = include_str!("../../wit/policy.wit").replace("reason: string,", "why: string,");
     let greedy = include_str!("../../wit/policy.wit").replace("import host;", "import shell: func();");
     for (policy, cause) in [
@@ -120,7 +116,7 @@ async fn a_shadow_shows_its_differences_and_affects_nothing() {
 #[tokio::test]
 async fn a_canary_takes_its_share_and_is_stable_for_a_tenant_or_session() {
     let router = Router::builder().build().await.unwrap();
-    router.policies().roll_out(named("canary"), Rollout::Canary(25)).await.unwrap();
+    router.policies().roll_out(Guest::named("canary"), Rollout::Canary(25)).await.unwrap();
     for by_tenant in [true, false] {
         let mut taken = 0;
         for number in 0..1000 {
@@ -165,22 +161,22 @@ async fn an_upload_wins_until_the_watched_file_changes_and_the_status_says_which
     let folder = TempDir::new().unwrap();
     let (path, module) = (folder.path().join("pointsman.toml"), folder.path().join("policy.wasm"));
     save(&path, "[sources.main]\nurl = 'sqlite::memory:'\n[policy]\nmodule = 'policy.wasm'");
-    save(&module, named("file 1"));
+    save(&module, Guest::named("file 1"));
     let router = Router::from_file(&path).await.unwrap();
     let now = async |router: &Router| (reason(router, fresh()).await, router.policies().status().await.origin);
-    save(&module, named("file 2"));
+    save(&module, Guest::named("file 2"));
     eventually("the file is live", || async { now(&router).await == ("file 2".into(), "configuration") }).await;
     // Versions from the file last through a restart too.
     router.close().await;
     let router = Router::from_file(&path).await.unwrap();
     router.policies().rollback().await.unwrap();
     assert_eq!(now(&router).await, ("file 1".into(), "run-time"));
-    router.policies().upload(named("upload")).await.unwrap();
+    router.policies().upload(Guest::named("upload")).await.unwrap();
     router.close().await;
 
     let router = Router::from_file(&path).await.unwrap();
     assert_eq!(now(&router).await, ("upload".into(), "run-time"));
-    save(&module, named("file 3"));
+    save(&module, Guest::named("file 3"));
     eventually("the file wins again", || async { now(&router).await == ("file 3".into(), "configuration") }).await;
     router.policies().rollback().await.unwrap();
     assert_eq!(now(&router).await.0, "upload");
@@ -215,13 +211,13 @@ async fn with_trusted_keys_only_signed_policies_are_accepted() {
     cli(folder.path(), "policy keygen theirs.key").ok();
     let router = Router::builder().trusted_key(key).build().await.unwrap();
     let upload = async || router.policies().upload(Policy::file(at("p.wasm"))).await;
-    save(&at("p.wasm"), named("signed"));
+    save(&at("p.wasm"), Guest::named("signed"));
     assert_has(upload().await.unwrap_err(), "it has no signature");
     cli(folder.path(), "policy sign p.wasm --key theirs.key").ok();
     assert_has(upload().await.unwrap_err(), "not made for these bytes by a trusted key");
     cli(folder.path(), "policy sign p.wasm --key ours.key").ok();
     upload().await.unwrap();
-    save(&at("p.wasm"), named("forged"));
+    save(&at("p.wasm"), Guest::named("forged"));
     assert!(upload().await.is_err());
     assert_eq!(reason(&router, fresh()).await, "signed");
 }
@@ -233,7 +229,7 @@ async fn a_signature_that_is_added_later_counts_at_the_next_reload() {
         folder.path().join("pointsman.toml"),
         "[sources.main]\nurl = 'sqlite::memory:'\n[policy]\nmodule = 'p.wasm'\n",
     );
-    save(&folder.path().join("p.wasm"), named("signed"));
+    save(&folder.path().join("p.wasm"), Guest::named("signed"));
     save(&path, text);
     let router = Router::from_file(&path).await.unwrap();
     save(&path, format!("{text}trusted_keys = ['{}']", cli(folder.path(), "policy keygen key").ok().trim()));
@@ -248,7 +244,7 @@ async fn a_policy_edited_while_the_host_was_down_can_still_be_rolled_back_by_it(
     let start = |policy| {
         Router::builder().state_dir(folder.path()).policy(policy).on_failure(pointsman::OnFailure::Previous).build()
     };
-    start(named("configured")).await.unwrap().policies().upload(named("uploaded")).await.unwrap();
+    start(Guest::named("configured")).await.unwrap().policies().upload(Guest::named("uploaded")).await.unwrap();
     let router = start(Guest::on_caller("unreachable")).await.unwrap();
     assert_eq!(reason(&router, fresh().with_caller("x")).await, "uploaded");
 }

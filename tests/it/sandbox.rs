@@ -159,11 +159,7 @@ async fn prints_reach_the_log_at_a_bounded_rate() {
 
 #[tokio::test]
 async fn text_from_a_policy_is_cut_to_a_kibibyte() {
-    let router = Router::builder()
-        .policy(Guest { reason: &"é".repeat(3000), ..Guest::default() }.build())
-        .build()
-        .await
-        .unwrap();
+    let router = Router::builder().policy(Guest::named(&"é".repeat(3000))).build().await.unwrap();
     assert_eq!(ask(&router, false).await.unwrap().reason, "é".repeat(512));
 }
 

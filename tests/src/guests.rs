@@ -25,6 +25,11 @@ pub struct Guest<'a> {
 pub const LOOP: &str = "(loop $again (br $again))";
 
 impl Guest<'_> {
+    /// A policy that differs from others only in the reason that it gives.
+    pub fn named(reason: &str) -> Vec<u8> {
+        Guest { reason, ..Guest::default() }.build()
+    }
+
     /// A policy that runs `code` for a query with a caller.
     pub fn on_caller(code: &str) -> Vec<u8> {
         Guest { with_caller: code, ..Guest::default() }.build()

@@ -185,11 +185,7 @@ async fn fleet(cluster: &Cluster) {
     .expect("they build");
     let spread = async |n: usize| {
         let reason = n.to_string();
-        hosts[n % 3]
-            .policies()
-            .upload(Guest { reason: &reason, ..Guest::default() }.build())
-            .await
-            .expect("it is accepted");
+        hosts[n % 3].policies().upload(Guest::named(&reason)).await.expect("it is accepted");
         let says_it = async |host: &Router| {
             host.explain(Context::new(), "select 1").await.is_ok_and(|route| route.reason == reason)
         };

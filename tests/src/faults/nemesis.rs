@@ -74,10 +74,7 @@ async fn inject(world: &World, kind: &str, count: u64, random: &mut fastrand::Rn
     match kind {
         "good policy" => {
             let rollout = [Rollout::Shadow, Rollout::Canary(50)][random.usize(..2)];
-            policies
-                .roll_out(Guest { reason: &count.to_string(), ..Guest::default() }.build(), rollout)
-                .await
-                .expect("it is accepted");
+            policies.roll_out(Guest::named(&count.to_string()), rollout).await.expect("it is accepted");
             a_while.await;
             policies.promote().await.expect("there is a candidate");
         }
