@@ -5,7 +5,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use crate::support::*;
 
-fn new_policy(language: &str) -> TempDir {
+pub(crate) fn new_policy(language: &str) -> TempDir {
     let folder = TempDir::new().unwrap();
     cli(folder.path(), &format!("policy new . --lang {language}")).ok();
     if language == "rust" {
@@ -18,7 +18,7 @@ fn new_policy(language: &str) -> TempDir {
 
 /// Rust policies here share one `target`, so that their dependencies are compiled once. Cargo tells
 /// them apart only by the age of their files, so each must be made and built before the next.
-fn turn_at_cargo() -> MutexGuard<'static, ()> {
+pub(crate) fn turn_at_cargo() -> MutexGuard<'static, ()> {
     static CARGO: Mutex<()> = Mutex::new(());
     CARGO.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -16,6 +16,7 @@ mod languages;
 mod manual;
 mod passwords;
 mod pool;
+mod releases;
 mod replicas;
 mod rollout;
 mod sandbox;
