@@ -1,7 +1,7 @@
 //! What a statement's text says about where it can run.
 //!
-//! The text is cut into tokens by the engine's own rules for comments and quotes (`lexer`).
-//! Keywords can then show that it needs the primary (`keywords`). Only a full parse can show that
+//! The text is cut into tokens by the engine's own rules for comments and quotes (`lexer`), and its
+//! writes are given one spelling (`writes`). Keywords can then show that it needs the primary (`keywords`). Only a full parse can show that
 //! it does not (`tree`). Whatever neither shows is [`Access::Unknown`].
 
 mod cache;
@@ -11,10 +11,12 @@ mod keywords;
 mod lexer;
 mod rewrites;
 mod script;
+mod server_views;
 mod tables;
 #[cfg(test)]
 mod tests;
 mod tree;
+mod writes;
 
 use std::fmt;
 use std::sync::atomic::AtomicU32;
@@ -28,11 +30,14 @@ use self::lexer::{Conditionals, Lexed, Token};
 pub(crate) use self::script::gives_only_a_count;
 use self::script::mask_literals;
 pub use self::script::split_script;
-use self::tree::Shapes;
+use self::tree::{Parsed, Shapes};
 use crate::Dialect;
 
-/// Longer text is not read at all, so that no statement can hold up the caller's thread.
+/// Of a longer text only the first tokens are read, so that no statement can hold up the caller's thread.
 const MAX_TEXT_BYTES: usize = 1 << 20;
+const LONG_TEXT_TOKENS: usize = 4096;
+/// How deeply strings that hold SQL are looked into: a block, and what that executes.
+const MAX_EMBEDDING: usize = 2;
 
 /// What a statement needs from a database, as far as its text shows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -156,48 +161,62 @@ impl Facts {
     }
 
     fn of(text: &str, dialect: Dialect, shapes: &Shapes) -> Self {
-        if text.len() > MAX_TEXT_BYTES {
-            return Self::new(Verb::Other, Effect::OPAQUE);
-        }
-        let lexed = lexer::lex(text, dialect, Conditionals::Run);
-        let mut facts = Self::of_tokens(&lexed, dialect, shapes);
+        let is_long = text.len() > MAX_TEXT_BYTES;
+        let limit = if is_long { LONG_TEXT_TOKENS } else { usize::MAX };
+        let lexed = lexer::lex_start(text, dialect, Conditionals::Run, limit);
         // Whether `/*!80000 ... */` runs depends on the server's version: allow for both.
-        let without = lexed.has_conditionals.then(|| lexer::lex(text, dialect, Conditionals::Skip));
+        let without = lexed.has_conditionals.then(|| lexer::lex_start(text, dialect, Conditionals::Skip, limit));
+        let mut facts = Self::of_tokens(lexed, dialect, shapes);
         if let Some(without) = without.filter(|without| !without.tokens.is_empty()) {
-            facts = facts.then(Self::of_tokens(&without, dialect, shapes));
+            facts = facts.then(Self::of_tokens(without, dialect, shapes));
+        }
+        if is_long {
+            facts = Self { boundary: None, ..facts.then(Self::new(Verb::Other, Effect::OPAQUE)) };
         }
         facts.tables.sort_unstable();
         facts.tables.dedup();
         facts
     }
 
-    fn of_tokens(lexed: &Lexed, dialect: Dialect, shapes: &Shapes) -> Self {
-        let mut facts = script::statements(&lexed.tokens, dialect)
-            .map(|range| Self::of_one(&lexed.tokens[range], dialect, shapes))
+    fn of_tokens(Lexed { mut tokens, is_doubtful, .. }: Lexed, dialect: Dialect, shapes: &Shapes) -> Self {
+        writes::normalise(&mut tokens, dialect);
+        let facts = script::statements(&tokens, dialect)
+            .map(|range| Self::of_one(&tokens[range], dialect, shapes))
             .reduce(Self::then)
             .unwrap_or(Self::new(Verb::Other, Effect::LOCAL));
-        if lexed.is_doubtful {
-            facts = facts.then(Self::new(Verb::Other, Effect::OPAQUE));
-        }
-        // Whatever follows it will not be routed, which matters more than what it did so far.
-        if facts.boundary == Some(Boundary::Opens) {
-            facts.verb = Verb::Begin;
-        }
-        facts
+        if is_doubtful { facts.then(Self::new(Verb::Other, Effect::OPAQUE)) } else { facts }
     }
 
     fn of_one(tokens: &[Token], dialect: Dialect, shapes: &Shapes) -> Self {
         let shown = keywords::scan(tokens, dialect);
-        let (effect, tables) = match shown.body.map(|body| (body, shapes.inspect(body, dialect))) {
-            None => (shown.effect, tables::guess(tokens, dialect)),
-            Some((body, None)) => (shown.effect.and(Effect::OPAQUE), tables::guess(body, dialect)),
-            // Outside queries and writes, the parser's tree marks only some names as tables.
-            Some((body, Some(parsed))) if parsed.tables.is_empty() && parsed.effect.access != Access::Read => {
-                (shown.effect.and(parsed.effect), tables::guess(body, dialect))
+        let facts = Self { boundary: shown.boundary, ..Self::new(shown.verb, shown.effect) };
+        let guess = || Self::guess(shown.body.unwrap_or(tokens), dialect, 0);
+        match shown.body.map(|body| shapes.inspect(body, dialect)) {
+            None => facts.then(guess()),
+            Some(None) => facts.then(Self::new(Verb::Other, Effect::OPAQUE)).then(guess()),
+            Some(Some(Parsed { effect, tables, verb })) => {
+                let is_whole = match verb {
+                    Some(_) => !tables.is_empty() || effect.access == Access::Read,
+                    None => !tables.is_empty() && shown.verb == Verb::Ddl,
+                };
+                let facts = facts.then(Self { tables, ..Self::new(verb.unwrap_or(Verb::Other), effect) });
+                if is_whole { facts } else { facts.then(guess()) }
             }
-            Some((_, Some(parsed))) => (shown.effect.and(parsed.effect), parsed.tables),
-        };
-        Self { tables, boundary: shown.boundary, ..Self::new(shown.verb, effect) }
+        }
+    }
+
+    /// What keywords suggest of a statement that is not understood. It errs towards the gravest
+    /// verb, and towards naming a table. `depth` counts the strings that the statement is inside.
+    fn guess(tokens: &[Token], dialect: Dialect, depth: usize) -> Self {
+        let verb = writes::gravest_verb(tokens, dialect);
+        let facts = Self::new(verb.unwrap_or(Verb::Other), verb.map_or(Effect::READ, |_| Effect::WRITE));
+        let facts = Self { tables: tables::guess(tokens, dialect), ..facts };
+        let embedded = writes::embedded_code(tokens, dialect, depth > 0).into_iter().filter(|_| depth < MAX_EMBEDDING);
+        embedded.fold(facts, |facts, code| {
+            let mut tokens = lexer::lex(crate::error::clip(code, MAX_TEXT_BYTES), dialect, Conditionals::Run).tokens;
+            writes::normalise(&mut tokens, dialect);
+            facts.then(Self::guess(&tokens, dialect, depth + 1))
+        })
     }
 
     /// The facts of this statement followed by `next`.
@@ -217,6 +236,9 @@ pub(crate) struct Statement {
     pub(crate) text: Box<str>,
     pub(crate) dialect: Dialect,
     pub(crate) facts: Facts,
+    /// For a text that writes and leaves a transaction open: the same with the verb of its writes.
+    /// A policy may refuse either.
+    pub(crate) as_write: Option<Arc<Self>>,
     /// Roughly how often it has been routed.
     pub(crate) uses: AtomicU32,
     masked: OnceLock<String>,
@@ -224,7 +246,18 @@ pub(crate) struct Statement {
 
 impl Statement {
     fn new(text: &str, dialect: Dialect, facts: Facts) -> Self {
-        Self { text: text.into(), dialect, facts, uses: AtomicU32::new(0), masked: OnceLock::new() }
+        Self { text: text.into(), dialect, facts, as_write: None, uses: AtomicU32::new(0), masked: OnceLock::new() }
+    }
+
+    fn read(text: &str, dialect: Dialect, shapes: &Shapes) -> Self {
+        let facts = Facts::of(text, dialect, shapes);
+        if facts.boundary != Some(Boundary::Opens) {
+            return Self::new(text, dialect, facts);
+        }
+        // Whatever follows it will not be routed, so it goes where a transaction would.
+        let writes = facts.verb.graver(Verb::Begin) != Verb::Begin;
+        let as_write = writes.then(|| Arc::new(Self::new(text, dialect, facts.clone())));
+        Self { as_write, ..Self::new(text, dialect, Facts { verb: Verb::Begin, ..facts }) }
     }
 
     /// A text that is not read, and so is taken at its worst.
@@ -261,6 +294,6 @@ impl Statements {
     }
 
     pub(crate) fn get(&self, text: &str, dialect: Dialect) -> Arc<Statement> {
-        self.texts.get_or(text, dialect, || Statement::new(text, dialect, Facts::of(text, dialect, &self.shapes)))
+        self.texts.get_or(text, dialect, || Statement::read(text, dialect, &self.shapes))
     }
 }

@@ -45,6 +45,12 @@ async fn no_state_reaches_the_next_caller(engine: Engine) {
                 "listen jobs",
                 "select pg_advisory_lock(1)",
                 "select set_config('search_path', 'theirs', false)",
+                "update pg_settings set setting = 'theirs' where name = 'search_path'",
+                "with a as (select 1) update only (pg_catalog.\"pg_settings\") s set setting = 'theirs' where s.name = 'search_path'",
+                "select (2::bigint).pg_advisory_lock",
+                "select 1 into pg_temp.scratch",
+                "select 1 into local temporary scratch",
+                "select set_config('search_path', 'theirs', 1 = 2 and true)",
                 "do $$ begin set search_path = theirs; end $$",
                 "declare c cursor with hold for select 1",
                 "prepare p as select 1",
@@ -131,6 +137,41 @@ async fn a_session_that_has_lost_its_state_is_told_before_anything_runs_without_
     db.run("pragma cache_size = 10").await.unwrap();
     router.sources().put("main", Source::new("sqlite::memory:").max_connections(2)).await.unwrap();
     db.run("select 1").await.unwrap();
+}
+
+#[tokio::test]
+async fn state_that_ends_with_its_transaction_holds_no_connection_after_it() {
+    let tune = |source: Source| source.acquire_timeout(Duration::from_secs(5));
+    let (router, _) = one_connection(Engine::Postgres, "", tune).await;
+    let mut sessions = Vec::new();
+    for sql in [
+        "select set_config('app.tenant', 'a', true)",
+        "select pg_catalog.set_config('app.tenant', concat('a', 'b'), 't'::boolean), set_config('app.login', '', TRUE)",
+        "set local app.tenant = 'a'",
+        "set transaction isolation level serializable",
+        "set constraints all deferred",
+        "declare c cursor for select 1",
+        "create temp table scratch (n int) on commit drop",
+        "select pg_advisory_xact_lock(1)",
+    ] {
+        let db = sessions.push_mut(router.untyped());
+        for step in ["begin", sql, "commit"] {
+            db.run(step).await.unwrap();
+        }
+        run(&router, &fresh(), "select 1").await.unwrap_or_else(|error| panic!("after {sql}: {error}"));
+    }
+    for (sql, look) in [
+        ("select set_config('app.tenant', 'kept', false)", "show app.tenant"),
+        ("select set_config('app.tenant', '', true), set_config('app.login', 'kept', 'f')", "show app.login"),
+        ("update pg_settings set setting = 'kept' where name = 'search_path'", "show search_path"),
+        ("declare c cursor with hold for select 'kept'", "fetch c"),
+    ] {
+        let mut db = router.untyped();
+        for step in ["begin", sql, "commit"] {
+            db.run(step).await.unwrap();
+        }
+        assert_eq!(db.run(look).await.unwrap().rows, [["kept"]], "{sql}");
+    }
 }
 
 #[tokio::test]

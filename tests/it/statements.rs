@@ -1,6 +1,8 @@
 //! The facts of statements, against their cases and against real replicas.
 
+use futures_util::TryStreamExt;
 use pointsman::{Access, Route};
+use sqlx::Executor;
 
 use crate::support::*;
 
@@ -54,6 +56,96 @@ async fn every_case_has_its_access_and_tables() {
         }
     }
     assert!(wrong.is_empty(), "{}", wrong.join("\n"));
+}
+
+/// The `rules` policy, giving each statement's verb as its reason.
+fn tell_verbs() -> Policy {
+    let verbs = ["select", "insert", "update", "delete", "merge", "call", "ddl", "begin", "other"];
+    let rules = verbs.map(|verb| json!({"verb": verb, "refuse": verb}));
+    Policy::builtin("rules").settings(json!({"rules": rules}))
+}
+
+#[tokio::test]
+async fn a_policy_sees_each_case_s_verb() {
+    let (router, mut seen) = (reader().await, Vec::new());
+    router.policies().upload(tell_verbs()).await.unwrap();
+    for case in include_str!("cases/statements.jsonl").lines().map(|line| serde_json::from_str::<Value>(line).unwrap())
+    {
+        let text = |field: &str| case[field].as_str().unwrap_or_default().to_owned();
+        let refusal = router.explain(Context::using(text("dialect")), &text("sql")).await.unwrap_err();
+        seen.extend(case.get("verb").map(|_| (refusal.message().to_owned(), text("verb"), text("sql"))));
+    }
+    assert!(seen.len() > 20);
+    seen.retain(|(found, wanted, _)| found != wanted);
+    assert_eq!(seen, []);
+}
+
+/// Each spelling is shown to be a real delete of `orders` by running it with no rule.
+#[tokio::test(flavor = "multi_thread")]
+async fn no_spelling_of_a_delete_slips_past_a_rule() {
+    let folder = TempDir::new().unwrap();
+    let url = |engine| Cluster::shared(engine).primary.url(&Cluster::shared(engine).database(""));
+    let rule = json!({"rules": [{"verb": "delete", "table": "orders", "refuse": "orders are kept"}]});
+    let padding = " ".repeat(1 << 20);
+    for (dialect, url, schema) in [
+        ("postgres", url(Engine::Postgres), SCHEMA.replace("JSON", "jsonb")),
+        ("mysql", url(Engine::MariaDb), SCHEMA.to_owned()),
+        ("sqlite", format!("sqlite:{}/shop.db?mode=rwc", folder.path().display()), SCHEMA.to_owned()),
+    ] {
+        let host = || Router::builder().source("main", &url);
+        let open = host().build().await.unwrap();
+        let guarded = host().policy(Policy::builtin("rules").settings(rule.clone())).build().await.unwrap();
+        let long =
+            [format!("/*{padding}*/ delete from orders"), format!("delete from orders where note <> '{padding}'")];
+        for sql in lines("deletes", dialect).into_iter().chain(long) {
+            let shown = &sql[..sql.len().min(200)];
+            let again = format!("drop table if exists orders; drop table if exists customers; {schema}");
+            run(&open, &fresh(), &again).await.unwrap();
+            let typed = match dialect {
+                "postgres" => guarded.postgres().execute(AssertSqlSafe(&*sql)).await.map(drop),
+                "mysql" => guarded.mysql().execute(AssertSqlSafe(&*sql)).await.map(drop),
+                _ => guarded.sqlite().execute(AssertSqlSafe(&*sql)).await.map(drop),
+            };
+            for outcome in [typed, run(&guarded, &fresh(), &sql).await.map(drop)] {
+                let refusal = outcome.as_ref().err().and_then(RouteError::of).map(RouteError::message);
+                assert_eq!(refusal, Some("orders are kept"), "{shown}");
+            }
+            let outcome = match sql.starts_with("copy") {
+                true => open.postgres().copy_out_raw(&sql).await.unwrap().try_collect::<Vec<_>>().await.map(drop),
+                false => run(&open, &fresh(), &sql).await.map(drop),
+            };
+            outcome.unwrap_or_else(|error| panic!("{shown}: {error}"));
+            assert_eq!(value(&open, &fresh(), "select count(*) from orders").await, 0, "{shown}");
+        }
+    }
+}
+
+/// Every keyword that a server takes for a table's name, whether or not the statement then parses.
+#[tokio::test]
+async fn a_table_with_a_keyword_for_its_name_is_named() {
+    let (reader, mut wrong) = (reader().await, Vec::new());
+    let postgres = Cluster::shared(Engine::Postgres).primary.admin(
+        "postgres",
+        "select word from pg_get_keywords() where catcode in ('U', 'C') union values ('directory'), ('overwrite'), ('top')",
+    );
+    let cluster = Cluster::shared(Engine::MariaDb);
+    let mariadb = Router::builder().source("main", cluster.primary.url(&cluster.database(""))).build().await.unwrap();
+    let mut names = Vec::new();
+    for word in cluster.primary.admin("mysql", "select lower(word) from information_schema.keywords").lines() {
+        let refusal = run(&mariadb, &fresh(), &format!("update {word} set n = 1")).await.unwrap_err();
+        names.extend(refusal.to_string().contains("doesn't exist").then(|| word.to_owned()));
+    }
+    for (dialect, names) in [("postgres", postgres.lines().map(str::to_owned).collect()), ("mysql", names)] {
+        assert!(names.len() > 300 && names.contains(&"local".to_owned()));
+        for name in names {
+            for form in ["insert into @ (id) values (1)", "update @ set n = 1", "delete from @", "truncate @"] {
+                for sql in [form.replace('@', &name), form.replace('@', &name) + " ¿ ¿ ¿"] {
+                    wrong.extend((facts(&reader, dialect, &sql).await.tables != [&*name]).then_some((dialect, sql)));
+                }
+            }
+        }
+    }
+    assert_eq!(wrong, []);
 }
 
 #[tokio::test]
@@ -204,7 +296,8 @@ async fn no_listed_postgres_function_is_refused_by_a_standby() {
     let standby = Context::using("r1");
     let overloads = "select proname, format('select pg_catalog.%I(%s)', proname, (select string_agg(case
             when t::regtype::text ~ '^any.*array|\"any\"' then 'array[1]' when t::regtype::text ~ '^any' then '1'
-            when t = 'regclass'::regtype then '''orders''' when t::regtype::text ~ '^(time|date)' then 'now()::' || t::regtype
+            when t = 'regclass'::regtype then '''orders''' when t = 'pg_lsn'::regtype then '''0/1000000''::pg_lsn'
+            when t::regtype::text ~ '^(time|date)' then 'now()::' || t::regtype
             when t::regtype::text ~ '\\[' then '''{}''::' || t::regtype else '''0''::' || t::regtype end, ', ') from unnest(proargtypes) t))
         from pg_proc where pronamespace = 'pg_catalog'::regnamespace";
     let overloads = run(&router, &standby, overloads).await.unwrap().rows;

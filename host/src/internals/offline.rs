@@ -177,12 +177,12 @@ impl Offline {
         let snapshot = self.core.snapshot.load_full();
         let statement = snapshot.statement(Subject::Sql(sql), snapshot.likely_dialect(context));
         snapshot.admit(context)?;
-        let question = native_question(
-            &snapshot,
-            Question { statement: &statement, context, directory: &snapshot.directory },
-            settings,
-        );
-        let choice = native_answer(&decide(&question))?;
+        let ask = |statement| {
+            let question = Question { statement, context, directory: &snapshot.directory };
+            native_answer(&decide(&native_question(&snapshot, question, settings)))
+        };
+        statement.as_write.as_ref().map(ask).transpose()?;
+        let choice = ask(&statement)?;
         let policy = "native".into();
         let routed = match snapshot.table.get(choice.target.key()) {
             Some(found) => {

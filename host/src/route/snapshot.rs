@@ -54,7 +54,11 @@ impl Snapshot {
         avoid: &[Arc<str>],
     ) -> Result<Decision<'_>, RouteError> {
         self.admit(context)?;
-        let (answer, version) = self.lineup.decide(Question { statement, context, directory: &self.directory });
+        let ask = |statement| self.lineup.decide(Question { statement, context, directory: &self.directory });
+        if let Some(write) = &statement.as_write {
+            ask(write).0?;
+        }
+        let (answer, version) = ask(statement);
         let choice = answer.map_err(RouteError::from)?;
         let placed = match self.table.get(choice.target.key()) {
             Some(found) => Some((found, self.place(found, &choice.target, statement, context, avoid)?)),

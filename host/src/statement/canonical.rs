@@ -54,13 +54,14 @@ pub(super) fn words<'t>(tokens: &'t [Token], dialect: Dialect) -> Option<Vec<Cow
                 index += 1;
                 continue;
             }
-            _ if *token == Token::Text && before == Some(&Token::Text) => continue,
+            _ if token.is_text() && before.is_some_and(Token::is_text) => continue,
             _ => {}
         }
         let is_name = is_foreign_keyword(tokens, index - 1, dialect);
         out.push(if is_name { quote(token.bare(), dialect).into() } else { spelling(token, dialect) });
         if matches!(token.bare(), ")" | "]")
             && let Some((start, _)) = open.pop()
+            && bare_at(tokens, index) != "."
         {
             drop_repeated_row(&mut out, start);
         }
@@ -93,7 +94,7 @@ fn spelling<'t>(token: &'t Token, dialect: Dialect) -> Cow<'t, str> {
     match token {
         Token::Word(_) | Token::Symbol(_) => token.bare().into(),
         Token::Quoted(name) => quote(name, dialect).into(),
-        Token::Text => "''".into(),
+        Token::Text(_) => "''".into(),
         Token::Number | Token::Parameter | Token::SystemVariable(_) => "1".into(),
         Token::UserVariable => "@v".into(),
     }

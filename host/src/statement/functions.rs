@@ -72,8 +72,9 @@ pub(super) fn known_effect(name: &str, dialect: Dialect) -> Option<Effect> {
         (Postgres | MySql, "nextval" | "setval" | "currval" | "lastval")
         | (Postgres, "pg_notify" | "txid_current" | "pg_current_xact_id")
         | (MySql, "release_lock" | "release_all_locks" | "is_free_lock" | "is_used_lock") => Effect::WRITE,
-        (Postgres, "set_config" | "setseed") => Effect::SETS_STATE,
-        (Postgres, "pg_backend_pid" | "current_setting")
+        (Postgres, "setseed") => Effect::SETS_STATE,
+        // Whether `set_config` leaves state is up to its arguments, which `keywords` reads.
+        (Postgres, "pg_backend_pid" | "current_setting" | "set_config")
         | (MySql, "last_insert_id" | "found_rows" | "row_count" | "connection_id")
         | (Sqlite, "last_insert_rowid" | "changes" | "total_changes")
         | (SqlServer, "scope_identity" | "session_context" | "context_info" | "xact_state") => Effect::LOCAL,

@@ -16,13 +16,13 @@ pub(super) struct Shown<'t, 'a> {
 
 /// Reads the tokens of one statement.
 pub(super) fn scan<'t, 'a>(tokens: &'t [Token<'a>], dialect: Dialect) -> Shown<'t, 'a> {
-    let mut shown = opening(explained(tokens).unwrap_or(tokens), dialect);
-    let (is_query, is_definition) = (shown.verb == Verb::Select, shown.verb == Verb::Ddl);
+    let inner = without_settings(tokens).unwrap_or(tokens);
+    let mut shown = opening(explained(inner).unwrap_or(inner), dialect);
+    if inner.len() < tokens.len() {
+        shown.effect = shown.effect.and(Effect::OPAQUE);
+    }
+    let is_definition = shown.verb == Verb::Ddl;
     for index in 0..tokens.len() {
-        if is_query && let Some(verb) = nested_write(tokens, index) {
-            shown.verb = shown.verb.graver(verb);
-            shown.effect = shown.effect.and(Effect::WRITE);
-        }
         shown.effect = shown.effect.and(clause(tokens, index, dialect));
         if dialect == Dialect::SqlServer && index > 0 {
             shown.effect = shown.effect.and(sql_server_batch(tokens, index));
@@ -33,6 +33,14 @@ pub(super) fn scan<'t, 'a>(tokens: &'t [Token<'a>], dialect: Dialect) -> Shown<'
         }
     }
     shown
+}
+
+/// The statement under MariaDB's `SET STATEMENT ... FOR`, which may be repeated.
+fn without_settings<'t, 'a>(mut tokens: &'t [Token<'a>]) -> Option<&'t [Token<'a>]> {
+    while (bare_at(tokens, 0), bare_at(tokens, 1)) == ("set", "statement") {
+        tokens = &tokens[tokens.iter().position(|token| token.bare() == "for")? + 1..];
+    }
+    Some(tokens)
 }
 
 /// The statement under an `EXPLAIN`. It counts as run, since an option can make it so.
@@ -57,14 +65,14 @@ fn explained<'t, 'a>(tokens: &'t [Token<'a>]) -> Option<&'t [Token<'a>]> {
 fn opening<'t, 'a>(tokens: &'t [Token<'a>], dialect: Dialect) -> Shown<'t, 'a> {
     let word = |index| bare_at(tokens, index);
     let has = |wanted: &str| tokens.iter().any(|token| token.bare() == wanted);
+    let has_pair = |pair: [&str; 2]| tokens.windows(2).any(|words| [words[0].bare(), words[1].bare()] == pair);
+    let is_postgres = dialect == Dialect::Postgres;
     let parsed = |verb, effect| Shown { verb, effect, boundary: None, body: Some(tokens) };
     let plain = |verb, effect| Shown { verb, effect, boundary: boundary(tokens, dialect), body: None };
 
     if boundary(tokens, dialect) == Some(Boundary::Opens) && !has("chain") {
         // A PostgreSQL standby cannot give serializable isolation.
-        let read_only = tokens.windows(2).any(|pair| pair[0].bare() == "read" && pair[1].bare() == "only")
-            && !has("write")
-            && !has("serializable");
+        let read_only = has_pair(["read", "only"]) && !has("write") && !has("serializable");
         let access = if read_only { Access::Read } else { Access::Write };
         return plain(Verb::Begin, Effect::new(access, Residue::Possible));
     }
@@ -75,6 +83,12 @@ fn opening<'t, 'a>(tokens: &'t [Token<'a>], dialect: Dialect) -> Shown<'t, 'a> {
         "delete" => parsed(Verb::Delete, Effect::WRITE),
         "merge" => parsed(Verb::Merge, Effect::WRITE),
         "call" | "exec" | "execute" | "do" => plain(Verb::Call, Effect::OPAQUE),
+        // What these leave ends with their transaction.
+        "create" if is_postgres && has_pair(["commit", "drop"]) => parsed(Verb::Ddl, Effect::WRITES_OPAQUELY),
+        "declare" if is_postgres && !has_pair(["with", "hold"]) => plain(Verb::Other, Effect::OPAQUE),
+        "set" if is_postgres && matches!(word(1), "local" | "transaction" | "constraints") && word(2) != "." => {
+            plain(Verb::Other, Effect::LOCAL)
+        }
         "create" if (1..=3).any(|i| matches!(word(i), "temp" | "temporary")) => parsed(Verb::Ddl, Effect::WRITES_STATE),
         "create" | "alter" | "drop" | "truncate" | "rename" | "comment" | "grant" | "revoke" | "deny" | "refresh"
         | "reindex" | "cluster" | "reassign" | "import" | "security" => parsed(Verb::Ddl, Effect::WRITES_OPAQUELY),
@@ -86,8 +100,6 @@ fn opening<'t, 'a>(tokens: &'t [Token<'a>], dialect: Dialect) -> Shown<'t, 'a> {
         }
         "lock" => parsed(Verb::Other, if dialect == Dialect::MySql { Effect::WRITES_STATE } else { Effect::WRITE }),
         "listen" => plain(Verb::Other, Effect::WRITES_STATE),
-        "set" if word(1) == "statement" => parsed(Verb::Other, Effect::OPAQUE),
-        "set" if word(1) == "local" && dialect == Dialect::Postgres => plain(Verb::Other, Effect::LOCAL),
         "set" | "use" | "prepare" | "declare" | "attach" | "handler" | "load" | "xa" => {
             plain(Verb::Other, Effect::SETS_STATE)
         }
@@ -129,20 +141,6 @@ fn boundary(tokens: &[Token], dialect: Dialect) -> Option<Boundary> {
     }
 }
 
-/// A write inside, or after, the common table expressions of a query.
-fn nested_write(tokens: &[Token], index: usize) -> Option<Verb> {
-    if !matches!(bare_at(tokens, index.wrapping_sub(1)), "(" | ")") {
-        return None;
-    }
-    match (bare_at(tokens, index), bare_at(tokens, index + 1)) {
-        ("insert" | "replace", "into") | ("insert", "or") => Some(Verb::Insert),
-        ("delete", "from") => Some(Verb::Delete),
-        ("merge", "into") => Some(Verb::Merge),
-        ("update", _) if tokens[index..].iter().take(64).any(|token| token.bare() == "set") => Some(Verb::Update),
-        _ => None,
-    }
-}
-
 /// What the clause that starts at `index` demands.
 fn clause(tokens: &[Token], index: usize, dialect: Dialect) -> Effect {
     let word = |offset| bare_at(tokens, index + offset);
@@ -152,7 +150,11 @@ fn clause(tokens: &[Token], index: usize, dialect: Dialect) -> Effect {
         Token::UserVariable => return Effect::LOCAL,
         Token::SystemVariable(name) if describes_server(name) => return Effect::READ,
         Token::SystemVariable(_) => return Effect::LOCAL,
-        token if word(1) == "(" => {
+        token if dialect == Dialect::Postgres && changes_session_setting(token, tokens, index) => {
+            return Effect::SETS_STATE;
+        }
+        // PostgreSQL also takes `argument.function` for a call.
+        token if word(1) == "(" || (before == "." && dialect == Dialect::Postgres) => {
             if let Some(effect) = token.name().and_then(|name| functions::known_effect(name, dialect)) {
                 return effect;
             }
@@ -162,7 +164,7 @@ fn clause(tokens: &[Token], index: usize, dialect: Dialect) -> Effect {
     match (word(0), word(1), word(2)) {
         // MariaDB's Oracle mode spells these `sequence.nextval`.
         ("nextval" | "currval", ..) if before == "." && dialect == Dialect::MySql => Effect::WRITE,
-        ("into", "temp" | "temporary", _) if dialect == Dialect::Postgres => Effect::WRITES_STATE,
+        ("into", ..) if dialect == Dialect::Postgres && selects_into_temporary(tokens, index) => Effect::WRITES_STATE,
         ("for", "update" | "share", _)
         | ("for", "no", "key")
         | ("for", "key", "share")
@@ -178,6 +180,43 @@ fn clause(tokens: &[Token], index: usize, dialect: Dialect) -> Effect {
         (_, next, _) if next != "(" && tokens[index].name().is_some_and(is_sequence_state) => Effect::LOCAL,
         _ => Effect::READ,
     }
+}
+
+/// Whether `token`, at `index`, is an update of `pg_settings` or a `set_config` that outlasts its transaction.
+fn changes_session_setting(token: &Token, tokens: &[Token], index: usize) -> bool {
+    match token.name() {
+        Some("pg_settings") => tokens[..index].iter().rev().take(5).any(|token| token.bare() == "update"),
+        Some("set_config") => bare_at(tokens, index + 1) == "(" && !is_local(&tokens[index + 2..]),
+        _ => false,
+    }
+}
+
+/// Whether the arguments of a `set_config`, which start `tokens`, end in a constant that is true.
+fn is_local(tokens: &[Token]) -> bool {
+    let (mut depth, mut last) = (0, 0);
+    let end = tokens.iter().take(1024).enumerate().position(|(index, token)| {
+        depth += i32::from(matches!(token.bare(), "(" | "[")) - i32::from(matches!(token.bare(), ")" | "]"));
+        if depth == 0 && token.bare() == "," {
+            last = index + 1;
+        }
+        depth < 0
+    });
+    let is_cast = |token: &&Token| matches!(token.bare(), "(" | ")" | "::" | "cast" | "as" | "bool" | "boolean");
+    match tokens[last..end.unwrap_or(last)].iter().filter(|token| !is_cast(token)).collect::<Vec<_>>()[..] {
+        [Token::Word(word)] => word == "true",
+        [Token::Text(text)] => ["t", "true", "y", "yes", "on", "1"].iter().any(|word| text.eq_ignore_ascii_case(word)),
+        _ => false,
+    }
+}
+
+/// Whether the `into` at `index` makes a temporary table.
+fn selects_into_temporary(tokens: &[Token], index: usize) -> bool {
+    let mut words =
+        tokens[index + 1..].iter().take(2).skip_while(|token| matches!(token.bare(), "local" | "global" | "table"));
+    bare_at(tokens, index.wrapping_sub(1)) != "insert"
+        && words.next().is_some_and(|token| {
+            matches!(token.bare(), "temp" | "temporary") || token.name().is_some_and(|name| name.starts_with("pg_temp"))
+        })
 }
 
 fn is_temporary_schema(name: &str, dialect: Dialect) -> bool {

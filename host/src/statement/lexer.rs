@@ -14,7 +14,8 @@ pub(super) enum Token<'a> {
     Word(Cow<'a, str>),
     /// A quoted name, without its quotes.
     Quoted(String),
-    Text,
+    /// What a string holds.
+    Text(Cow<'a, str>),
     Number,
     Parameter,
     /// MySQL's `@name`, which lives as long as the connection.
@@ -35,7 +36,11 @@ impl Token<'_> {
     }
 
     pub(super) fn is_literal(&self) -> bool {
-        matches!(self, Self::Text | Self::Number | Self::Parameter)
+        matches!(self, Self::Text(_) | Self::Number | Self::Parameter)
+    }
+
+    pub(super) fn is_text(&self) -> bool {
+        matches!(self, Self::Text(_))
     }
 
     pub(super) fn name(&self) -> Option<&str> {
@@ -69,6 +74,11 @@ pub(super) struct Lexed<'a> {
 }
 
 pub(super) fn lex(text: &str, dialect: Dialect, conditionals: Conditionals) -> Lexed<'_> {
+    lex_start(text, dialect, conditionals, usize::MAX)
+}
+
+/// The first `limit` tokens.
+pub(super) fn lex_start(text: &str, dialect: Dialect, conditionals: Conditionals, limit: usize) -> Lexed<'_> {
     let mut lexer = Lexer {
         text,
         at: 0,
@@ -79,13 +89,13 @@ pub(super) fn lex(text: &str, dialect: Dialect, conditionals: Conditionals) -> L
         out: Lexed::default(),
     };
     lexer.out.is_doubtful = text.contains('\0');
-    while let Some(first) = lexer.rest().chars().next() {
+    while let Some(first) = lexer.rest().chars().next().filter(|_| lexer.out.tokens.len() < limit) {
         let start = lexer.at;
         if lexer.skip_blank(first) {
             continue;
         }
         let token = lexer.token(first);
-        lexer.in_escape_string &= token == Token::Text;
+        lexer.in_escape_string &= token.is_text();
         lexer.out.tokens.push(token);
         lexer.out.spans.push(start..lexer.at);
     }
@@ -241,13 +251,28 @@ impl<'a> Lexer<'a> {
     }
 
     fn string(&mut self, quote: char) -> Token<'a> {
-        self.quoted(quote, self.dialect == Dialect::MySql || self.in_escape_string);
-        Token::Text
+        let backslashes = self.dialect == Dialect::MySql || self.in_escape_string;
+        Token::Text(unescape(self.quoted(quote, backslashes), quote, backslashes))
+    }
+
+    /// PostgreSQL's `U&"d\0061t"`, whose escape character a `UESCAPE '!'` after it can change.
+    fn unicode_name(&mut self) -> Token<'a> {
+        let written = unescape(self.quoted('"', false), '"', false);
+        let (end, mut escape) = (self.at, '\\');
+        let skip_blanks = |lexer: &mut Self| while lexer.rest().chars().next().is_some_and(|c| lexer.skip_blank(c)) {};
+        skip_blanks(self);
+        let is_changed = self.word_characters().eq_ignore_ascii_case("uescape");
+        skip_blanks(self);
+        if is_changed && self.rest().starts_with('\'') {
+            escape = self.quoted('\'', false).chars().next().unwrap_or(escape);
+        } else {
+            self.at = end;
+        }
+        Token::Quoted(decode_code_points(&written, escape).unwrap_or_else(|| written.into_owned()))
     }
 
     fn quoted_name(&mut self, close: char) -> Token<'a> {
-        let single = close.to_string();
-        Token::Quoted(self.quoted(close, false).replace(&single.repeat(2), &single))
+        Token::Quoted(unescape(self.quoted(close, false), close, false).into_owned())
     }
 
     /// `$1`, or a string between two `$tag$`.
@@ -261,12 +286,13 @@ impl<'a> Lexer<'a> {
         if !self.eat("$") {
             return Token::Symbol("$");
         }
-        let tag = &self.text[start..self.at];
-        match self.rest().find(tag) {
-            Some(index) => self.at += index + tag.len(),
+        let (tag, rest) = (&self.text[start..self.at], self.rest());
+        let length = rest.find(tag);
+        match length {
+            Some(length) => self.at += length + tag.len(),
             None => self.give_up(),
         }
-        Token::Text
+        Token::Text(rest[..length.unwrap_or(rest.len())].into())
     }
 
     fn variable(&mut self) -> Token<'a> {
@@ -320,7 +346,7 @@ impl<'a> Lexer<'a> {
         let postgres = self.dialect == Dialect::Postgres;
         if postgres && word == "u" && (self.rest().starts_with("&'") || self.rest().starts_with("&\"")) {
             self.at += 1;
-            return if self.rest().starts_with('"') { self.quoted_name('"') } else { self.string('\'') };
+            return if self.rest().starts_with('"') { self.unicode_name() } else { self.string('\'') };
         }
         let is_prefix = matches!(&*word, "n" | "b" | "x")
             || (postgres && word == "e")
@@ -341,6 +367,36 @@ impl<'a> Lexer<'a> {
         // Every character beyond ASCII is a space or part of a word, so one byte is one symbol.
         Token::Symbol(self.take(custom.max(compound.map_or(1, |symbol| symbol.len()))))
     }
+}
+
+/// The inside of a quoted run, as far as a reader of SQL cares: any escaped space is a line break.
+fn unescape(inside: &str, quote: char, backslashes: bool) -> Cow<'_, str> {
+    if !(inside.contains(quote) || (backslashes && inside.contains('\\'))) {
+        return inside.into();
+    }
+    let (mut plain, mut chars) = (String::new(), inside.chars());
+    while let Some(c) = chars.next() {
+        let is_escape = c == quote || (backslashes && c == '\\');
+        plain.extend(if is_escape { chars.next().map(|c| if "nrt".contains(c) { '\n' } else { c }) } else { Some(c) });
+    }
+    plain.into()
+}
+
+/// Reads the escapes of a `U&` name: four hexadecimal digits, or `+` and six.
+fn decode_code_points(mut written: &str, escape: char) -> Option<String> {
+    let mut name = String::new();
+    while let Some((before, after)) = written.split_once(escape) {
+        name.push_str(before);
+        if let Some(rest) = after.strip_prefix(escape) {
+            name.push(escape);
+            written = rest;
+            continue;
+        }
+        let (digits, rest) = after.split_at_checked(if after.starts_with('+') { 7 } else { 4 })?;
+        name.push(char::from_u32(u32::from_str_radix(digits, 16).ok()?)?);
+        written = rest;
+    }
+    Some(name + written)
 }
 
 /// The length of the operator at the start of `text`, by PostgreSQL's rules.

@@ -11,7 +11,7 @@ pub(super) fn is_foreign_keyword(tokens: &[Token], index: usize, dialect: Dialec
         ("top", Dialect::SqlServer) | ("interval", Dialect::MySql) => false,
         ("interval", Dialect::Postgres) => {
             let is_type = matches!(bare_at(tokens, index.wrapping_sub(1)), "::" | "as");
-            !is_type && tokens.get(index + 1).is_none_or(|next| *next != Token::Text && next.bare() != "(")
+            !is_type && tokens.get(index + 1).is_none_or(|next| !next.is_text() && next.bare() != "(")
         }
         (word, _) => matches!(word, "top" | "interval" | "settings"),
     }
@@ -31,7 +31,6 @@ pub(super) fn rewrite(tokens: &[Token], index: usize, dialect: Dialect) -> Optio
         (MySql, "lock", "in", "share") => (4, "for share"),
         (_, "next" | "previous", "value", "for") => (3, ""),
 
-        (Postgres, "only", ..) if matches!(before, "from" | "join" | "update" | "table" | "truncate") => (1, ""),
         (Postgres, "symmetric" | "asymmetric" | "variadic", ..) => (1, ""),
         (Postgres | Sqlite, "not", "materialized", "(") if before == "as" => (2, ""),
         (Postgres | Sqlite, "materialized", "(", _) if before == "as" => (1, ""),
@@ -53,7 +52,6 @@ pub(super) fn rewrite(tokens: &[Token], index: usize, dialect: Dialect) -> Optio
         (MySql, "mod", next, _) if before != "." && (next != "(" || !has_comma(tokens, index + 1)) => (1, "%"),
         (MySql, "low_priority" | "high_priority" | "delayed", ..) if before != "." => (1, ""),
         (MySql, "ignore", ..) if is_write_or_modifier(before) => (1, ""),
-        (MySql, "quick", "from" | "ignore", _) if matches!(before, "delete" | "low_priority") => (1, ""),
         (MySql, "match", "(", _) => (1, "concat"),
         (MySql, "against", "(", _) if before == ")" => (1, "+"),
         (MySql, "in", "boolean", "mode") | (MySql, "with", "query", "expansion") => (3, ""),
@@ -83,7 +81,7 @@ pub(super) fn rewrite(tokens: &[Token], index: usize, dialect: Dialect) -> Optio
 }
 
 fn is_write_or_modifier(word: &str) -> bool {
-    matches!(word, "update" | "delete" | "insert" | "low_priority" | "high_priority" | "delayed" | "quick")
+    matches!(word, "update" | "insert" | "low_priority" | "high_priority" | "delayed")
 }
 
 fn precedes_operand(word: &str) -> bool {

@@ -96,7 +96,7 @@ pub(super) fn mask_literals(sql: &str, dialect: Dialect) -> String {
         }
         end = Some(span.end);
         masked.push_str(match token {
-            Token::Text => "'?'",
+            Token::Text(_) => "'?'",
             Token::Number => "0",
             _ => &sql[span],
         });

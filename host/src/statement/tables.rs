@@ -2,7 +2,7 @@
 //!
 //! A policy that routes by table is better served by one name too many than by one too few.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 
 use super::lexer::{Token, bare_at};
 use crate::Dialect;
@@ -13,11 +13,15 @@ const MAX_NAME_BYTES: usize = 1024;
 
 /// What is known of the statement between one pair of parentheses.
 #[derive(Clone, Copy, Default)]
-struct Level {
+struct Level<'t> {
+    /// The index after its opening parenthesis, which tells it from others at its depth.
+    start: usize,
     /// False in a call such as `extract(year from placed)`.
     is_statement: bool,
     /// Whether a comma here is followed by another table.
     in_table_list: bool,
+    /// A common table expression whose query has not ended, and so cannot be named yet.
+    pending_cte: Option<&'t str>,
 }
 
 /// What a keyword is followed by.
@@ -32,27 +36,38 @@ enum Next {
 }
 
 pub(super) fn guess(tokens: &[Token], dialect: Dialect) -> Vec<String> {
-    let (mut tables, mut ctes, mut outer) = (Vec::new(), HashSet::new(), Vec::new());
-    let mut level = Level { is_statement: true, in_table_list: false };
+    let (mut tables, mut outer) = (Vec::new(), Vec::new());
+    let mut level = Level { is_statement: true, ..Level::default() };
+    // Each common table expression, with the depth and the start of the level where it can be named.
+    let mut ctes = HashMap::new();
     let mut last_sources = None;
     for (index, token) in tokens.iter().enumerate() {
         let (before, after) = (bare_at(tokens, index.wrapping_sub(1)), bare_at(tokens, index + 1));
         if matches!(before, "with" | "recursive" | ",") && after == "as" && bare_at(tokens, index + 2) == "(" {
-            ctes.extend(token.name());
+            level.pending_cte = token.name();
+            ctes.extend(
+                level.pending_cte.filter(|_| before == "recursive").map(|cte| (cte, (outer.len(), level.start))),
+            );
         }
         let next = match token.bare() {
             "(" => {
-                outer.push(std::mem::take(&mut level));
+                outer.push(std::mem::replace(&mut level, Level { start: index + 1, ..Level::default() }));
                 // As in `join (a, b)`.
                 (last_sources == Some(index.wrapping_sub(1)) && before != "using").then_some(Next::Sources)
             }
             ")" => {
                 level = outer.pop().unwrap_or(level);
+                ctes.extend(level.pending_cte.take().map(|cte| (cte, (outer.len(), level.start))));
+                None
+            }
+            ";" => {
+                level.in_table_list = false;
+                ctes = HashMap::new();
                 None
             }
             "delete" if dialect == Dialect::SqlServer && before != "then" => Some(Next::Target),
             "select" | "delete" => {
-                level = Level { is_statement: true, in_table_list: false };
+                level = Level { is_statement: true, in_table_list: false, ..level };
                 None
             }
             "where" | "set" | "group" | "order" | "having" | "limit" | "returning" | "values" | "for" | "window" => {
@@ -65,12 +80,17 @@ pub(super) fn guess(tokens: &[Token], dialect: Dialect) -> Vec<String> {
             _ => introduces(tokens, index),
         };
         if let Some(next) = next {
-            level = Level { is_statement: true, in_table_list: next != Next::Target };
+            level = Level { is_statement: true, in_table_list: next != Next::Target, ..level };
             last_sources = (next == Next::Sources).then_some(index);
-            tables.extend(name_at(&tokens[index + 1..], next));
+            // A write's own table has been quoted, so no bare word here is one.
+            let is_in_scope = |&(depth, start): &(usize, usize)| {
+                depth <= outer.len() && outer.get(depth).unwrap_or(&level).start == start
+            };
+            let is_cte =
+                next == Next::Sources && bare_at(tokens, index + 2) != "." && ctes.get(after).is_some_and(is_in_scope);
+            tables.extend(name_after(&tokens[index..], next).filter(|_| !is_cte));
         }
     }
-    tables.retain(|table: &String| !ctes.contains(table.as_str()));
     tables
 }
 
@@ -106,9 +126,10 @@ fn introduces(tokens: &[Token], index: usize) -> Option<Next> {
     })
 }
 
-/// The dotted name at the start of `tokens`. Among sources, one before a parenthesis is a function.
-fn name_at(tokens: &[Token], next: Next) -> Option<String> {
-    let mut index = (0..MAX_MODIFIERS).fold(0, |index, _| index + modifier_length(&tokens[index.min(tokens.len())..]));
+/// The dotted name after the keyword that starts `tokens`. Among sources, one before a parenthesis is a function.
+fn name_after(tokens: &[Token], next: Next) -> Option<String> {
+    let skip = |index: usize, _| index + modifier_length(bare_at(tokens, 0), &tokens[index.min(tokens.len())..]);
+    let mut index = (0..MAX_MODIFIERS).fold(1, skip);
     if is_keyword(bare_at(tokens, index)) {
         return None;
     }
@@ -122,15 +143,24 @@ fn name_at(tokens: &[Token], next: Next) -> Option<String> {
     (name.len() <= MAX_NAME_BYTES && (next != Next::Sources || bare_at(tokens, index + 1) != "(")).then_some(name)
 }
 
-/// How many tokens at the start stand between a keyword and its table.
-fn modifier_length(tokens: &[Token]) -> usize {
+/// How many tokens at the start stand between `keyword` and its table. Most of these words can
+/// also be a table's name, so each counts only after the keyword that takes it.
+fn modifier_length(keyword: &str, tokens: &[Token]) -> usize {
     let word = |index| bare_at(tokens, index);
-    match word(0) {
-        "top" if word(1) == "(" && word(3) == ")" => 4 + usize::from(word(4) == "percent"),
-        "or" if matches!(word(1), "replace" | "ignore" | "abort" | "fail" | "rollback") => 2,
-        "only" | "table" | "tables" | "if" | "not" | "exists" | "into" | "lateral" | "ignore" | "low_priority"
-        | "high_priority" | "delayed" | "concurrently" | "full" | "freeze" | "verbose" | "analyze" | "local" => 1,
-        "temp" | "temporary" | "unlogged" if word(1) != "." => 1,
+    let precedes_name = tokens.get(1).and_then(Token::name).is_some() && !is_keyword(word(1));
+    match (keyword, word(0)) {
+        (_, "top") if word(1) == "(" && word(3) == ")" => 4 + usize::from(word(4) == "percent"),
+        (_, "or") if matches!(word(1), "replace" | "ignore" | "abort" | "fail" | "rollback") => 2,
+        (_, "if") if word(1) == "exists" => 2,
+        (_, "if") if word(1) == "not" => 3,
+        // MySQL's `.orders` is in the current database.
+        (_, "table" | "into" | "lateral" | ".") => 1,
+        ("insert" | "replace" | "update", "ignore" | "low_priority" | "high_priority" | "delayed")
+        | ("view", "concurrently")
+        | ("vacuum" | "analyze" | "analyse" | "cluster", "full" | "freeze" | "verbose" | "analyze") => 1,
+        ("into", "temp" | "temporary" | "unlogged" | "local" | "global")
+        | ("analyze", "local" | "no_write_to_binlog")
+        | ("lock" | "analyze", "tables") => usize::from(precedes_name),
         _ => 0,
     }
 }

@@ -4,7 +4,8 @@ use std::ops::ControlFlow;
 use std::ptr;
 
 use sqlparser::ast::{
-    Expr, FromTable, FunctionArguments, ObjectName, ObjectType, Query, Select, Statement, TableFactor, Visit, Visitor,
+    AccessExpr, Expr, FromTable, FunctionArguments, Ident, ObjectName, ObjectType, Query, Select, Statement,
+    TableFactor, Visit, Visitor,
 };
 use sqlparser::dialect::{MsSqlDialect, MySqlDialect, PostgreSqlDialect, SQLiteDialect};
 use sqlparser::parser::Parser;
@@ -12,7 +13,8 @@ use sqlparser::parser::Parser;
 use super::cache::{Cache, Entry};
 use super::functions::{Functions, Name};
 use super::lexer::Token;
-use super::{Effect, canonical};
+use super::server_views::reports_on_server;
+use super::{Effect, Verb, canonical};
 use crate::Dialect;
 
 /// `1 + 1 + ...` makes a tree as deep as the text is long, and dropping a tree recurses.
@@ -22,6 +24,9 @@ const STACK_BYTES_PER_WORD: usize = 512;
 pub(super) struct Parsed {
     pub(super) effect: Effect,
     pub(super) tables: Vec<String>,
+    /// The gravest verb of a query or a write. Absent for any other statement, where the tree marks
+    /// only some names as tables.
+    pub(super) verb: Option<Verb>,
 }
 
 /// Parses each shape once. Texts that differ only in literals, comments or case have one shape.
@@ -68,9 +73,18 @@ fn parse(spelling: &str, words: usize, dialect: Dialect, functions: &Functions) 
     let stack = (256 << 10) + words * STACK_BYTES_PER_WORD;
     stacker::maybe_grow(stack, 2 * stack, || {
         let statements = Parser::parse_sql(grammar, spelling).ok()?;
-        let found = Parsed { effect: Effect::READ, tables: Vec::new() };
-        let mut walk = Walk { dialect, functions, found, scopes: Vec::new(), handled: ptr::null() };
+        let found = Parsed { effect: Effect::READ, tables: Vec::new(), verb: Some(Verb::Select) };
+        let mut walk = Walk {
+            dialect,
+            functions,
+            found,
+            scopes: Vec::new(),
+            handled: ptr::null(),
+            rows: Vec::new(),
+            fields: Vec::new(),
+        };
         let _ = statements.visit(&mut walk);
+        walk.call_fields();
         Some(walk.found)
     })
 }
@@ -90,6 +104,10 @@ struct Walk<'a> {
     scopes: Vec<Scope>,
     /// The name in the table factor last seen, which the visitor reports a second time.
     handled: *const ObjectName,
+    /// The names and aliases of tables, each of which stands for a row.
+    rows: Vec<String>,
+    /// Each `(operand).name`, with the operand if that is one word.
+    fields: Vec<(Option<String>, Ident)>,
 }
 
 impl Walk<'_> {
@@ -99,6 +117,36 @@ impl Walk<'_> {
 
     fn call(&mut self, function: &ObjectName) {
         self.demand(self.functions.effect(&parts(function), self.dialect));
+    }
+
+    /// Notes the names after `root` that PostgreSQL would take for functions, as in `(7).pg_advisory_lock`.
+    fn note_fields(&mut self, root: &Expr, chain: &[AccessExpr]) {
+        let (mut operand, columns) = match root {
+            // A column's dotted name, up to its first subscript.
+            Expr::Identifier(_) => (None, chain.iter().take_while(|step| matches!(step, AccessExpr::Dot(_))).count()),
+            Expr::Nested(inner) => match &**inner {
+                Expr::Identifier(name) => (Some(name.value.clone()), 0),
+                Expr::Function(function) => (None, usize::from(gives_record(&function.name))),
+                _ => (None, 0),
+            },
+            _ => (None, 0),
+        };
+        for step in chain.iter().skip(columns) {
+            match (step, operand.take()) {
+                (AccessExpr::Dot(Expr::Identifier(name)), operand) => self.fields.push((operand, name.clone())),
+                (AccessExpr::Dot(_), _) => self.demand(Effect::OPAQUE),
+                (AccessExpr::Subscript(_), _) => {}
+            }
+        }
+    }
+
+    /// A field of a composite column looks the same as a call, so only a table's own are let pass.
+    fn call_fields(&mut self) {
+        for (operand, name) in std::mem::take(&mut self.fields) {
+            if operand.is_none_or(|operand| !self.rows.contains(&operand)) {
+                self.call(&vec![name].into());
+            }
+        }
     }
 
     fn table(&mut self, table: &ObjectName) {
@@ -132,14 +180,21 @@ impl Visitor for Walk<'_> {
     type Break = ();
 
     fn pre_visit_statement(&mut self, statement: &Statement) -> ControlFlow<()> {
-        match statement {
+        let verb = match statement {
             Statement::Query(_) => return ControlFlow::Continue(()),
-            Statement::Insert(_) => {}
-            Statement::Update(update) => self.target(&update.table.relation),
-            Statement::Merge(merge) => self.target(&merge.table),
+            Statement::Insert(_) => Verb::Insert,
+            Statement::Update(update) => {
+                self.target(&update.table.relation);
+                Verb::Update
+            }
+            Statement::Merge(merge) => {
+                self.target(&merge.table);
+                Verb::Merge
+            }
             Statement::Delete(delete) => {
                 let (FromTable::WithFromKeyword(from) | FromTable::WithoutKeyword(from)) = &delete.from;
                 from.iter().take(1).for_each(|table| self.target(&table.relation));
+                Verb::Delete
             }
             other => {
                 match other {
@@ -152,9 +207,11 @@ impl Visitor for Walk<'_> {
                     _ => {}
                 }
                 self.demand(Effect::OPAQUE);
+                self.found.verb = None;
                 return ControlFlow::Continue(());
             }
-        }
+        };
+        self.found.verb = self.found.verb.map(|other| other.graver(verb));
         self.demand(Effect::WRITE);
         ControlFlow::Continue(())
     }
@@ -198,6 +255,10 @@ impl Visitor for Walk<'_> {
     }
 
     fn pre_visit_table_factor(&mut self, factor: &TableFactor) -> ControlFlow<()> {
+        if let TableFactor::Table { name, alias, args: None, .. } = factor {
+            let own = || parts(name).last().map(|part| part.text.to_owned());
+            self.rows.extend(alias.as_ref().map(|alias| alias.name.value.clone()).or_else(own));
+        }
         if let TableFactor::Table { name, .. } | TableFactor::Function { name, .. } = factor {
             self.handled = name;
             if !matches!(factor, TableFactor::Table { args: None, .. }) {
@@ -217,11 +278,13 @@ impl Visitor for Walk<'_> {
     }
 
     fn pre_visit_expr(&mut self, expr: &Expr) -> ControlFlow<()> {
-        // Without parentheses it is a keyword, such as `current_date`.
-        if let Expr::Function(function) = expr
-            && function.args != FunctionArguments::None
-        {
-            self.call(&function.name);
+        match expr {
+            // Without parentheses it is a keyword, such as `current_date`.
+            Expr::Function(function) if function.args != FunctionArguments::None => self.call(&function.name),
+            Expr::CompoundFieldAccess { root, access_chain } if self.dialect == Dialect::Postgres => {
+                self.note_fields(root, access_chain);
+            }
+            _ => {}
         }
         ControlFlow::Continue(())
     }
@@ -236,27 +299,11 @@ fn parts(name: &ObjectName) -> Vec<Name<'_>> {
         .collect()
 }
 
-/// Views of one server's own locks, sessions and settings, which no other server can answer for.
-fn reports_on_server(path: &[&str], dialect: Dialect) -> bool {
-    let mut parts = path.iter().rev().map(|part| part.to_ascii_lowercase());
-    let (name, schema) = (parts.next().unwrap_or_default(), parts.next().unwrap_or_default());
-    let prefixes: &[&str] = match (dialect, &*schema) {
-        (Dialect::Postgres, "" | "pg_catalog") => &[
-            "pg_stat_",
-            "pg_statio_",
-            "pg_replication_",
-            "pg_prepared_",
-            "pg_locks",
-            "pg_cursors",
-            "pg_settings",
-            "pg_sequences",
-        ],
-        (Dialect::MySql, "performance_schema" | "sys") => return true,
-        (Dialect::MySql, "information_schema") => &["session_", "global_", "innodb_", "processlist", "user_variables"],
-        (Dialect::Sqlite, _) => &["pragma_", "sqlite_temp_"],
-        (Dialect::SqlServer, "" | "sys" | "dbo") => &["sysprocesses", "syslockinfo"],
-        _ => &[],
+/// Whether `function` is a built-in that gives a row, so that a name after it is one of its fields.
+fn gives_record(function: &ObjectName) -> bool {
+    let is_record = |name: &str| {
+        let is_json = name.starts_with("json") && ["_each", "_record"].iter().any(|part| name.contains(part));
+        is_json || matches!(name, "row" | "aclexplode" | "pg_options_to_table")
     };
-    prefixes.iter().any(|prefix| name.starts_with(prefix))
-        || (dialect == Dialect::SqlServer && schema == "sys" && name.starts_with("dm_"))
+    parts(function).last().is_some_and(|name| is_record(name.text))
 }
