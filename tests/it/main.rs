@@ -23,3 +23,4 @@ mod sandbox;
 mod sql_server;
 mod statements;
 mod support;
+mod tls;

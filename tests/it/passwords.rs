@@ -9,7 +9,8 @@ const MARKER: &str = "marker-planted";
 #[track_caller]
 fn assert_clean(text: impl std::fmt::Debug) {
     let text = format!("{text:?}");
-    assert!(!text.contains(MARKER) && !text.contains(PASSWORD) && !text.contains(TOKEN), "{text}");
+    let shown = text.split("\\n").find(|line| [MARKER, PASSWORD, TOKEN].iter().any(|secret| line.contains(secret)));
+    assert_eq!(shown, None);
 }
 
 fn urls() -> Vec<String> {
@@ -52,8 +53,22 @@ fn urls() -> Vec<String> {
     .collect()
 }
 
+/// Writes a `.pgpass` that only its owner can read.
+fn save_pgpass(folder: &TempDir, lines: &str) -> std::path::PathBuf {
+    let file = folder.path().join(".pgpass");
+    save(&file, lines);
+    std::fs::set_permissions(&file, std::os::unix::fs::PermissionsExt::from_mode(0o600)).unwrap();
+    file
+}
+
+/// In a process of its own, which listens to every crate at every level.
 #[tokio::test(flavor = "multi_thread")]
 async fn no_error_log_print_metric_or_reply_holds_a_password() {
+    let home = TempDir::new().unwrap();
+    let pgpass = save_pgpass(&home, &format!("{MARKER}\n127.0.0.1:*:*:{MARKER}\n*:*:*:*:{MARKER}\n"));
+    if !alone("no_error_log_print_metric", &[("PGPASSFILE", &pgpass)]) {
+        return;
+    }
     log();
     let (cluster, folder, api) = (Cluster::shared(Engine::Postgres), TempDir::new().unwrap(), Api(free_port()));
     let database = cluster.database("create table tenants (name text, url text, password text)");
@@ -72,6 +87,7 @@ async fn no_error_log_print_metric_or_reply_holds_a_password() {
     let unmarked = cluster.primary.url_for("app", "x", &database);
     let mut sources: Vec<Source> = urls().into_iter().map(Source::new).collect();
     sources.extend([
+        Source::new(unmarked.replace(":x@", "@")),
         Source::new(&unmarked).password(MARKER),
         Source::new(&unmarked).password_file("secret"),
         Source::new(&main).on_connect(format!("select '{PASSWORD}'::int")),
@@ -100,11 +116,46 @@ async fn no_error_log_print_metric_or_reply_holds_a_password() {
         }
     }
     assert!(run(&router, &fresh(), &format!("alter role nobody password '{MARKER}'")).await.is_err());
+    let slow = format!("select '{MARKER}', pg_sleep(1.1)");
+    sqlx::query(AssertSqlSafe(&*slow)).execute(&router.postgres()).await.unwrap();
+    sqlx::query(AssertSqlSafe(slow)).execute(&mut *router.postgres().begin().await.unwrap()).await.unwrap();
+    let mariadb = Cluster::shared(Engine::MariaDb);
+    for url in [main.clone(), mariadb.primary.url(&mariadb.database("")), "sqlite::memory:".into()] {
+        router.sources().put("keyed", Source::new(url).on_connect(format!("select '{MARKER}'"))).await.unwrap();
+    }
+    let store = Source::new(&main).on_connect(format!("select '{PASSWORD}'::int"));
+    assert_clean(Router::builder().source("main", store).fleet("main").build().await.unwrap_err());
+    router.sources().put("heard", Source::new(&main).driver_log(true)).await.unwrap();
+    run(&router, &Context::using("heard"), "select 'by sqlx'").await.unwrap();
     for route in ["GET /v1/sources", "GET /v1/audit", "GET /v1/policies", "GET /metrics", "POST /v1/reload"] {
         assert_clean(api.ok(route, ""));
     }
-    assert_has(log(), "alter role nobody password '?'");
+    for heard in ["alter role nobody password '?'", ".pgpass, line 2 is ignored", "DEBUG", "TRACE", "select 'by sqlx'"]
+    {
+        assert!(log().contains(heard), "{heard}");
+    }
     assert_clean(log());
+}
+
+#[test]
+fn a_password_comes_from_the_url_then_the_variable_then_the_first_line_of_pgpass_that_fits() {
+    let (cluster, folder) = (Cluster::shared(Engine::Postgres), TempDir::new().unwrap());
+    let (port, database) = (cluster.primary.port, cluster.database(""));
+    cluster.primary.add_login("by_pgpass", r"a:b\c");
+    let lines = format!("# note\r\n*:1:*:*:wrong\r\n127.0.0.1:{port}:{database}:by_pgpass:a\\:b\\\\c\r\n*:*:*:*:wrong");
+    let pgpass = save_pgpass(&folder, &lines);
+    let connects = |login: &str, variable: &str| {
+        save(
+            &folder.path().join("pointsman.toml"),
+            format!("sources.main.url = 'postgres://{login}@127.0.0.1:{port}/{database}'"),
+        );
+        let mut check = pointsman(folder.path(), "check --connect");
+        Finished::of(check.env("HOME", folder.path()).env("PGPASSWORD", variable), "").status == 0
+    };
+    assert!(connects("by_pgpass", "") && connects("app", PASSWORD) && connects(&format!("app:{PASSWORD}"), "wrong"));
+    assert!(!connects("app", "") && !connects("by_pgpass", "wrong"));
+    std::fs::set_permissions(pgpass, std::os::unix::fs::PermissionsExt::from_mode(0o644)).unwrap();
+    assert!(!connects("by_pgpass", ""), "a file that others can read is ignored");
 }
 
 #[test]

@@ -448,53 +448,6 @@ async fn an_adopted_pool_is_shared_and_never_closed() {
     );
 }
 
-on_both_servers!(tls_is_used_and_verified_when_asked_for);
-async fn tls_is_used_and_verified_when_asked_for(engine: Engine) {
-    let yard = pointsman_tests::servers::Yard::new();
-    let certificate = |name: &str, rest: &str| {
-        let words = format!(
-            "openssl req -x509 -newkey rsa:2048 -nodes -days 2 -subj /CN={name} -keyout {name}.key -out {name}.crt {rest}"
-        );
-        yard.run(&words.split_whitespace().collect::<Vec<_>>());
-    };
-    certificate("authority", "");
-    certificate("stranger", "");
-    certificate(
-        "server",
-        "-CA authority.crt -CAkey authority.key -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE",
-    );
-    let folder = yard.path.display().to_string();
-    let (settings, asks, cipher) = match engine {
-        Engine::Postgres => (
-            "--ssl=on --ssl_cert_file=@/server.crt --ssl_key_file=@/server.key",
-            "ssl=true&sslrootcert",
-            "select cipher from pg_stat_ssl where pid = pg_backend_pid()",
-        ),
-        Engine::MariaDb => (
-            "--ssl-cert=@/server.crt --ssl-key=@/server.key",
-            "sslMode=VERIFY_IDENTITY&serverSslCert",
-            "select variable_value from /*M! information_schema.session_status */ /*!80000 performance_schema.session_status */ \
-             where variable_name = 'ssl_cipher'",
-        ),
-    };
-    let cluster = Cluster::start_in(
-        yard,
-        engine,
-        0,
-        &settings.replace('@', &folder).split(' ').map(str::to_owned).collect::<Vec<_>>(),
-    );
-    let url = cluster.primary.url(&cluster.database(""));
-    let connect = |url: &str, authority: &str| {
-        Router::builder().source("main", format!("{url}?{asks}={folder}/{authority}.crt")).build()
-    };
-    assert_has(value(&connect(&url, "authority").await.unwrap(), &fresh(), cipher).await, "AES");
-    assert_has(connect(&url, "stranger").await.unwrap_err(), "certificate");
-    let plain = Cluster::shared(engine);
-    // MySQL makes itself a certificate when it is given none.
-    let cause = if engine == Engine::MariaDb && is_mysql() { "certificate" } else { "TLS" };
-    assert_has(connect(&plain.primary.url(&plain.database("")), "authority").await.unwrap_err(), cause);
-}
-
 #[tokio::test]
 async fn an_adopted_sqlite_pool_keeps_its_memory_and_stays_writable() {
     let pool = sqlx::sqlite::SqlitePoolOptions::new().max_connections(1).connect("sqlite::memory:").await.unwrap();

@@ -16,10 +16,8 @@ async fn reason(router: &Router, context: Context) -> String {
 /// In a process of its own, so that no other test's memory is counted.
 #[test]
 fn five_hundred_swaps_fail_no_query_and_leave_memory_flat() {
-    let mut alone = std::process::Command::new(std::env::current_exe().unwrap());
-    if std::env::var_os("POINTSMAN_TEST_ALONE").is_none() {
-        let ran = Finished::of(alone.args(["five_hundred_swaps", "--nocapture"]).env("POINTSMAN_TEST_ALONE", "1"), "");
-        return assert_has(ran.ok(), "memory after");
+    if !alone("five_hundred_swaps", &[]) {
+        return;
     }
     let cluster = Cluster::start(Engine::Postgres, 0);
     tokio::runtime::Runtime::new().unwrap().block_on(async {

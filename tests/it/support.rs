@@ -4,7 +4,7 @@ use std::io::{BufRead, BufReader, Write};
 use std::path::{Path, PathBuf};
 use std::process::{Child, ChildStdout, Command, Stdio};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, LazyLock, Mutex};
+use std::sync::{Arc, Mutex, Once};
 
 pub(crate) use pointsman::RouteErrorKind as Kind;
 pub(crate) use pointsman::{Builder, Context, Policy, Rollout, RouteError, Router, Session, Source};
@@ -140,14 +140,16 @@ impl Load {
     }
 }
 
-/// Everything that Pointsman and its drivers have logged in this process, spans included.
+/// Everything that has been logged in this process, by any crate, spans included. A test that runs
+/// [`alone`] hears every level, and others hear `info` and above.
 pub(crate) fn log() -> String {
-    #[derive(Clone, Default)]
-    struct Sink(Arc<Mutex<Vec<u8>>>);
+    static TEXT: Mutex<Vec<u8>> = Mutex::new(Vec::new());
+    static LISTENING: Once = Once::new();
+    struct Sink;
 
     impl Write for Sink {
         fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
-            self.0.lock().unwrap().write(bytes)
+            TEXT.lock().unwrap().write(bytes)
         }
 
         fn flush(&mut self) -> std::io::Result<()> {
@@ -155,13 +157,44 @@ pub(crate) fn log() -> String {
         }
     }
 
-    static SINK: LazyLock<Sink> = LazyLock::new(|| {
-        let sink = Sink::default();
-        let writer = sink.clone();
-        tracing_subscriber::fmt().with_ansi(false).with_writer(move || writer.clone()).init();
-        sink
+    impl log::Log for Sink {
+        /// `ureq` is the tests' own HTTP client.
+        fn enabled(&self, metadata: &log::Metadata) -> bool {
+            !metadata.target().starts_with("ureq")
+        }
+
+        fn log(&self, record: &log::Record) {
+            if self.enabled(record.metadata()) {
+                let line = format!("{} {}: {}\n", record.level(), record.target(), record.args());
+                Self.write_all(line.as_bytes()).unwrap();
+            }
+        }
+
+        fn flush(&self) {}
+    }
+
+    LISTENING.call_once(|| {
+        let level = if std::env::var_os(ALONE).is_some() { "trace" } else { "info" };
+        let subscriber = tracing_subscriber::fmt().with_ansi(false).with_writer(|| Sink);
+        subscriber.with_max_level(level.parse::<tracing::Level>().unwrap()).init();
+        log::set_logger(&Sink).unwrap();
+        log::set_max_level(level.parse().unwrap());
     });
-    String::from_utf8_lossy(&SINK.0.lock().unwrap()).into_owned()
+    String::from_utf8_lossy(&TEXT.lock().unwrap()).into_owned()
+}
+
+const ALONE: &str = "POINTSMAN_TEST_ALONE";
+
+/// Runs the test with this name again, in a process of its own with these variables, and returns
+/// false once it has passed there. In that process it returns true.
+pub(crate) fn alone(name: &str, variables: &[(&str, &Path)]) -> bool {
+    if std::env::var_os(ALONE).is_some() {
+        return true;
+    }
+    let mut again = Command::new(std::env::current_exe().unwrap());
+    again.args([name, "--nocapture"]).env(ALONE, "1").envs(variables.iter().copied());
+    assert_has(Finished::of(&mut again, "").ok(), " 1 passed");
+    false
 }
 
 pub(crate) fn root() -> &'static Path {

@@ -76,6 +76,10 @@ impl Address {
         Ok(address)
     }
 
+    pub(crate) fn parameter(&self, name: &str) -> Option<&str> {
+        self.parameters.get(name).map(Secret::expose)
+    }
+
     /// Whether both reach one database, whoever logs in.
     pub(crate) fn is_same_database(&self, other: &Self) -> bool {
         self.database.is_some()

@@ -59,7 +59,7 @@ impl Spec {
     pub(crate) fn connects_like(&self, other: &Self) -> bool {
         let (ours, theirs) = (&self.source, &other.source);
         self.address == other.address
-            && self.is_replica() == other.is_replica()
+            && (self.is_replica(), ours.driver_log) == (other.is_replica(), theirs.driver_log)
             && (&ours.on_connect, &ours.pool, &ours.adopted) == (&theirs.on_connect, &theirs.pool, &theirs.adopted)
     }
 }

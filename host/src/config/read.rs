@@ -101,6 +101,7 @@ fn connection(table: &mut Table, source: &mut Source) -> Result<(), Problem> {
     })?;
     source.password = password.or(file);
     source.on_connect = table.read("on_connect", Item::texts)?.into_iter().flatten().map(Secret::new).collect();
+    table.set("driver_log", &mut source.driver_log, Item::flag)?;
     pool_size(
         table,
         &["pool_max", "maximum_pool_size", "max_active"],

@@ -36,6 +36,7 @@ pub struct Source {
     pub(crate) labels: BTreeMap<String, String>,
     pub(crate) tenant: Option<String>,
     pub(crate) lazy: bool,
+    pub(crate) driver_log: bool,
     pub(crate) adopted: Option<Adopted>,
 }
 
@@ -100,6 +101,7 @@ impl Source {
             labels: BTreeMap::new(),
             tenant: None,
             lazy: false,
+            driver_log: false,
             adopted: None,
         }
     }
@@ -170,6 +172,13 @@ impl Source {
         self
     }
 
+    /// Whether sqlx logs its statements, as it does for a pool. That log has their literals, so it
+    /// can show a password. The default is false.
+    pub fn driver_log(mut self, log: bool) -> Self {
+        self.driver_log = log;
+        self
+    }
+
     /// The most connections that its pool opens. The default is 10.
     pub fn max_connections(mut self, max: u32) -> Self {
         self.pool.max = max;
@@ -236,6 +245,11 @@ impl Source {
             "tenant": self.tenant.as_deref().map(text),
             "lazy": self.lazy,
         });
+        // A key that a release did not write is left out unless it is used. Stored changes are tied
+        // to a digest of this entry, and older hosts of a fleet refuse a key that they do not know.
+        if self.driver_log {
+            entry["driver_log"] = true.into();
+        }
         match &self.password {
             Some(Password::Text(password)) => entry["password"] = text(password.expose()).into(),
             Some(Password::Variable(name)) => entry["password"] = format!("${{{name}}}").into(),

@@ -15,7 +15,7 @@ use super::gate::{Gate, Pass};
 use super::lease::Lease;
 use super::loans::Loans;
 use crate::clock::{AtomicMoment, Moment};
-use crate::config::Spec;
+use crate::config::{Address, Spec};
 use crate::error::quoted;
 use crate::{Dialect, RouteError, RouteErrorKind};
 
@@ -234,7 +234,10 @@ impl Pool {
     }
 
     pub(super) fn unreachable(&self, error: &sqlx::Error) -> Unreachable {
-        let (address, failure) = (&self.spec.address, self.engine().classify(error));
+        let address = &self.spec.address;
+        let unreadable = unreadable_tls_file(address, error);
+        let error = unreadable.as_ref().unwrap_or(error);
+        let failure = self.engine().classify(error);
         let cause = address.scrub(&match error {
             sqlx::Error::Database(error) => error.message().to_owned(),
             sqlx::Error::Io(error) => error.to_string(),
@@ -320,6 +323,15 @@ impl Pool {
             futures_util::future::join_all(pool.take_idle(|_| true).iter_mut().map(Pooled::close)).await;
         }
     }
+}
+
+/// The driver does not say which file it could not read.
+fn unreadable_tls_file(address: &Address, error: &sqlx::Error) -> Option<sqlx::Error> {
+    let sqlx::Error::Io(error) = error else { return None };
+    let is_cause = |file: &&str| std::fs::File::open(file).is_err_and(|cause| cause.kind() == error.kind());
+    let file =
+        ["ssl-ca", "ssl-cert", "ssl-key"].into_iter().filter_map(|name| address.parameter(name)).find(is_cause)?;
+    Some(sqlx::Error::Configuration(format!("{file} cannot be read: {error}").into()))
 }
 
 /// Why a source gave no connection.

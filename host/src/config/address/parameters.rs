@@ -84,7 +84,11 @@ pub(super) fn apply(
             }
 
             (Postgres, "sslmode") => ("sslmode", one_of(POSTGRES_MODES)?),
-            (MySql, "sslmode") => ("sslmode", one_of(MYSQL_MODES)?),
+            (MySql, "sslmode") => {
+                tls.verified = tls.verified.or(value.eq_ignore_ascii_case("trust").then_some(false));
+                ("sslmode", one_of(MYSQL_MODES)?)
+            }
+            (Postgres, "sslrootcert") if value == "system" => ("ssl-ca", value),
             (Postgres | MySql | SqlServer, "sslrootcert" | "sslca" | "serversslcert" | "servercertificate") => {
                 ("ssl-ca", path())
             }
@@ -136,6 +140,10 @@ pub(super) fn apply(
     }
     if let Some(mode) = tls.mode(address.dialect) {
         address.parameters.entry("sslmode".to_owned()).or_insert(Secret::new(mode));
+    }
+    // An authority is checked unless the URL says in so many words to trust any certificate.
+    if tls.verified == Some(false) && matches!(address.parameter("sslmode"), None | Some("require" | "required")) {
+        address.parameters.remove("ssl-ca");
     }
     Ok(())
 }

@@ -143,6 +143,7 @@ fn meaning(folded: &str) -> Option<&'static str> {
         "replicaof" => "replica_of",
         "tenant" => "tenant",
         "lazy" => "lazy",
+        "driverlog" => "driver_log",
         "weight" => "weight",
         "maxlag" => "max_lag",
         "labels" => "labels",

@@ -101,6 +101,11 @@ pub(crate) trait Flavour: Driver {
     const READ_ONLY: &'static str;
 
     fn options(address: &Address, is_replica: bool) -> Result<Options<Self>, Error>;
+    /// Whether these options check a certificate's authority and not its name. For that, sqlx asks
+    /// rustls for the process's provider, and panics if two are compiled in and none is installed.
+    fn needs_tls_provider(_options: &Options<Self>) -> bool {
+        false
+    }
     fn value(row: &Self::Row, index: usize) -> Value;
     fn affected(result: &Self::QueryResult) -> u64;
     /// The text and arguments of `sql` with `key` for its parameter.
@@ -124,11 +129,15 @@ pub(super) fn engine<DB: Flavour>(spec: &Spec) -> Result<Box<dyn Engine>, Error>
     let adopted = spec.source.adopted.as_ref().and_then(|adopted| adopted.pool.downcast_ref::<sqlx::Pool<DB>>());
     let mut setup: Vec<String> = spec.source.on_connect.iter().map(|sql| sql.expose().to_owned()).collect();
     setup.extend(spec.is_replica().then(|| DB::READ_ONLY.to_owned()));
+    let options = match adopted {
+        Some(pool) => Options::<DB>::clone(&pool.connect_options()),
+        None if spec.source.driver_log => DB::options(&spec.address, spec.is_replica())?,
+        // sqlx logs statements with their literals, which can be passwords.
+        None => DB::options(&spec.address, spec.is_replica())?.disable_statement_logging(),
+    };
     Ok(Box::new(SqlxEngine::<DB> {
-        options: match adopted {
-            Some(pool) => Options::<DB>::clone(&pool.connect_options()),
-            None => DB::options(&spec.address, spec.is_replica())?,
-        },
+        needs_tls_provider: DB::needs_tls_provider(&options),
+        options,
         adopted: adopted.cloned(),
         setup: setup.into(),
         has_on_connect: !spec.source.on_connect.is_empty(),
@@ -140,6 +149,7 @@ pub(super) fn engine<DB: Flavour>(spec: &Spec) -> Result<Box<dyn Engine>, Error>
 
 struct SqlxEngine<DB: Database> {
     options: Options<DB>,
+    needs_tls_provider: bool,
     adopted: Option<sqlx::Pool<DB>>,
     setup: Arc<[String]>,
     has_on_connect: bool,
@@ -149,7 +159,15 @@ struct SqlxEngine<DB: Database> {
     cannot_reset: Once,
 }
 
-impl<DB: Flavour> SqlxEngine<DB> {
+impl<DB: Database> SqlxEngine<DB> {
+    /// As late as can be, since the service may want to install its own, and only the first counts.
+    #[allow(deprecated, reason = "sqlx makes its connections with this provider too")]
+    fn install_tls_provider(&self) {
+        if self.needs_tls_provider && rustls::crypto::CryptoProvider::get_default().is_none() {
+            let _ = rustls::crypto::ring::default_provider().install_default();
+        }
+    }
+
     /// A sqlx pool hides why it is still trying to connect. This finds out.
     async fn cause_of_delay(&self, patience: Duration) -> Error {
         tokio::time::sleep(patience).await;
@@ -170,8 +188,14 @@ impl crate::source::Pool {
     pub(crate) fn dedicated<DB: Driver>(&self) -> Result<sqlx::Pool<DB>, Error> {
         let engine = (self.engine() as &dyn std::any::Any).downcast_ref::<SqlxEngine<DB>>();
         let engine = engine.ok_or_else(|| Error::InvalidArgument(format!("the source is not {}", DB::DIALECT)))?;
-        let setup = Arc::clone(&engine.setup);
-        let prepare = hook(move |connection, _| set_up::<DB>(connection, Arc::clone(&setup)).boxed());
+        engine.install_tls_provider();
+        let (setup, spec) = (Arc::clone(&engine.setup), Arc::clone(&self.spec));
+        let prepare = hook(move |connection, _| {
+            let spec = Arc::clone(&spec);
+            // sqlx logs this error.
+            let scrub = move |error: Error| Error::Configuration(spec.address.scrub(&error.to_string()).into());
+            set_up::<DB>(connection, Arc::clone(&setup)).map(|done| done.map_err(scrub)).boxed()
+        });
         let own =
             || pool_of_one().test_before_acquire(true).after_connect(prepare).connect_lazy_with(engine.options.clone());
         Ok(engine.adopted.clone().unwrap_or_else(own))
@@ -198,6 +222,7 @@ async fn set_up<DB: Driver>(connection: &mut DB::Connection, setup: Arc<[String]
 #[async_trait]
 impl<DB: Flavour> Engine for SqlxEngine<DB> {
     async fn open(&self, patience: Duration) -> Result<Box<dyn Connection>, Error> {
+        self.install_tls_provider();
         if let Some(pool) = &self.adopted {
             let connection = Some(pool.acquire().await?);
             return Ok(Box::new(Lendable { connection, home: pool.clone(), own: None }));

@@ -4,7 +4,7 @@ use async_trait::async_trait;
 use serde_json::Value;
 use sqlx::error::DatabaseError;
 use sqlx::mysql::{
-    MySqlArguments, MySqlConnectOptions, MySqlConnection, MySqlDatabaseError, MySqlQueryResult, MySqlRow,
+    MySqlArguments, MySqlConnectOptions, MySqlConnection, MySqlDatabaseError, MySqlQueryResult, MySqlRow, MySqlSslMode,
 };
 use sqlx::{Arguments, Column, ConnectOptions, Error, MySql, Row, TypeInfo};
 
@@ -50,6 +50,10 @@ impl Flavour for MySql {
 
     fn options(address: &Address, _is_replica: bool) -> Result<MySqlConnectOptions, Error> {
         let mut options = MySqlConnectOptions::from_url(&lendable::parameters_url("mysql", address)?)?;
+        // sqlx would ignore the authority. MariaDB's client checks it, and so does MySQL's when no mode is given.
+        if address.parameter("ssl-ca").is_some() && matches!(address.parameter("sslmode"), None | Some("required")) {
+            options = options.ssl_mode(MySqlSslMode::VerifyCa);
+        }
         if let Some(host) = &address.host {
             options = if host.starts_with('/') { options.socket(host) } else { options.host(host) };
         }
@@ -66,6 +70,10 @@ impl Flavour for MySql {
             options = options.password(password.expose());
         }
         Ok(options)
+    }
+
+    fn needs_tls_provider(options: &MySqlConnectOptions) -> bool {
+        matches!(options.get_ssl_mode(), MySqlSslMode::VerifyCa)
     }
 
     fn value(row: &MySqlRow, index: usize) -> Value {

@@ -1,12 +1,16 @@
 //! PostgreSQL. Positions are WAL LSNs on one timeline of one cluster.
 
+mod options;
+mod pgpass;
+
 use async_trait::async_trait;
 use serde_json::Value;
 use sqlx::error::DatabaseError;
 use sqlx::postgres::{
-    PgArguments, PgConnectOptions, PgConnection, PgDatabaseError, PgQueryResult, PgRow, PgSeverity, PgValueFormat,
+    PgArguments, PgConnectOptions, PgConnection, PgDatabaseError, PgQueryResult, PgRow, PgSeverity, PgSslMode,
+    PgValueFormat,
 };
-use sqlx::{Arguments, Column, ConnectOptions, Error, Postgres, Row, TypeInfo};
+use sqlx::{Arguments, Column, Error, Postgres, Row, TypeInfo};
 
 use super::lendable::{self, Driver, Flavour, forward_to_sqlx};
 use super::{Connection, Failure, Replication, Rows, Sample};
@@ -59,27 +63,11 @@ impl Flavour for Postgres {
     const READ_ONLY: &'static str = "SET default_transaction_read_only = on";
 
     fn options(address: &Address, _is_replica: bool) -> Result<PgConnectOptions, Error> {
-        // sqlx prefers the variable to any host, so all sources would reach one server.
-        let is_redirected = std::env::var_os("PGHOSTADDR").is_some_and(|value| !value.is_empty());
-        if is_redirected && address.host.is_some() && !address.parameters.contains_key("hostaddr") {
-            return Err(Error::Configuration("PGHOSTADDR is set, and would replace its host: unset it".into()));
-        }
-        let mut url = lendable::parameters_url("postgres", address)?;
-        let port = address.port.map(|port| port.to_string());
-        let password = address.password.as_ref().map(|password| password.expose().to_owned());
-        let parts = [
-            ("host", &address.host),
-            ("port", &port),
-            ("dbname", &address.database),
-            ("user", &address.username),
-            ("password", &password),
-        ];
-        // Through the URL, so that sqlx looks in `.pgpass` for the right entry.
-        url.query_pairs_mut().extend_pairs(parts.into_iter().filter_map(|(name, value)| Some((name, value.as_ref()?))));
-        if address.host.is_none() {
-            url.set_host(None).map_err(|error| Error::Configuration(error.into()))?;
-        }
-        PgConnectOptions::from_url(&url)
+        options::from_address(address)
+    }
+
+    fn needs_tls_provider(options: &PgConnectOptions) -> bool {
+        matches!(options.get_ssl_mode(), PgSslMode::VerifyCa)
     }
 
     fn value(row: &PgRow, index: usize) -> Value {

@@ -30,7 +30,7 @@ struct SqlServer {
 
 pub(super) fn engine(spec: &Spec) -> Result<Box<dyn Engine>, Error> {
     let address = &spec.address;
-    let parameter = |name| address.parameters.get(name).map(Secret::expose);
+    let parameter = |name| address.parameter(name);
     let may_be_plain = parameter("encrypt") == Some("false") && parameter("ssl-ca").is_none();
     let mut config = Config::new();
     config.host(address.host.as_deref().unwrap_or("localhost"));

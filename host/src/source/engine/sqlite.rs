@@ -41,7 +41,7 @@ impl Flavour for Sqlite {
 
     fn options(address: &Address, is_replica: bool) -> Result<SqliteConnectOptions, Error> {
         let Some(file) = &address.database else { return "sqlite::memory:".parse() };
-        let parameter = |name| address.parameters.get(name).map(|value| value.expose());
+        let parameter = |name| address.parameter(name);
         let is_read_only = is_replica || parameter("mode") == Some("ro");
         let options = SqliteConnectOptions::new()
             .filename(file)
