@@ -1,6 +1,7 @@
 //! Errors of use ([`RouteError`]) and errors of building or changing ([`ConfigError`]).
 
 use std::fmt;
+use std::time::Duration;
 
 use serde::Serialize;
 
@@ -11,6 +12,9 @@ use serde::Serialize;
 pub struct RouteError {
     kind: RouteErrorKind,
     message: String,
+    /// How long a query should keep trying, where the cause is a server that is restarting or full.
+    #[serde(skip)]
+    pub(crate) retry_for: Option<Duration>,
 }
 
 /// The kinds of [`RouteError`].
@@ -49,7 +53,7 @@ impl RouteErrorKind {
     }
 
     pub(crate) fn because(self, message: impl Into<String>) -> RouteError {
-        RouteError { kind: self, message: message.into() }
+        RouteError { kind: self, message: message.into(), retry_for: None }
     }
 }
 
@@ -70,6 +74,11 @@ impl RouteError {
     /// What went wrong, for a person.
     pub fn message(&self) -> &str {
         &self.message
+    }
+
+    /// Puts the place, or the thing concerned, before the message.
+    pub(crate) fn at(self, place: impl fmt::Display) -> Self {
+        Self { message: format!("{place}: {}", self.message), ..self }
     }
 }
 

@@ -130,8 +130,14 @@ async fn no_error_log_print_metric_or_reply_holds_a_password() {
     for route in ["GET /v1/sources", "GET /v1/audit", "GET /v1/policies", "GET /metrics", "POST /v1/reload"] {
         assert_clean(api.ok(route, ""));
     }
-    for heard in ["alter role nobody password '?'", ".pgpass, line 2 is ignored", "DEBUG", "TRACE", "select 'by sqlx'"]
-    {
+    for heard in [
+        "alter role nobody password '?'",
+        ".pgpass, line 2 is ignored",
+        "slow statement",
+        "DEBUG",
+        "TRACE",
+        "select 'by sqlx'",
+    ] {
         assert!(log().contains(heard), "{heard}");
     }
     assert_clean(log());

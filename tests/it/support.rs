@@ -53,6 +53,15 @@ pub(crate) async fn value(router: &Router, context: &Context, sql: &str) -> Valu
     run(router, context, sql).await.unwrap().rows[0][0].clone()
 }
 
+/// Runs a statement through the engine's typed handle.
+pub(crate) async fn execute(router: &Router, engine: Engine, context: &Context, sql: &str) -> sqlx::Result<()> {
+    use sqlx::Executor;
+    match engine {
+        Engine::Postgres => router.postgres().with(context.clone()).execute(AssertSqlSafe(sql)).await.map(drop),
+        Engine::MariaDb => router.mysql().with(context.clone()).execute(AssertSqlSafe(sql)).await.map(drop),
+    }
+}
+
 /// The port of the server that answers a read, by the server's own word.
 pub(crate) async fn port(router: &Router, engine: Engine, context: &Context) -> u16 {
     let sql = if engine == Engine::Postgres { "select inet_server_port()" } else { "select @@port" };

@@ -157,6 +157,11 @@ impl Server {
         });
     }
 
+    /// Stops it as an operator would, ending its sessions with a word to each.
+    pub fn shut_down(&self) {
+        self.process.stop(if self.engine == Engine::Postgres { "INT" } else { "TERM" });
+    }
+
     /// Stops or continues a replica's applying of changes, while it still receives them.
     pub fn pause_replay(&self, is_paused: bool) {
         match (self.engine, is_paused) {

@@ -172,8 +172,8 @@ async fn until_stopped() -> Result<()> {
 
 fn start_log(level: LevelFilter) {
     let level = std::env::var("POINTSMAN_LOG").ok().and_then(|text| text.parse().ok()).unwrap_or(level);
-    // Drivers log whole statements, which may hold passwords.
-    let targets = Targets::new().with_target("pointsman", level);
+    // Drivers can log passwords, and whoever waits at a prompt needs no word that a statement was slow.
+    let targets = Targets::new().with_target("pointsman", level).with_target("pointsman::slow", LevelFilter::OFF);
     let format = tracing_subscriber::fmt::layer()
         .with_writer(std::io::stderr)
         .with_ansi(std::io::stderr().is_terminal())

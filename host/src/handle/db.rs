@@ -53,6 +53,7 @@ impl<DB: Backend> Db<DB> {
     ///
     /// Until it is dropped, the session reads from that primary. Then it is reset. One that is
     /// detached or leaked counts as dropped: what runs on it later is unknown to sessions and pauses.
+    /// A leak from an adopted pool cannot be seen, and counts as held for good.
     pub fn acquire(&self) -> impl Future<Output = Result<PoolConnection<DB>, Error>> + Send + use<DB> {
         let depart = self.depart();
         async move {
@@ -65,7 +66,7 @@ impl<DB: Backend> Db<DB> {
                         lease.care = Care::Reclaim;
                         return Lendable::of(lease.connection()?)?.lend();
                     }
-                    Err(error) => trip.recover(lease, error)?,
+                    Err(error) => trip.recover(lease, error).await?,
                 }
             }
         }
@@ -125,7 +126,7 @@ async fn begin<DB: Backend>(
         let begun = async { if is_adopted { crate::sync::join(tokio::spawn(begun)).await } else { begun.await } };
         match trip.answer(begun).await {
             Ok(transaction) => return Ok(transaction),
-            Err(error) => trip.recover(lease, error)?,
+            Err(error) => trip.recover(lease, error).await?,
         }
     }
 }

@@ -168,7 +168,7 @@ impl<DB: Backend> Db<DB> {
                         }
                         return Ok(answer);
                     }
-                    Err(error) => trip.recover(lease, error)?,
+                    Err(error) => trip.recover(lease, error).await?,
                 }
             }
         })
@@ -193,7 +193,7 @@ impl<'c, DB: Backend> Executor<'c> for &'_ Db<DB> {
                     Ok(first) => first.map(Ok),
                     Err(error) => {
                         drop(steps);
-                        trip.recover(lease, error)?;
+                        trip.recover(lease, error).await?;
                         continue;
                     }
                 };

@@ -88,7 +88,7 @@ impl SqlServer {
                         may_have_ended: false,
                     });
                 }
-                Err(error) => trip.recover(lease, error)?,
+                Err(error) => trip.recover(lease, error).await?,
             }
         }
     }
@@ -102,7 +102,7 @@ impl SqlServer {
                     trip.succeed(&mut lease);
                     return Ok(answer);
                 }
-                Err(error) => trip.recover(lease, error)?,
+                Err(error) => trip.recover(lease, error).await?,
             }
         }
     }

@@ -10,7 +10,7 @@ use super::Handle;
 use crate::context::{Hold, Scope};
 use crate::error::quoted;
 use crate::route::{Origin, Routed, Subject, Trip};
-use crate::source::engine::{Failure, Rows};
+use crate::source::engine::Rows;
 use crate::source::{Care, Lease};
 use crate::statement::{Boundary, Residue, Statement, Verb, split_script};
 use crate::{Access, Context, Dialect, Route, RouteErrorKind};
@@ -130,7 +130,7 @@ impl Untyped {
                     trip.succeed(&mut lease);
                     return Ok(self.outcome(trip.routed().describe(), &statement, rows));
                 }
-                Err(error) => trip.recover(lease, error)?,
+                Err(error) => trip.recover(lease, error).await?,
             }
         }
     }
@@ -240,7 +240,7 @@ impl Held {
         }
         // Inside a transaction, a dead connection is kept to fail each statement until its end.
         let engine = self.routed.member().pool.engine();
-        if !self.has_begun && error.is_some_and(|error| engine.classify(error) == Failure::Lost) {
+        if !self.has_begun && error.is_some_and(|error| engine.classify(error).ends_connection()) {
             return false;
         }
         // SQLite's `OR ROLLBACK` ends a transaction with an error.

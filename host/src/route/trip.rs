@@ -3,7 +3,7 @@
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use tracing::Span;
 use tracing::field::Empty;
@@ -17,8 +17,13 @@ use crate::{Access, Context, Dialect, RouteError, RouteErrorKind};
 
 /// How often a query may be sent again. Enough for two dead replicas and a stale connection.
 const MAX_RETRIES: usize = 4;
+/// A statement that runs for this long is logged, and if it is then terminated, that is taken as meant.
+const SLOW: Duration = Duration::from_secs(1);
+/// The longest pause before a primary that is restarting or full is tried again.
+const RECONNECT_PAUSE: Duration = Duration::from_millis(100);
 /// How much of a statement a span or a log line holds.
 const MAX_SHOWN_BYTES: usize = 4096;
+const SILENCE: &str = "the replica stopped answering";
 
 /// What is being routed.
 #[derive(Clone, Copy)]
@@ -52,6 +57,10 @@ pub(crate) struct Trip {
     follows_hook: bool,
     has_failed: bool,
     started: Instant,
+    /// When the present step began: the wait for a connection, or the statement's run on it.
+    step_started: Instant,
+    /// While it waits for a server that is restarting or full: until when, and the error to give then.
+    outage: Option<Box<(Instant, RouteError)>>,
     span: Span,
 }
 
@@ -70,6 +79,7 @@ impl Trip {
             pointsman.reason = Empty,
             pointsman.policy = Empty,
         );
+        let started = Instant::now();
         Self {
             origin,
             dialect,
@@ -81,21 +91,29 @@ impl Trip {
             was_refused: false,
             follows_hook: false,
             has_failed: false,
-            started: Instant::now(),
+            started,
+            step_started: started,
+            outage: None,
             span,
         }
     }
 
     /// The route of the next attempt.
     pub(crate) async fn plan(&mut self, subject: Subject<'_>) -> Result<&Routed, RouteError> {
-        let routed = match (self.routed.take().filter(|_| self.is_planned), &self.origin) {
-            (Some(routed), _) => Ok(routed),
-            (None, Origin::Policy(core)) => {
-                core.route(subject, self.dialect, &self.context, &self.failed_replicas).await
+        let mut routed = loop {
+            let routed = match (self.routed.take().filter(|_| self.is_planned), &self.origin) {
+                (Some(routed), _) => Ok(routed),
+                (None, Origin::Policy(core)) => {
+                    let route = pin!(core.route(subject, self.dialect, &self.context, &self.failed_replicas));
+                    self.in_time(route).await.flatten()
+                }
+                (None, Origin::Pinned(group)) => pinned(group, subject, self.dialect),
+            };
+            match routed {
+                Ok(routed) => break routed,
+                Err(error) => Box::pin(self.wait_out(error)).await?,
             }
-            (None, Origin::Pinned(group)) => pinned(group, subject, self.dialect),
         };
-        let mut routed = routed.inspect_err(|error| self.note_failure(error))?;
         if self.was_refused && routed.is_by_group {
             (routed.replica, routed.access) = (None, Access::Write);
         }
@@ -118,7 +136,11 @@ impl Trip {
                 Origin::Pinned(_) if !routed.group.primary.pool.prepared.initialized() => Some([None, None]),
                 _ => pass_gates(routed).await,
             };
-            let Some(passes) = passes else { continue };
+            let Some(passes) = passes else {
+                // A pause takes as long as it takes, and is not counted against `acquire_timeout`.
+                self.start_step();
+                continue;
+            };
             let pool = &routed.member().pool;
             let Some(pass) = pool.enter() else {
                 if let Origin::Pinned(_) = self.origin {
@@ -140,23 +162,47 @@ impl Trip {
                     continue;
                 }
             }
-            let leased = self.unless_down(pin!(pool.lease(pass))).await;
-            match leased {
+            let leased = self.in_time(pin!(self.unless_down(pin!(pool.lease(pass))))).await;
+            match leased.unwrap_or_else(|error| Some(Err(Unreachable { error, failure: None }))) {
                 Some(Ok(mut lease)) => {
                     let writes = routed.access != Access::Read && routed.replica.is_none();
                     lease.attach(writes.then(|| routed.group.hold(&self.context)), passes);
                     lease.care = if routed.statement.facts.residue == Residue::None { Care::Ping } else { Care::Reset };
+                    self.start_step();
                     return Ok(lease);
                 }
                 // It queued for a source that has since been replaced, say because its password has expired.
-                Some(Err(_)) if pool.is_retired() && matches!(self.origin, Origin::Policy(_)) => {}
+                Some(Err(_)) if pool.is_retired() && matches!(self.origin, Origin::Policy(_)) => self.start_step(),
                 Some(Err(Unreachable { error, failure })) if failure.is_none() || !self.can_move() => {
-                    self.note_failure(&error);
-                    return Err(error);
+                    drop(passes);
+                    Box::pin(self.wait_out(error)).await?;
                 }
-                _ => self.retry(),
+                Some(Err(Unreachable { error, .. })) => self.retry(error.message()),
+                None => self.retry(SILENCE),
             }
         }
+    }
+
+    fn start_step(&mut self) {
+        (self.step_started, self.outage) = (Instant::now(), None);
+    }
+
+    /// Pauses before another try, if the cause may pass and there is time left. Otherwise the query fails.
+    async fn wait_out(&mut self, error: RouteError) -> Result<(), RouteError> {
+        let deadline = error.retry_for.map(|limit| self.step_started + limit);
+        let Some(deadline) = deadline.filter(|deadline| *deadline > Instant::now()) else {
+            self.note_failure(&error);
+            return Err(error);
+        };
+        tokio::time::sleep(RECONNECT_PAUSE.mul_f32(fastrand::f32())).await;
+        self.outage = Some(Box::new((deadline, error)));
+        Ok(())
+    }
+
+    /// During an outage, ends `work` when the query's time is up.
+    async fn in_time<T>(&self, work: Pin<&mut impl Future<Output = T>>) -> Result<T, RouteError> {
+        let Some((deadline, error)) = self.outage.as_deref() else { return Ok(work.await) };
+        Box::pin(tokio::time::timeout_at((*deadline).into(), work)).await.map_err(|_| error.clone())
     }
 
     /// # Panics
@@ -190,7 +236,7 @@ impl Trip {
 
     /// Waits for the start of an answer, but not on a replica that has stopped answering its probe.
     pub(crate) async fn answer<T>(&self, work: impl Future<Output = Result<T, sqlx::Error>>) -> Result<T, sqlx::Error> {
-        let silent = || std::io::Error::new(std::io::ErrorKind::TimedOut, "the replica stopped answering").into();
+        let silent = || std::io::Error::new(std::io::ErrorKind::TimedOut, SILENCE).into();
         self.unless_down(pin!(work)).await.unwrap_or_else(|| Err(silent()))
     }
 
@@ -202,17 +248,38 @@ impl Trip {
         if self.was_refused {
             self.routed().group.remember_refusal(&self.routed().statement.text);
         }
+        let elapsed = self.step_started.elapsed();
+        if elapsed > SLOW {
+            let (source, sql) = (&*self.routed().member().key, shown(&self.routed().statement));
+            tracing::warn!(target: "pointsman::slow", source, sql, ?elapsed, "slow statement");
+        }
     }
 
     /// Deals with an error before any of the answer has reached the caller. `Ok` means try again.
-    pub(crate) fn recover(&mut self, mut lease: Lease, error: sqlx::Error) -> Result<(), sqlx::Error> {
-        match self.assess(&mut lease, &error) {
-            Failure::Lost if self.is_repeatable() => self.retry(),
-            Failure::Conflict if self.can_move() => self.retry(),
-            Failure::NeedsPrimary if self.can_move() => self.was_refused = true,
+    pub(crate) async fn recover(&mut self, mut lease: Lease, error: sqlx::Error) -> Result<(), sqlx::Error> {
+        let failure = self.assess(&mut lease, &error);
+        drop(lease);
+        let cause = self.routed().member().spec.address.scrub(&error.to_string());
+        match failure {
+            Failure::Terminated if self.is_repeatable() && Box::pin(self.was_stopped()).await => {
+                return Err(self.give_up(error));
+            }
+            _ if failure.ends_connection() && self.is_repeatable() => self.retry(&cause),
+            Failure::Conflict if self.can_move() => self.retry(&cause),
+            Failure::NeedsPrimary if self.can_move() => {
+                self.was_refused = true;
+                self.note_resend(&cause);
+            }
             _ => return Err(self.give_up(error)),
         }
         Ok(())
+    }
+
+    /// Whether a statement that was terminated is one that somebody meant to stop. A shutdown ends
+    /// sessions in the same way, and a connection that was ended while idle fails at once.
+    async fn was_stopped(&self) -> bool {
+        let routed = self.routed();
+        !routed.statement.text.is_empty() && self.step_started.elapsed() > SLOW && routed.member().pool.is_up().await
     }
 
     /// Deals with an error that the caller is about to see.
@@ -231,14 +298,21 @@ impl Trip {
     fn assess(&self, lease: &mut Lease, error: &sqlx::Error) -> Failure {
         let pool = &self.routed().member().pool;
         let failure = pool.engine().classify(error);
-        if failure == Failure::Lost {
+        if failure.ends_connection() {
             pool.note_loss();
             lease.care = if lease.care == Care::Reclaim { Care::Reclaim } else { Care::Close };
         }
         failure
     }
 
-    fn retry(&mut self) {
+    fn note_resend(&mut self, cause: &str) {
+        let (source, sql) = (&*self.routed().member().key, shown(&self.routed().statement));
+        tracing::warn!(source, sql, cause, "a statement is sent again");
+        self.start_step();
+    }
+
+    fn retry(&mut self, cause: &str) {
+        self.note_resend(cause);
         self.retries += 1;
         if self.routed().replica.is_some() {
             self.failed_replicas.push(Arc::clone(&self.routed().member().key));
@@ -263,26 +337,30 @@ impl Drop for Trip {
         let (Some(routed), Origin::Policy(core)) = (&self.routed, &self.origin) else { return };
         let (member, statement) = (routed.member(), &routed.statement);
         core.metrics.count(member, routed.access, self.started.elapsed(), self.has_failed);
-        let shown = || clip(statement.masked(), MAX_SHOWN_BYTES);
         if !self.span.is_disabled() {
             let system = ["postgresql", "mysql", "sqlite", "microsoft.sql_server"][statement.dialect as usize];
             self.span.record("db.system.name", system);
             self.span.record("db.namespace", member.spec.address.database.as_deref());
             self.span.record("db.operation.name", statement.facts.verb.as_str());
-            self.span.record("db.query.text", shown());
+            self.span.record("db.query.text", clip(statement.masked(), MAX_SHOWN_BYTES));
             self.span.record("pointsman.source", &*member.key);
             self.span.record("pointsman.reason", &routed.reason);
             self.span.record("pointsman.policy", &*routed.policy);
         }
         let snapshot = core.snapshot.load();
         if snapshot.settings.log {
-            let sql = if statement.text.is_empty() { "begin" } else { shown() };
+            let sql = shown(statement);
             tracing::info!(target: "pointsman::sql", source = &*member.key, reason = routed.reason, sql);
         }
         if let Some(recorder) = &snapshot.recorder {
             recorder.record(routed, &self.context);
         }
     }
+}
+
+/// A statement as a log line has it.
+fn shown(statement: &Statement) -> &str {
+    if statement.text.is_empty() { "begin" } else { clip(statement.masked(), MAX_SHOWN_BYTES) }
 }
 
 /// Passes the gates of the group and of the replica. If one is shut, waits for it and gives nothing.

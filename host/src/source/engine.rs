@@ -77,8 +77,9 @@ pub(crate) trait Connection: Any + Send + Sync {
         None
     }
 
-    /// Waits for a connection that was lent out to come back, and resets it.
-    async fn reclaim(&mut self) -> bool {
+    /// Waits for a loan to end. True if the connection came back, and has been reset. `is_awaited`
+    /// says whether a pause or a change is waiting too.
+    async fn reclaim(&mut self, _is_awaited: &(dyn Fn() -> bool + Sync)) -> bool {
         true
     }
 
@@ -88,8 +89,16 @@ pub(crate) trait Connection: Any + Send + Sync {
 /// What an error says about trying again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Failure {
-    /// The connection is gone.
+    /// The connection is gone, or the login was refused.
     Lost,
+    /// The other end closed the connection with no word.
+    Cut,
+    /// The server ended the session: on an operator's word, or because it is stopping.
+    Terminated,
+    /// Nothing listens at the address, or the server is starting or stopping.
+    Down,
+    /// The server has all the connections that it allows.
+    Full,
     /// A replica cancelled a read in order to apply changes, or cannot serve one just now.
     Conflict,
     /// A replica cannot run this statement.
@@ -100,12 +109,37 @@ pub(crate) enum Failure {
 }
 
 impl Failure {
+    pub(crate) fn ends_connection(self) -> bool {
+        self == Self::Lost || self.may_pass()
+    }
+
+    /// Whether a server that gave no connection for this reason may soon give one.
+    pub(crate) fn may_pass(self) -> bool {
+        matches!(self, Self::Cut | Self::Terminated | Self::Down | Self::Full)
+    }
+
     /// For an error that did not come from the server.
     #[cfg(any(feature = "_sqlx", feature = "sql-server"))]
     fn of_driver(error: &Error) -> Self {
+        use std::io::ErrorKind as Io;
         match error {
-            Error::Io(_) | Error::Tls(_) | Error::Protocol(_) | Error::WorkerCrashed => Self::Lost,
+            Error::Io(error) => match error.kind() {
+                Io::UnexpectedEof | Io::ConnectionReset | Io::ConnectionAborted | Io::BrokenPipe => Self::Cut,
+                // A server's socket file is gone while it restarts.
+                Io::ConnectionRefused | Io::HostUnreachable | Io::NetworkUnreachable | Io::NotFound => Self::Down,
+                _ => Self::Lost,
+            },
+            Error::Tls(_) | Error::Protocol(_) | Error::WorkerCrashed => Self::Lost,
             _ => Self::Other,
+        }
+    }
+
+    /// The same where `KILL` can close a connection with no word.
+    #[cfg(any(feature = "mysql", feature = "sql-server"))]
+    fn of_driver_or_kill(error: &Error) -> Self {
+        match Self::of_driver(error) {
+            Self::Cut => Self::Terminated,
+            other => other,
         }
     }
 }

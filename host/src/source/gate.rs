@@ -55,6 +55,13 @@ impl Gate {
     }
 }
 
+impl Pass {
+    /// Whether the gate has been shut since, by someone who waits for it to empty.
+    pub(super) fn is_awaited(&self) -> bool {
+        self.0.is_shut()
+    }
+}
+
 impl Drop for Pass {
     fn drop(&mut self) {
         if self.0.inside.fetch_sub(1, SeqCst) == 1 && self.0.is_shut() {

@@ -114,7 +114,7 @@ impl Held {
             Care::Untouched | Care::None => true,
             Care::Ping => matches!(timeout(limit, connection.ping()).await, Ok(Ok(()))),
             Care::Reset => timeout(limit, connection.reset()).await == Ok(true),
-            Care::Reclaim => connection.reclaim().await,
+            Care::Reclaim => connection.reclaim(&|| self.claims.passes.iter().flatten().any(Pass::is_awaited)).await,
             Care::Close => false,
         };
         self.object.connection = Some(connection);

@@ -26,7 +26,8 @@ const TRUSTED_FOR: Duration = Duration::from_millis(100);
 const BUDGET_TURN: Duration = Duration::from_millis(100);
 /// A cut that sends nothing back would otherwise cost the caller's whole `acquire_timeout`.
 const PING_TIMEOUT: Duration = Duration::from_secs(2);
-/// How long a query's new connection is tried again while the server refuses it.
+/// How long a new connection is tried again while the server refuses it. Then the query is routed
+/// afresh, so that one which waits for a primary follows a change.
 const PATIENCE: Duration = Duration::from_secs(1);
 /// The same for checks and probes, which would rather know.
 pub(super) const HASTE: Duration = Duration::from_millis(100);
@@ -257,7 +258,15 @@ impl Pool {
             ""
         };
         let message = format!("source {} cannot be reached{place}: {cause}{advice}", quoted(&self.key));
-        Unreachable { error: RouteErrorKind::Unavailable.because(message), failure: Some(failure) }
+        let mut error = RouteErrorKind::Unavailable.because(message);
+        error.retry_for =
+            (failure.may_pass() && !self.spec.is_replica()).then_some(self.spec.source.pool.acquire_timeout);
+        Unreachable { error, failure: Some(failure) }
+    }
+
+    /// Whether its server is running, even if it has no connection to spare.
+    pub(crate) async fn is_up(&self) -> bool {
+        self.connect().await.err().is_none_or(|cause| cause.failure == Some(Failure::Full))
     }
 
     /// Notes that a connection was found dead, which makes the others suspect.

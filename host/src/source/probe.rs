@@ -12,7 +12,7 @@ use futures_util::future::BoxFuture;
 use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
 
-use super::engine::{Connection, Engine, Failure, Replication, Sample};
+use super::engine::{Connection, Engine, Replication, Sample};
 use super::health::{Condition, Health};
 use super::pool::Pool;
 use crate::clock::Moment;
@@ -45,7 +45,7 @@ impl Subject {
         };
         let answer = timeout(ANSWER_TIMEOUT, question(self.pool.engine(), &mut *connection, about)).await;
         let answer = answer.map_err(|_| (format!("it did not answer within {ANSWER_TIMEOUT:?}"), false))?;
-        let is_alive = answer.as_ref().err().is_none_or(|error| self.pool.engine().classify(error) != Failure::Lost);
+        let is_alive = answer.as_ref().err().is_none_or(|error| !self.pool.engine().classify(error).ends_connection());
         // An adopted pool's connection is not ours to keep.
         if is_alive && self.pool.spec.source.adopted.is_none() {
             self.connection = Some(connection);

@@ -118,6 +118,15 @@ impl Process {
         }
     }
 
+    /// Sends this signal to it alone, and waits for it to end.
+    pub(super) fn stop(&self, signal: &str) {
+        if let Some(mut child) = self.child.lock().unwrap().take() {
+            let _ = Command::new("sh").args(["-c", &format!("kill -{signal} {}", child.id())]).status();
+            let _ = child.wait();
+            let _ = std::fs::remove_file(self.file("running"));
+        }
+    }
+
     /// The path of its file with this extension.
     pub(super) fn file(&self, extension: &str) -> PathBuf {
         self.stem.with_extension(extension)

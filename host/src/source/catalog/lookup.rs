@@ -128,10 +128,7 @@ impl OpenCatalog {
                     lease.care = Care::None;
                     return Ok(rows);
                 }
-                Err(error)
-                    if std::mem::take(&mut may_retry)
-                        && pool.engine().classify(&error) == crate::source::engine::Failure::Lost =>
-                {
+                Err(error) if std::mem::take(&mut may_retry) && pool.engine().classify(&error).ends_connection() => {
                     pool.note_loss()
                 }
                 Err(error) => return Err(pool.spec.address.scrub(&error.to_string())),

@@ -5,9 +5,9 @@
 //! Between loans it stays checked out, and goes from query to query with no ping. When a loan
 //! ends, its home knows exactly which one it was.
 
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, Once, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use futures_util::future::BoxFuture;
@@ -25,6 +25,10 @@ use super::{CLEAN_UP_TIMEOUT, Connection, Engine, Failure, LOAN_POLL, Replicatio
 use crate::Dialect;
 use crate::config::{Address, Spec};
 use crate::sync::{lock, spawn_if_running};
+
+/// A loan that lasts this long may be a leak. Finding out costs the connection, which is little
+/// beside so long a use.
+const SUSPECT_LEAK_AFTER: Duration = Duration::from_secs(5);
 
 type Options<DB> = <<DB as Database>::Connection as sqlx::Connection>::Options;
 pub(crate) type Step<DB> = Result<Either<<DB as Database>::QueryResult, <DB as Database>::Row>, Error>;
@@ -111,6 +115,9 @@ pub(crate) trait Flavour: Driver {
     /// The text and arguments of `sql` with `key` for its parameter.
     fn bind(sql: &str, key: &str) -> Result<(String, Self::Arguments), Error>;
     fn classify(error: &dyn sqlx::error::DatabaseError) -> Failure;
+    fn classify_driver(error: &Error) -> Failure {
+        Failure::of_driver(error)
+    }
 
     /// Removes what state it can from a connection, and describes the state that it cannot remove.
     /// The connection is used again only if that is as it was when it was new.
@@ -225,15 +232,19 @@ impl<DB: Flavour> Engine for SqlxEngine<DB> {
         self.install_tls_provider();
         if let Some(pool) = &self.adopted {
             let connection = Some(pool.acquire().await?);
-            return Ok(Box::new(Lendable { connection, home: pool.clone(), own: None }));
+            return Ok(Box::new(Lendable { connection, home: Some(pool.clone()), own: None }));
         }
         if let Some(keeper) = self.keeper.as_ref().filter(|keeper| lock(keeper).is_none()) {
             let connection = self.options.connect().await?;
             lock(keeper).get_or_insert(connection);
         }
         let (report, returns) = mpsc::unbounded_channel();
-        let clean =
-            Arc::new(Clean { setup: Arc::clone(&self.setup), state: OnceLock::new(), opened: AtomicUsize::new(0) });
+        let clean = Arc::new(Clean {
+            setup: Arc::clone(&self.setup),
+            state: OnceLock::new(),
+            opened: AtomicUsize::new(0),
+            is_given_up: AtomicBool::new(false),
+        });
         let (wanted, counted) = (Arc::clone(&clean), Arc::clone(&clean));
         let home = pool_of_one::<DB>()
             .acquire_timeout(Duration::from_secs(3600))
@@ -247,7 +258,7 @@ impl<DB: Flavour> Engine for SqlxEngine<DB> {
                     let is_clean =
                         tokio::time::timeout(WRITE_TIMEOUT, clean.restore::<DB>(connection)).await == Ok(true);
                     let _ = report.send(is_clean);
-                    Ok(is_clean)
+                    Ok(is_clean && !clean.is_given_up.load(Ordering::SeqCst))
                 }
                 .boxed()
             }))
@@ -257,7 +268,7 @@ impl<DB: Flavour> Engine for SqlxEngine<DB> {
             connection = home.acquire() => connection?,
             cause = self.cause_of_delay(patience) => return Err(cause),
         };
-        let mut opened = Lendable { connection: Some(connection), home, own: Some(Own { clean, returns }) };
+        let mut opened = Lendable { connection: Some(connection), home: Some(home), own: Some(Own { clean, returns }) };
         set_up::<DB>(opened.get()?, Arc::clone(&self.setup)).await.map_err(|error| {
             match error.as_database_error() {
                 Some(refusal) if DB::classify(refusal) == Failure::Other && self.has_on_connect => {
@@ -286,7 +297,7 @@ impl<DB: Flavour> Engine for SqlxEngine<DB> {
     }
 
     fn classify(&self, error: &Error) -> Failure {
-        error.as_database_error().map_or_else(|| Failure::of_driver(error), DB::classify)
+        error.as_database_error().map_or_else(|| DB::classify_driver(error), DB::classify)
     }
 
     async fn sample(&self, primary: &mut dyn Connection, previous: Option<&Sample>) -> Result<Sample, Error> {
@@ -305,6 +316,8 @@ struct Clean {
     state: OnceLock<Vec<Vec<Value>>>,
     /// How many connections its home has opened.
     opened: AtomicUsize,
+    /// Nobody will take the connection from its home again, so the home is to close it.
+    is_given_up: AtomicBool,
 }
 
 impl Clean {
@@ -324,7 +337,8 @@ struct Own {
 pub(crate) struct Lendable<DB: Database> {
     /// Absent while it is lent.
     connection: Option<PoolConnection<DB>>,
-    home: sqlx::Pool<DB>,
+    /// Absent once a loan has been given up.
+    home: Option<sqlx::Pool<DB>>,
     /// Absent for a connection of an adopted pool, which goes back there after each use.
     own: Option<Own>,
 }
@@ -342,10 +356,11 @@ impl<DB: Database> Lendable<DB> {
     #[cfg(feature = "postgres")]
     pub(crate) async fn send_home(&mut self) -> Result<sqlx::Pool<DB>, Error> {
         self.lend()?.return_to_pool().await;
-        let Some(own) = &mut self.own else { return Ok(self.home.clone()) };
+        let home = self.home.clone().ok_or(Error::PoolClosed)?;
+        let Some(own) = &mut self.own else { return Ok(home) };
         // If it did not arrive, the home would open another without our settings.
         match own.returns.try_recv() {
-            Ok(true) if self.home.size() == 1 => Ok(self.home.clone()),
+            Ok(true) if home.size() == 1 => Ok(home),
             _ => Err(std::io::Error::from(std::io::ErrorKind::ConnectionReset).into()),
         }
     }
@@ -404,13 +419,21 @@ impl<DB: Flavour> Connection for Lendable<DB> {
         prepared.iter().flat_map(Statement::columns).map(|column| column.name().to_owned()).collect()
     }
 
-    async fn reclaim(&mut self) -> bool {
-        let home = &self.home;
-        let Some(own) = &mut self.own else { return false };
+    async fn reclaim(&mut self, is_awaited: &(dyn Fn() -> bool + Sync)) -> bool {
+        let (Some(own), Some(home)) = (&mut self.own, &self.home) else { return false };
+        let (is_out, lent) = (|| home.num_idle() < home.size() as usize, Instant::now());
         loop {
             match tokio::time::timeout(LOAN_POLL, own.returns.recv()).await {
                 Ok(Some(true)) => break,
-                Err(_) if home.num_idle() < home.size() as usize => {}
+                // A leak changes nothing in the home, except that the borrower lets go of it. Once we
+                // let go too, a leak drops the home and with it the sender, and a return still reports.
+                Err(_) if is_out() && (is_awaited() || lent.elapsed() > SUSPECT_LEAK_AFTER) => {
+                    own.clean.is_given_up.store(true, Ordering::SeqCst);
+                    self.home = None;
+                    own.returns.recv().await;
+                    return false;
+                }
+                Err(_) if is_out() => {}
                 Err(_) if !own.returns.is_empty() => {}
                 // It was closed or detached.
                 _ => return false,

@@ -106,12 +106,22 @@ impl Flavour for MySql {
     fn classify(error: &dyn DatabaseError) -> Failure {
         match error.try_downcast_ref::<MySqlDatabaseError>().map(MySqlDatabaseError::number) {
             Some(1049) => Failure::NoSuchDatabase,
-            // Shutting down, killed (MariaDB), and idle for too long (MySQL).
-            Some(1053 | 1927 | 4031) => Failure::Lost,
+            Some(1053) => Failure::Down,
+            // Killed, on MariaDB and on MySQL.
+            Some(1927 | 3169) => Failure::Terminated,
+            // Idle for too long.
+            Some(4031) => Failure::Lost,
+            // The server's limit, and a login's.
+            Some(1040 | 1203) => Failure::Full,
+            Some(1226) if error.message().contains("max_user_connections") => Failure::Full,
             // `read_only`, a read-only transaction, and a server in read-only mode.
             Some(1290 | 1792 | 1836) => Failure::NeedsPrimary,
             _ => Failure::Other,
         }
+    }
+
+    fn classify_driver(error: &Error) -> Failure {
+        Failure::of_driver_or_kill(error)
     }
 
     async fn reset(connection: &mut MySqlConnection, _setup: &[String]) -> Result<Vec<Vec<Value>>, Error> {

@@ -102,6 +102,10 @@ impl Flavour for Postgres {
             .is_some_and(|error| matches!(error.severity(), PgSeverity::Fatal | PgSeverity::Panic));
         match error.code().as_deref().unwrap_or_default() {
             "3D000" => Failure::NoSuchDatabase,
+            "53300" => Failure::Full,
+            "57P03" => Failure::Down,
+            // `pg_terminate_backend` or a shutdown, and `transaction_timeout`.
+            "57P01" | "25P04" => Failure::Terminated,
             _ if is_fatal => Failure::Lost,
             "40001" | "40P01" => Failure::Conflict,
             // A write, an unlogged table, and a function that needs a server that is not in recovery.

@@ -94,7 +94,7 @@ impl Engine for SqlServer {
 
     fn classify(&self, error: &Error) -> Failure {
         let Some(ServerError(error)) = error.as_database_error().and_then(|error| error.try_downcast_ref()) else {
-            return Failure::of_driver(error);
+            return Failure::of_driver_or_kill(error);
         };
         match error.code() {
             // A deadlock, a change of schema or role under a read, and a secondary that takes no reads.
@@ -102,6 +102,10 @@ impl Engine for SqlServer {
             1205 | 3948 | 3961 | 976 | 978 | 983 | 40613 => Failure::Conflict,
             // The database is read-only.
             3906 => Failure::NeedsPrimary,
+            596 => Failure::Terminated,
+            17809 => Failure::Full,
+            // Shutting down, and running upgrade scripts.
+            6005 | 18401 => Failure::Down,
             // Severities from 20 up end the connection.
             _ if error.class() >= 20 => Failure::Lost,
             _ => Failure::Other,
