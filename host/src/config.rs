@@ -14,6 +14,7 @@ mod read;
 mod secret;
 mod source;
 mod spring;
+mod template;
 #[cfg(test)]
 mod tests;
 #[allow(unreachable_pub, reason = "`internals` hands it to the command line")]
@@ -25,7 +26,7 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-pub(crate) use self::address::Address;
+pub(crate) use self::address::{Address, schemas_in};
 pub use self::catalog::Catalog;
 pub(crate) use self::formats::Format;
 pub(crate) use self::plan::{Plan, Spec, check_key, implied_default};
@@ -35,6 +36,7 @@ pub(crate) use self::read::{digest, source_from_json};
 pub(crate) use self::secret::Secret;
 pub use self::source::Source;
 pub(crate) use self::source::{Adopted, PoolSettings};
+pub(crate) use self::template::KeyedParts;
 use crate::ConfigError;
 
 /// What happens when a policy names a key that no source has.

@@ -36,3 +36,15 @@ pub(crate) fn is_private(path: &Path) -> bool {
     let is_ours = |_| false;
     fs::symlink_metadata(path).is_ok_and(is_ours)
 }
+
+/// Whether both paths lead to one file. It opens neither, since closing a file drops SQLite's locks on it.
+pub(crate) fn is_same(one: &Path, other: &Path) -> bool {
+    #[cfg(unix)]
+    let identity = |path: &Path| {
+        use std::os::unix::fs::MetadataExt;
+        path.metadata().ok().map(|file| (file.dev(), file.ino()))
+    };
+    #[cfg(not(unix))]
+    let identity = |path: &Path| path.canonicalize().ok();
+    identity(one).is_some_and(|found| Some(found) == identity(other))
+}

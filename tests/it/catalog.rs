@@ -7,7 +7,12 @@ use pointsman::Catalog;
 
 use crate::support::*;
 
-on_both_servers!(rows_are_looked_up_by_a_bound_key_and_followed, callers_that_race_open_one_pool);
+on_both_servers!(
+    rows_are_looked_up_by_a_bound_key_and_followed,
+    callers_that_race_open_one_pool,
+    only_a_row_with_no_url_uses_the_template,
+    a_tenant_whose_row_cannot_be_used_leaves_its_old_database,
+);
 
 async fn rows_are_looked_up_by_a_bound_key_and_followed(engine: Engine) {
     let cluster = Cluster::shared(engine);
@@ -200,10 +205,30 @@ async fn a_paused_tenant_waits_whatever_its_row_says_and_resumes_on_the_latest()
 }
 
 #[tokio::test]
-async fn only_a_row_with_no_url_uses_the_template() {
+async fn only_a_sqlite_row_with_no_url_uses_the_template() {
+    rows_use_the_template("sqlite::memory:", &[]).await;
+}
+
+async fn only_a_row_with_no_url_uses_the_template(engine: Engine) {
+    let cluster = Cluster::shared(engine);
+    let typed: &[&str] = match engine {
+        Engine::Postgres => &["200::int2", "-200::int8", "123456789::numeric", "'acme'::char(9)", "'acme'::name"],
+        Engine::MariaDb => &["cast(200 as unsigned)", "-200", "cast(123456789 as decimal)"],
+    };
+    rows_use_the_template(&cluster.primary.url(&cluster.database("")), typed).await;
+}
+
+/// `main` is the URL of the catalog's source. `typed` has more ways to say that the tenant exists.
+async fn rows_use_the_template(main: &str, typed: &[&str]) {
     let folder = TempDir::new().unwrap();
     let template = format!("sqlite:{}/{{key}}.db?mode=rwc", folder.path().display());
+    let host = async |query: String| {
+        let catalog = Catalog::query("main", query).with_template(&template);
+        signed_on_open().source("main", main).catalog(catalog).build().await.unwrap()
+    };
     for (columns, is_templated) in [
+        ("true", true),
+        ("1 as one, null as username", true),
         ("null as url", true),
         ("'' as url", true),
         ("1", true),
@@ -211,12 +236,39 @@ async fn only_a_row_with_no_url_uses_the_template() {
         ("'other.db' as url", false),
         ("'acme' as url", false),
         ("'other' as database_name", false),
-    ] {
-        let catalog = Catalog::query("main", format!("select {columns} where $1 = 'acme'")).with_template(&template);
-        let router = signed_on_open().source("main", "sqlite::memory:").catalog(catalog).build().await.unwrap();
+    ]
+    .into_iter()
+    .chain(typed.iter().map(|&columns| (columns, true)))
+    {
+        let router = host(format!("select {columns} from (select 'acme' as name) tenants where name = $1")).await;
         match who(&router, &Context::tenant("acme")).await {
             Ok(name) => assert!(is_templated && name == "acme", "{columns}"),
             Err(error) => assert!(!is_templated && error.to_string().contains("must start with its engine"), "{error}"),
         }
     }
+    for query in ["select 1 from @", "select count(*) from @", "select exists (select 1 from @)"] {
+        let router = host(query.replace('@', "(select 'acme' as name) tenants where name = $1")).await;
+        assert_eq!(who(&router, &Context::tenant("acme")).await.unwrap(), "acme");
+        assert_eq!(kind(who(&router, &Context::tenant("stranger")).await), Kind::UnknownKey, "{query}");
+    }
+}
+
+async fn a_tenant_whose_row_cannot_be_used_leaves_its_old_database(engine: Engine) {
+    let cluster = Cluster::shared(engine);
+    let (main, old) =
+        (cluster.database("create table tenants (name text, url text)"), cluster.database("create table t (n int)"));
+    let url = cluster.primary.url(&old);
+    let catalog = Catalog::query("main", "select url from tenants where name = $1").refresh(Duration::ZERO);
+    let router = Router::builder().source("main", cluster.primary.url(&main)).catalog(catalog).build().await.unwrap();
+    let write_with = async |row: &str| {
+        cluster.primary.admin(&main, &format!("delete from tenants; insert into tenants values ('acme', {row})"));
+        execute(&router, engine, &Context::tenant("acme"), "insert into t values (1)").await
+    };
+    let unusable =
+        [format!("'{url}?sslmode=sometimes'"), "'oracle://db/x'".into(), "'postgres://a,b/x'".into(), "null".into()];
+    for row in &unusable {
+        write_with(&format!("'{url}'")).await.unwrap();
+        assert_eq!(kind(write_with(row).await), Kind::Unavailable, "{row}");
+    }
+    assert_eq!(cluster.primary.admin(&old, "select count(*) from t"), unusable.len().to_string());
 }

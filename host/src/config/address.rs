@@ -1,6 +1,7 @@
 //! Database URLs, native and JDBC. No message quotes one, since it may hold a password.
 
 mod parameters;
+mod settings;
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -8,6 +9,7 @@ use std::path::Path;
 use percent_encoding::percent_decode_str;
 
 pub(super) use self::parameters::mentions_tls;
+pub(crate) use self::settings::schemas_in;
 use super::Secret;
 use crate::Dialect;
 
@@ -82,9 +84,12 @@ impl Address {
 
     /// Whether both reach one database, whoever logs in.
     pub(crate) fn is_same_database(&self, other: &Self) -> bool {
-        self.database.is_some()
-            && (self.dialect, &self.host, self.port, &self.database)
-                == (other.dialect, &other.host, other.port, &other.database)
+        self.database.is_some() && self.database == other.database && self.is_same_server(other)
+    }
+
+    /// Whether both spell their server in the same way.
+    pub(crate) fn is_same_server(&self, other: &Self) -> bool {
+        (self.dialect, &self.host, self.port) == (other.dialect, &other.host, other.port)
     }
 
     /// A driver's message, with the password taken out in case it quotes it.

@@ -7,10 +7,9 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
-use super::{Address, Secret, Source};
-use crate::{BoxError, Dialect};
-
-const PLACEHOLDER: &str = "{key}";
+use super::template::Template;
+use super::{KeyedParts, Source};
+use crate::BoxError;
 
 /// Where to find sources for keys that are not in the table: one for each tenant, say.
 ///
@@ -135,30 +134,9 @@ impl Catalog {
         !self.prototype.url.expose().is_empty()
     }
 
-    /// The source that the template gives for `key`, or why that key cannot go into it.
-    pub(crate) fn instantiate(&self, key: &str) -> Result<Source, &'static str> {
-        let is_plain = |c: char| c.is_ascii_alphanumeric() || c == '_' || c == '-';
-        if key.is_empty() || key.starts_with('-') || !key.chars().all(is_plain) {
-            return Err("a key in a URL template may hold only letters, digits, `_` and `-`");
-        }
-        let url = |key: &str| self.prototype.url.expose().replace(PLACEHOLDER, key);
-        let address = |key: &str| Address::parse(&url(key), "".as_ref(), &mut Vec::new());
-        let (Ok(this), Ok(other)) = (address(key), address("0")) else {
-            return Err("the key does not fit the URL template");
-        };
-        // Two keys must never reach one database.
-        let ignores_case = this.host != other.host
-            || this.dialect == Dialect::SqlServer
-            || (this.dialect == Dialect::Sqlite && !cfg!(target_os = "linux"));
-        if ignores_case && key.chars().any(|c| c.is_ascii_uppercase()) {
-            return Err("the key must be in lower case, since this URL template cannot tell cases apart");
-        }
-        if this.dialect == Dialect::Postgres
-            && [&this.database, &this.username].into_iter().flatten().any(|name| name.len() > 63)
-        {
-            return Err("the key makes a name of over 63 bytes, which PostgreSQL would cut short");
-        }
-        Ok(Source { url: Secret::new(url(key)), ..self.prototype.clone() })
+    /// The source that the template gives for `key`, or why that key cannot go into it. `login` is from its row.
+    pub(crate) fn instantiate(&self, key: &str, login: Option<&str>) -> Result<(Source, KeyedParts), String> {
+        Ok(Template::parse(&self.prototype)?.instantiate(key, login)?)
     }
 
     pub(super) fn check(&self) -> Result<(), String> {
@@ -172,12 +150,11 @@ impl Catalog {
             return Err("`query` must have `$1` where the key goes".into());
         }
         if self.has_template() {
-            let template = self.prototype.url.expose();
-            if !template.contains(PLACEHOLDER) {
-                return Err("`url_template` must have `{key}` in it, or all keys would share one database".into());
+            let template = Template::parse(&self.prototype).map_err(|cause| format!("`url_template`: {cause}"))?;
+            // With a query, each row's login may be what sets its key apart.
+            if !self.has_look_up() {
+                template.check_separates().map_err(|cause| format!("`url_template`: {cause}"))?;
             }
-            Address::parse(&template.replace(PLACEHOLDER, "key"), "".as_ref(), &mut Vec::new())
-                .map_err(|cause| format!("`url_template`: {cause}"))?;
         }
         self.prototype.pool.check()
     }

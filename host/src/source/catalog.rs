@@ -1,6 +1,8 @@
 //! The sources of a catalog that are open, and the opening of others.
 
+mod isolation;
 mod lookup;
+mod opening;
 
 use std::collections::HashMap;
 use std::path::PathBuf;
@@ -11,13 +13,13 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 
+use self::isolation::Isolation;
+use self::lookup::NoSource;
 use super::budget::Budget;
-use super::engine::Failure;
 use super::group::{Group, Member};
 use super::pool::Pool;
 use super::table::Table;
 use crate::clock::{AtomicMoment, Moment};
-use crate::config::Spec;
 use crate::error::quoted;
 use crate::sync::{join, lock};
 use crate::{Catalog, RouteError, RouteErrorKind};
@@ -38,6 +40,7 @@ pub(crate) struct OpenCatalog {
     pub(crate) config: Catalog,
     folder: PathBuf,
     budget: Arc<Budget>,
+    isolation: Isolation,
     open: papaya::HashMap<Arc<str>, Entry>,
     /// Look-ups under way. Callers that race for a key share one.
     pending: Mutex<HashMap<Arc<str>, Shared<BoxFuture<'static, Outcome>>>>,
@@ -58,6 +61,7 @@ impl OpenCatalog {
             budget: Arc::new(Budget::new(config.max_connections as usize)),
             config,
             folder,
+            isolation: Isolation::default(),
             open: papaya::HashMap::new(),
             pending: Mutex::default(),
             misses: Mutex::default(),
@@ -130,24 +134,27 @@ impl OpenCatalog {
     async fn refresh(&self, key: &Arc<str>, table: &Table, opener: Option<Opener>, drain: Duration) -> Outcome {
         let before = self.peek(key).filter(|group| !group.primary.pool.is_retired());
         let limit = if before.is_some() { REFRESH_TIMEOUT } else { self.config.prototype.pool.acquire_timeout };
-        let too_slow =
-            || RouteErrorKind::Unavailable.because(format!("the catalog did not answer for {} in time", quoted(key)));
-        let found = tokio::time::timeout(limit, self.look_up(key, table)).await.unwrap_or_else(|_| Err(too_slow()));
+        let found = tokio::time::timeout(limit, self.look_up(key, table)).await.unwrap_or_else(|_| {
+            let message = format!("the catalog did not answer for {} in time", quoted(key));
+            Err(NoSource::Unanswered(RouteErrorKind::Unavailable.because(message)))
+        });
         let touch = |stamp: fn(&Entry) -> &AtomicMoment| self.open.pin().get(key).map(|entry| stamp(entry).touch());
         let group = match (found, &before) {
             (_, Some(before)) if before.primary.gate.is_shut() => return Ok(Some(Arc::clone(before))),
-            (Ok(Some(spec)), Some(before)) if *before.primary.spec == spec => {
+            (Ok(found), Some(before)) if *before.primary.spec == found.spec => {
                 touch(|entry| &entry.confirmed);
                 return Ok(Some(Arc::clone(before)));
             }
-            (Err(error), Some(before)) if error.kind() == RouteErrorKind::Unavailable => {
+            (Err(NoSource::Unanswered(error)), Some(before)) => {
                 tracing::warn!("source {} is used as it was: {}", quoted(key), error.message());
                 touch(|entry| &entry.unconfirmed);
                 return Ok(Some(Arc::clone(before)));
             }
-            // A tenant that has moved must not write to its old database, even if the new one is down.
-            (Ok(Some(spec)), _) => self.open(key, spec, before.as_deref(), opener).await,
-            (outcome, _) => outcome.map(|_| None),
+            // A tenant that has moved must not write to its old database, even if the new one is down
+            // or its row cannot be used.
+            (Ok(found), _) => self.open(key, found, before.as_deref(), table, opener).await,
+            (Err(NoSource::Refused(error) | NoSource::Unanswered(error)), _) => Err(error),
+            (Err(NoSource::Unknown), _) => Ok(None),
         };
         match &group {
             Ok(Some(group)) => {
@@ -177,31 +184,10 @@ impl OpenCatalog {
         group
     }
 
-    async fn open(&self, key: &Arc<str>, spec: Spec, before: Option<&Group>, opener: Option<Opener>) -> Outcome {
-        let spec = Arc::new(spec);
-        let pool = Pool::within(Some(Arc::clone(&self.budget)), Arc::clone(key), Arc::clone(&spec))
-            .map_err(|cause| RouteErrorKind::Unavailable.because(format!("source {}: {cause}", quoted(key))))?;
-        match pool.lease(pool.gate.enter_anyway()).await {
-            Ok(lease) => drop(lease),
-            // With only a template, the database itself is the record of who exists.
-            Err(cause) if cause.failure == Some(Failure::NoSuchDatabase) && !self.config.has_look_up() => {
-                return Ok(None);
-            }
-            Err(cause) => return Err(cause.error),
-        }
-        pool.last_used.touch();
-        let gate = before.map(|before| Arc::clone(&before.primary.gate)).unwrap_or_default();
-        let group = Arc::new(Group::of_one(Member::new(spec, pool, gate)));
-        if let Some(opener) = opener {
-            opener(Arc::clone(&group)).await?;
-        }
-        Ok(Some(group))
-    }
-
     /// A stand-in for the source that `key` would have, for a table that is only explained.
     pub(crate) fn imagine(&self, key: &str, table: &Table) -> Outcome {
         let source = match self.config.query {
-            None if self.config.has_template() => self.instantiate(key)?,
+            None if self.config.has_template() => self.instantiate(key, None)?.0,
             _ => {
                 let asked = self.config.query.as_ref().and_then(|(source, _)| table.get(source));
                 asked.map_or_else(|| crate::Source::new("sqlite::memory:"), |found| found.member().spec.source.clone())

@@ -45,6 +45,11 @@ pub(crate) trait Engine: Any + Send + Sync {
         true
     }
 
+    /// Where a connection has landed, if its server can be asked.
+    async fn place(&self, _connection: &mut dyn Connection) -> Result<Option<Place>, Error> {
+        Ok(None)
+    }
+
     /// Where a primary's history has got to. It covers every write that finished before this call.
     async fn sample(&self, _primary: &mut dyn Connection, _previous: Option<&Sample>) -> Result<Sample, Error> {
         Ok(Sample::default())
@@ -172,6 +177,29 @@ pub(crate) fn text_of(value: &Value) -> Option<String> {
 /// Bytes as JSON holds them on every engine: in hexadecimal, as PostgreSQL itself writes them.
 fn binary(bytes: &[u8]) -> Value {
     format!("\\x{}", hex::encode(bytes)).into()
+}
+
+/// Where a connection has landed, by its server's word.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Place {
+    /// Tells this server from others, for as long as it runs.
+    pub(crate) server: String,
+    pub(crate) database: String,
+    /// Whether names of databases that differ only in case are one.
+    pub(crate) ignores_case: bool,
+    /// The login, and the role that it acts as.
+    pub(crate) logins: Vec<String>,
+    pub(crate) search_path: Vec<String>,
+    /// The schemas of the search path that exist, and that it may use.
+    pub(crate) usable_schemas: Vec<String>,
+}
+
+impl Place {
+    /// What follows an `@` is a MySQL account's host, or is for a cloud's gateway.
+    pub(crate) fn has_login(&self, login: &str) -> bool {
+        self.logins.iter().any(|name| name == login || name.rsplit_once('@').is_some_and(|(name, _)| name == login))
+            || login.rsplit_once('@').is_some_and(|(name, _)| self.has_login(name))
+    }
 }
 
 /// One look at a primary.

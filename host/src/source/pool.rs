@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 use tokio::time::timeout;
 
 use super::budget::{Budget, Heirs, Share};
-use super::engine::{self, CLEAN_UP_TIMEOUT, Connection, Engine, Failure};
+use super::engine::{self, CLEAN_UP_TIMEOUT, Connection, Engine, Failure, Place};
 use super::gate::{Gate, Pass};
 use super::lease::Lease;
 use super::loans::Loans;
@@ -262,6 +262,17 @@ impl Pool {
         error.retry_for =
             (failure.may_pass() && !self.spec.is_replica()).then_some(self.spec.source.pool.acquire_timeout);
         Unreachable { error, failure: Some(failure) }
+    }
+
+    /// Where its connections land, asked on one outside the pool.
+    pub(crate) async fn place(&self) -> Result<Option<Place>, RouteError> {
+        self.place_of(&mut *self.connect().await.map_err(|cause| cause.error)?).await
+    }
+
+    pub(super) async fn place_of(&self, connection: &mut dyn Connection) -> Result<Option<Place>, RouteError> {
+        let silence = |_| Err(std::io::Error::from(std::io::ErrorKind::TimedOut).into());
+        let place = timeout(CONNECT_TIMEOUT, self.engine().place(connection)).await.unwrap_or_else(silence);
+        place.map_err(|error| self.unreachable(&error).error)
     }
 
     /// Whether its server is running, even if it has no connection to spare.

@@ -21,7 +21,9 @@ use sqlx::{
 };
 use tokio::sync::mpsc;
 
-use super::{CLEAN_UP_TIMEOUT, Connection, Engine, Failure, LOAN_POLL, Replication, Rows, Sample, WRITE_TIMEOUT};
+use super::{
+    CLEAN_UP_TIMEOUT, Connection, Engine, Failure, LOAN_POLL, Place, Replication, Rows, Sample, WRITE_TIMEOUT,
+};
 use crate::Dialect;
 use crate::config::{Address, Spec};
 use crate::sync::{lock, spawn_if_running};
@@ -122,6 +124,10 @@ pub(crate) trait Flavour: Driver {
     /// Removes what state it can from a connection, and describes the state that it cannot remove.
     /// The connection is used again only if that is as it was when it was new.
     async fn reset(connection: &mut Self::Connection, setup: &[String]) -> Result<Vec<Vec<Value>>, Error>;
+
+    async fn place(_connection: &mut dyn Connection) -> Result<Option<Place>, Error> {
+        Ok(None)
+    }
 
     async fn sample(_primary: &mut dyn Connection, _previous: Option<&Sample>) -> Result<Sample, Error> {
         Ok(Sample::default())
@@ -298,6 +304,10 @@ impl<DB: Flavour> Engine for SqlxEngine<DB> {
 
     fn classify(&self, error: &Error) -> Failure {
         error.as_database_error().map_or_else(|| DB::classify_driver(error), DB::classify)
+    }
+
+    async fn place(&self, connection: &mut dyn Connection) -> Result<Option<Place>, Error> {
+        DB::place(connection).await
     }
 
     async fn sample(&self, primary: &mut dyn Connection, previous: Option<&Sample>) -> Result<Sample, Error> {

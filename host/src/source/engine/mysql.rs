@@ -9,7 +9,7 @@ use sqlx::mysql::{
 use sqlx::{Arguments, Column, ConnectOptions, Error, MySql, Row, TypeInfo};
 
 use super::lendable::{self, Driver, Flavour, forward_to_sqlx};
-use super::{Connection, Failure, Replication, Rows, Sample, binary};
+use super::{Connection, Failure, Place, Replication, Rows, Sample, binary};
 use crate::Dialect;
 use crate::config::Address;
 use crate::position::Position;
@@ -27,6 +27,9 @@ const RESET: &str = "ROLLBACK AND NO CHAIN NO RELEASE; DO RELEASE_ALL_LOCKS(); S
 const IDENTITY: &str = "SELECT @@server_id AS id, @@hostname AS host, @@port AS port, @@datadir AS folder, \
     /*M! 1 AS mariadb, @@log_bin AS has_gtids, @@gtid_binlog_pos AS written, @@gtid_slave_pos AS applied */ \
     /*!80000 0 AS mariadb, @@gtid_mode = 'ON' AS has_gtids, @@global.gtid_executed AS written, @@global.gtid_executed AS applied */";
+
+const PLACE: &str = "SELECT concat_ws(' ', @@server_id, @@hostname, @@port, @@datadir) AS server, database() AS name, \
+    @@lower_case_table_names AS folds, current_user() AS login";
 
 impl Driver for MySql {
     const DIALECT: Dialect = Dialect::MySql;
@@ -78,13 +81,20 @@ impl Flavour for MySql {
 
     fn value(row: &MySqlRow, index: usize) -> Value {
         let Ok(Some(bytes)) = row.try_get_unchecked::<Option<&[u8]>, _>(index) else { return Value::Null };
+        let kind = row.column(index).type_info().name();
+        // By the driver, since a statement with a parameter gets its integers in binary.
+        if kind.contains("INT") || matches!(kind, "BOOLEAN" | "YEAR") {
+            let number = match kind.ends_with("UNSIGNED") {
+                true => row.try_get_unchecked::<u64, _>(index).map(Value::from),
+                false => row.try_get_unchecked::<i64, _>(index).map(Value::from),
+            };
+            return number.unwrap_or_else(|_| binary(bytes));
+        }
         let Ok(text) = std::str::from_utf8(bytes) else { return binary(bytes) };
-        match row.column(index).type_info().name() {
+        match kind {
             "FLOAT" | "DOUBLE" => lendable::number(text, true),
             "JSON" => serde_json::from_str(text).unwrap_or_else(|_| text.into()),
-            name if name.contains("INT") || matches!(name, "DECIMAL" | "BOOLEAN" | "YEAR") => {
-                lendable::number(text, false)
-            }
+            "DECIMAL" => lendable::number(text, false),
             _ => text.into(),
         }
     }
@@ -128,6 +138,18 @@ impl Flavour for MySql {
         let mut state = lendable::run::<Self>(connection, RESET, None).await?.rows;
         state.extend(lendable::run::<Self>(connection, STATE_COUNTERS, None).await?.rows);
         Ok(state)
+    }
+
+    async fn place(connection: &mut dyn Connection) -> Result<Option<Place>, Error> {
+        let found = connection.run(PLACE, None).await?;
+        let text = |column| found.text(column).unwrap_or_default();
+        Ok(Some(Place {
+            server: text("server"),
+            database: text("name"),
+            ignores_case: text("folds") != "0",
+            logins: vec![text("login")],
+            ..Place::default()
+        }))
     }
 
     async fn sample(primary: &mut dyn Connection, _previous: Option<&Sample>) -> Result<Sample, Error> {

@@ -13,9 +13,9 @@ use sqlx::postgres::{
 use sqlx::{Arguments, Column, Error, Postgres, Row, TypeInfo};
 
 use super::lendable::{self, Driver, Flavour, forward_to_sqlx};
-use super::{Connection, Failure, Replication, Rows, Sample};
+use super::{Connection, Failure, Place, Replication, Rows, Sample, binary, text_of};
 use crate::Dialect;
-use crate::config::Address;
+use crate::config::{Address, schemas_in};
 use crate::position::Position;
 
 /// `DISCARD ALL`, less the prepared statements that sqlx still names. `BEGIN` keeps `ROLLBACK`
@@ -38,6 +38,10 @@ const INSPECT: &str = "SELECT pg_is_in_recovery() AS standby, pg_last_wal_replay
         (SELECT min_recovery_end_timeline FROM pg_control_recovery()))) AS timeline, \
     system_identifier AS cluster, extract(epoch FROM pg_postmaster_start_time()) AS started \
     FROM pg_control_system() LEFT JOIN pg_stat_wal_receiver ON true";
+
+/// Copies of one cluster share its identifier, and no two servers start in the same microsecond.
+const PLACE: &str = "SELECT extract(epoch FROM pg_postmaster_start_time()) AS started, current_database() AS database, \
+    session_user AS login, current_user AS role, current_setting('search_path') AS path, unnest(current_schemas(true)) AS schema";
 
 const PAGE_HEADER: u64 = 24;
 const SEGMENT_HEADER: u64 = 40;
@@ -71,13 +75,13 @@ impl Flavour for Postgres {
     }
 
     fn value(row: &PgRow, index: usize) -> Value {
-        let Some((text, format)) =
-            row.try_get_raw(index).ok().and_then(|raw| Some((raw.as_str().ok()?.to_owned(), raw.format())))
-        else {
-            return Value::Null;
-        };
-        match row.column(index).type_info().name() {
-            _ if format == PgValueFormat::Binary => text.into(),
+        let Ok(raw) = row.try_get_raw(index) else { return Value::Null };
+        let (Ok(bytes), kind) = (raw.as_bytes(), row.column(index).type_info().name()) else { return Value::Null };
+        if raw.format() == PgValueFormat::Binary {
+            return decode_binary(bytes, kind);
+        }
+        let text = String::from_utf8_lossy(bytes).into_owned();
+        match kind {
             "BOOL" => (text == "t").into(),
             "INT2" | "INT4" | "INT8" | "OID" | "NUMERIC" => lendable::number(&text, false),
             "FLOAT4" | "FLOAT8" => lendable::number(&text, true),
@@ -124,6 +128,20 @@ impl Flavour for Postgres {
         Ok(if prepared == 0 { Vec::new() } else { vec![vec![prepared.into()]] })
     }
 
+    async fn place(connection: &mut dyn Connection) -> Result<Option<Place>, Error> {
+        let found = connection.run(PLACE, None).await?;
+        let text = |column| found.text(column).unwrap_or_default();
+        let role_s_own = |schema| if schema == "$user" { text("role") } else { schema };
+        Ok(Some(Place {
+            server: text("started"),
+            database: text("database"),
+            ignores_case: false,
+            logins: vec![text("login"), text("role")],
+            search_path: schemas_in(&text("path")).into_iter().map(role_s_own).collect(),
+            usable_schemas: found.rows.iter().filter_map(|row| text_of(row.last()?)).collect(),
+        }))
+    }
+
     async fn sample(primary: &mut dyn Connection, previous: Option<&Sample>) -> Result<Sample, Error> {
         let details = primary.run(SAMPLE, None).await?;
         let flushed = number(&details, "flushed")?;
@@ -155,6 +173,30 @@ impl Flavour for Postgres {
                 Replication::At(position(&found, number(&found, "replayed")?), status.is_none().then_some(caveat))
             }
         })
+    }
+}
+
+/// A value from a statement with a parameter, which only a catalog runs here. It selects text, or
+/// some id to say that a tenant exists.
+fn decode_binary(bytes: &[u8], kind: &str) -> Value {
+    let signed = |bytes: &[u8]| {
+        let sign = bytes.first().map_or(0, |&first| -i64::from(first >> 7));
+        bytes.iter().fold(sign, |number, &byte| number << 8 | i64::from(byte))
+    };
+    match kind {
+        "BOOL" => (bytes == [1]).into(),
+        "INT2" | "INT4" | "INT8" | "OID" => signed(bytes).into(),
+        // The whole part: after four words, of which the second says how many, come digits in base 10,000.
+        "NUMERIC" => {
+            let word = |index: usize| bytes.get(2 * index..2 * index + 2).map_or(0, signed);
+            (0..=word(1))
+                .fold(0_i64, |sum, digit| sum.saturating_mul(10_000).saturating_add(word(4 + digit as usize)))
+                .into()
+        }
+        "UUID" if bytes.len() == 16 => {
+            [0..4, 4..6, 6..8, 8..10, 10..16].map(|part| hex::encode(&bytes[part])).join("-").into()
+        }
+        _ => std::str::from_utf8(bytes).map_or_else(|_| binary(bytes), Value::from),
     }
 }
 
