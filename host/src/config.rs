@@ -14,6 +14,7 @@ mod read;
 mod secret;
 mod source;
 mod spring;
+pub(crate) mod stored;
 mod template;
 #[cfg(test)]
 mod tests;

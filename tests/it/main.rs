@@ -12,6 +12,7 @@ mod drop_in;
 mod examples;
 mod fleet;
 mod guard;
+mod inheritance;
 mod languages;
 mod manual;
 mod passwords;

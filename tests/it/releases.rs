@@ -90,6 +90,8 @@ async fn assert_whole(router: &Router) {
     let logged = router.explain(fresh(), "insert into audit_log values (1)").await.unwrap();
     assert_eq!((&*logged.source, &*logged.reason), ("vault", "audit log"));
     assert_eq!(value(router, &Context::using("vault"), "select * from pragma_cache_size").await, 77);
+    // It gave no `on_connect`, which is stored as an empty list. That is no opting out.
+    assert_eq!(value(router, &Context::using("vault_copy"), "select * from pragma_cache_size").await, 77);
     assert_eq!(status(router, "vault").labels["zone"], "a");
     assert_eq!(status(router, "vault_copy").replica_of.as_deref(), Some("vault"));
     assert_eq!((status(router, "reports").pool_max, status(router, "coded").pool_max), (3, 4));

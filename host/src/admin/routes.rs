@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 
 use super::Admin;
 use super::failure::Failure;
-use crate::config::{Spec, source_from_json, text};
+use crate::config::{Spec, source_from_json, stored, text};
 use crate::policy::MAX_POLICY_BYTES;
 use crate::source::Pool;
 use crate::{Policy, Rollout, Router};
@@ -120,9 +120,11 @@ pub(super) async fn list_sources(Host(router): Host) -> Reply {
 
 pub(super) async fn put_source(Host(router): Host, Key(key): Key, request: Request) -> Reply {
     let text = read_text(request).await?;
-    // Read here too, for a key that is given twice, which a `Value` would hide.
-    let _ = source_from_json(&text)?;
-    router.sources().put_entry(&key, parse_json(&text, "the body")?).await?;
+    // From the text, for a key that is given twice, which a `Value` would hide.
+    let source = source_from_json(&text)?;
+    let mut entry = parse_json(&text, "the body")?;
+    stored::mark_opt_out(&source, &mut entry);
+    router.sources().put_entry(&key, entry).await?;
     table(&router)
 }
 

@@ -161,6 +161,10 @@ impl Node {
                     node.collect_leaves(&[path, &split_path(&key.text, key.place)].concat(), leaves);
                 }
             }
+            // The one empty list that says something.
+            Kind::List(items) if items.is_empty() && path.last().is_some_and(|key| key.folded() == "onconnect") => {
+                leaves.push((path.to_vec(), self));
+            }
             Kind::List(items) => {
                 for (index, item) in items.iter().enumerate() {
                     item.collect_leaves(&[path, &[Key::new(&format!("[{index}]"), item.place)]].concat(), leaves);

@@ -18,6 +18,8 @@ const MAX_POOL_SIZE: u32 = 100_000;
 pub(crate) struct Spec {
     pub(crate) source: Source,
     pub(crate) address: Address,
+    /// Whether its `on_connect` is its primary's.
+    pub(crate) inherits_on_connect: bool,
 }
 
 impl Spec {
@@ -25,10 +27,10 @@ impl Spec {
     pub(crate) fn new(source: Source, folder: &Path, ignored: &mut Vec<String>) -> Result<Self, String> {
         source.pool.check()?;
         if let Some(adopted) = &source.adopted {
-            if source.password.is_some() || source.username.is_some() || !source.on_connect.is_empty() {
+            if source.password.is_some() || source.username.is_some() || !source.setup_statements().is_empty() {
                 return Err("an adopted pool keeps its own login and `after_connect`: set them on the pool".into());
             }
-            return Ok(Self { address: adopted.address.clone(), source });
+            return Ok(Self { address: adopted.address.clone(), source, inherits_on_connect: false });
         }
         let mut address = Address::parse(source.url.expose(), folder, ignored)?;
         if source.username.is_some() {
@@ -48,7 +50,26 @@ impl Spec {
             }
             None => {}
         }
-        Ok(Self { source, address })
+        Ok(Self { source, address, inherits_on_connect: false })
+    }
+
+    /// Gives a replica whatever decides which rows its primary shows, unless it has its own.
+    fn inherit(&mut self, primary: &Self) {
+        if self.source.on_connect.is_none() && !primary.source.setup_statements().is_empty() {
+            self.source.on_connect.clone_from(&primary.source.on_connect);
+            self.inherits_on_connect = true;
+        }
+        let own = self.address.settings();
+        for (name, value) in primary.address.settings() {
+            // A name with a dot is the service's own, such as `app.tenant`.
+            if (matches!(&*name, "search_path" | "role") || name.contains('.')) && !own.contains_key(&name) {
+                self.address.parameters.insert(format!("options[{name}]"), Secret::new(value));
+            }
+        }
+        // On MySQL the schema is the database.
+        if self.address.dialect == Dialect::MySql && self.address.database.is_none() {
+            self.address.database.clone_from(&primary.address.database);
+        }
     }
 
     pub(crate) fn is_replica(&self) -> bool {
@@ -123,6 +144,7 @@ impl Plan {
         };
         plan.default = default.map_err(ConfigError::invalid)?;
         plan.check_references(config).map_err(ConfigError::invalid)?;
+        plan.pass_on_to_replicas();
         if !ignored.is_empty() {
             ignored.sort_unstable();
             ignored.dedup();
@@ -140,6 +162,23 @@ impl Plan {
             None => {
                 let nearest = suggestion(key, self.specs.keys().map(String::as_str));
                 Err(format!("{setting} names {}, which is not a source{nearest}", quoted(key)))
+            }
+        }
+    }
+
+    fn pass_on_to_replicas(&mut self) {
+        let replicas = self.specs.iter().filter_map(|(key, spec)| {
+            Some((key.clone(), Spec::clone(spec), Arc::clone(self.specs.get(spec.source.replica_of.as_ref()?)?)))
+        });
+        for (key, mut replica, primary) in replicas.collect::<Vec<_>>() {
+            replica.inherit(&primary);
+            if replica.source.adopted.is_none() {
+                self.specs.insert(key, Arc::new(replica));
+            } else if replica != *self.specs[&key] {
+                self.warnings.push(format!(
+                    "source {} is an adopted pool, and cannot take its primary's `on_connect` or schema: set them on the pool",
+                    quoted(&key)
+                ));
             }
         }
     }

@@ -100,7 +100,12 @@ fn connection(table: &mut Table, source: &mut Source) -> Result<(), Problem> {
         None => Ok(Password::File(item.word()?.into())),
     })?;
     source.password = password.or(file);
-    source.on_connect = table.read("on_connect", Item::texts)?.into_iter().flatten().map(Secret::new).collect();
+    source.on_connect = table.read("on_connect", Item::texts)?.and_then(|statements| match &statements[..] {
+        // As a format without lists has the empty one.
+        [only] if only == "[]" => Some(Vec::new()),
+        [only] if only.is_empty() => None,
+        _ => Some(statements.into_iter().map(Secret::new).collect()),
+    });
     table.set("driver_log", &mut source.driver_log, Item::flag)?;
     pool_size(
         table,

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use super::{Address, Secret, variables};
+use super::{Address, Secret, stored, variables};
 
 /// A database that queries can be routed to: its address, its place in the table, and its pool.
 ///
@@ -27,8 +27,8 @@ pub struct Source {
     pub(crate) url: Secret,
     pub(crate) username: Option<String>,
     pub(crate) password: Option<Password>,
-    /// Secret, since a statement can hold a key.
-    pub(crate) on_connect: Vec<Secret>,
+    /// Secret, since a statement can hold a key. A replica with `None` takes its primary's.
+    pub(crate) on_connect: Option<Vec<Secret>>,
     pub(crate) pool: PoolSettings,
     pub(crate) replica_of: Option<String>,
     pub(crate) weight: u32,
@@ -92,7 +92,7 @@ impl Source {
             url: Secret::new(url),
             username: None,
             password: None,
-            on_connect: Vec::new(),
+            on_connect: None,
             pool: PoolSettings::default(),
             replica_of: None,
             weight: 1,
@@ -131,8 +131,16 @@ impl Source {
     }
 
     /// Adds a statement that runs on each new connection, and again after each reset.
+    ///
+    /// A replica with none takes its primary's.
     pub fn on_connect(mut self, sql: impl Into<String>) -> Self {
-        self.on_connect.push(Secret::new(sql));
+        self.on_connect.get_or_insert_default().push(Secret::new(sql));
+        self
+    }
+
+    /// Keeps a replica from taking its primary's `on_connect`, as `on_connect = []` does.
+    pub fn without_on_connect(mut self) -> Self {
+        self.on_connect = Some(Vec::new());
         self
     }
 
@@ -215,6 +223,10 @@ impl Source {
         self
     }
 
+    pub(crate) fn setup_statements(&self) -> &[Secret] {
+        self.on_connect.as_deref().unwrap_or_default()
+    }
+
     pub(crate) fn password_path(&self) -> Option<&PathBuf> {
         match &self.password {
             Some(Password::File(path)) => Some(path),
@@ -229,7 +241,7 @@ impl Source {
         let mut entry = json!({
             "url": text(self.url.expose()),
             "username": self.username.as_deref().map(text),
-            "on_connect": self.on_connect.iter().map(|sql| text(sql.expose())).collect::<Vec<_>>(),
+            "on_connect": self.setup_statements().iter().map(|sql| text(sql.expose())).collect::<Vec<_>>(),
             "pool": {
                 "max": self.pool.max,
                 "min": self.pool.min,
@@ -245,6 +257,7 @@ impl Source {
             "tenant": self.tenant.as_deref().map(text),
             "lazy": self.lazy,
         });
+        stored::mark_opt_out(self, &mut entry);
         // A key that a release did not write is left out unless it is used. Stored changes are tied
         // to a digest of this entry, and older hosts of a fleet refuse a key that they do not know.
         if self.driver_log {

@@ -246,6 +246,45 @@ fn a_password_that_was_written_wrongly_is_not_quoted_in_part() {
 }
 
 #[test]
+fn an_empty_list_keeps_a_replica_from_its_primary_s_on_connect_in_every_format() {
+    for (format, text, empty) in [
+        (
+            Format::Toml,
+            "[sources]\na = { url = 'mysql://a', on_connect = 'x' }\n[sources.b]\nurl = 'mysql://b'\nreplica_of = 'a'\n",
+            "on_connect = []",
+        ),
+        (
+            Format::Ini,
+            "[a]\nurl = mysql://a\non_connect = x\n[b]\nurl = mysql://b\nreplica_of = a\n",
+            "on_connect = []",
+        ),
+        (
+            Format::Yaml,
+            "sources:\n a: {url: 'mysql://a', on_connect: x}\n b:\n  url: mysql://b\n  replica_of: a\n",
+            "  on_connect: []",
+        ),
+        (
+            Format::Yaml,
+            "spring.datasource:\n a: {url: 'jdbc:mysql://a', connection-init-sql: x}\n b:\n  url: jdbc:mysql://b\n  replica-of: a\n",
+            "  on-connect: []",
+        ),
+        (
+            Format::Properties,
+            "sources.a.url=mysql://a\nsources.a.on_connect=x\nsources.b.url=mysql://b\nsources.b.replica_of=a\n",
+            "sources.b.on_connect=[]",
+        ),
+    ] {
+        let count = |text: &str| plan(text, format).unwrap().specs["b"].source.setup_statements().len();
+        // A variable that is empty gives no statement, and is no decision to opt out.
+        let blank = empty.replace(
+            "[]",
+            if format == Format::Properties { "${POINTSMAN_UNSET:}" } else { "\"${POINTSMAN_UNSET:}\"" },
+        );
+        assert_eq!([text, &format!("{text}{blank}"), &format!("{text}{empty}")].map(count), [1, 1, 0], "{text}");
+    }
+}
+
+#[test]
 fn a_stored_source_reads_back_as_it_was() {
     let source = Source::new("postgres://db/x")
         .password(" a${b} $${c} $$ ")
@@ -253,7 +292,10 @@ fn a_stored_source_reads_back_as_it_was() {
         .replica_of("main")
         .label("k", "${v}")
         .idle_timeout(Duration::ZERO);
-    assert_eq!(source_from_json(&source.to_entry().to_string()).unwrap(), source);
+    let replica = Source::new("postgres://db/x").replica_of("main");
+    for source in [source, replica.clone(), replica.without_on_connect().driver_log(true)] {
+        assert_eq!(stored::read(&source.to_entry()).unwrap(), source);
+    }
 }
 
 #[test]

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use serde_json::{Value, json};
 
 use super::watch::Watchlist;
-use crate::config::{Config, Module, digest, source_from_json};
+use crate::config::{Config, Module, digest, stored};
 use crate::error::quoted;
 use crate::policy::{Package, signature_path};
 use crate::store::{History, Ledger, Release, Slot, Subject};
@@ -156,8 +156,8 @@ impl Base {
         for (key, change) in &ledger.sources {
             match change.against(self.config.entries.get(key)) {
                 Some(Some(entry)) => {
-                    let source = source_from_json(&entry.to_string())
-                        .map_err(|error| error.at(format_args!("source {}", quoted(key))))?;
+                    let source =
+                        stored::read(entry).map_err(|error| error.at(format_args!("source {}", quoted(key))))?;
                     config.sources.insert(key.clone(), source);
                 }
                 Some(None) => drop(config.sources.remove(key)),

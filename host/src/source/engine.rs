@@ -223,6 +223,16 @@ pub(crate) enum Replication {
     Broken(String),
 }
 
+impl Replication {
+    /// From what the replica and the primary gave as their `database`.
+    #[cfg(any(feature = "postgres", feature = "mysql"))]
+    fn in_another_database(replica: &Rows, primary: &Rows) -> Self {
+        let [ours, theirs] =
+            [replica, primary].map(|found| crate::error::quoted(&found.text("database").unwrap_or_default()));
+        Self::Broken(format!("its URL names the database {ours}, and its primary's names {theirs}"))
+    }
+}
+
 /// The engine for a source. It connects to nothing.
 pub(super) fn for_source(spec: &Spec) -> Result<Box<dyn Engine>, String> {
     let made: Result<Box<dyn Engine>, Error> = match spec.address.dialect {

@@ -232,11 +232,16 @@ pub(crate) async fn diagnose(primary: &Arc<Pool>, replica: &Arc<Pool>) -> Result
     let subject = |pool| Subject { pool: Arc::clone(pool), connection: None };
     let sample =
         subject(primary).sample(None).await.map_err(|cause| format!("its primary cannot be probed: {cause}"))?;
+    let schemas = async |pool: &Pool| pool.place().await.ok().flatten().map(|place| place.usable_schemas);
     match subject(replica).inspect(&sample).await? {
+        Replication::Broken(why) => Err(why),
+        // As when the logins differ, and one has a path of its own on the server.
+        _ if schemas(primary).await != schemas(replica).await => {
+            Ok(Some("its search path differs from its primary's, so a name can mean another table there"))
+        }
         Replication::At(_, caveat) => Ok(caveat),
         Replication::Unpositioned => {
             Ok(Some("it has no replication position, so reading your own writes is best effort, by `sticky_window`"))
         }
-        Replication::Broken(why) => Err(why),
     }
 }

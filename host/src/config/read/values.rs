@@ -150,7 +150,9 @@ impl<'a> Item<'a> {
     /// Its values by path, with no variable read: the same on every host that has the file.
     pub(super) fn as_written(&self) -> Value {
         let path = |path: Vec<_>| path.iter().map(crate::config::node::Key::folded).collect::<Vec<_>>().join(".");
-        self.node.flatten().into_iter().map(|(keys, node)| (path(keys), node.text())).collect()
+        // Stored changes are tied to a digest of this, in which an empty list has never counted.
+        let leaves = self.node.flatten().into_iter().filter(|(_, node)| !matches!(node.kind, Kind::List(_)));
+        leaves.map(|(keys, node)| (path(keys), node.text())).collect()
     }
 
     /// A map whose keys are the user's own.

@@ -140,7 +140,9 @@ pub(crate) trait Flavour: Driver {
 
 pub(super) fn engine<DB: Flavour>(spec: &Spec) -> Result<Box<dyn Engine>, Error> {
     let adopted = spec.source.adopted.as_ref().and_then(|adopted| adopted.pool.downcast_ref::<sqlx::Pool<DB>>());
-    let mut setup: Vec<String> = spec.source.on_connect.iter().map(|sql| sql.expose().to_owned()).collect();
+    // A primary's statements may write, and must not do that here.
+    let mut setup = Vec::from_iter(spec.inherits_on_connect.then(|| DB::READ_ONLY.to_owned()));
+    setup.extend(spec.source.setup_statements().iter().map(|sql| sql.expose().to_owned()));
     setup.extend(spec.is_replica().then(|| DB::READ_ONLY.to_owned()));
     let options = match adopted {
         Some(pool) => Options::<DB>::clone(&pool.connect_options()),
@@ -153,7 +155,10 @@ pub(super) fn engine<DB: Flavour>(spec: &Spec) -> Result<Box<dyn Engine>, Error>
         options,
         adopted: adopted.cloned(),
         setup: setup.into(),
-        has_on_connect: !spec.source.on_connect.is_empty(),
+        setup_name: match spec.inherits_on_connect {
+            true => Some("its primary's `on_connect`, which `on_connect = []` would leave out,"),
+            false => (!spec.source.setup_statements().is_empty()).then_some("`on_connect`"),
+        },
         keeper: (adopted.is_none() && DB::DIALECT == Dialect::Sqlite && spec.address.database.is_none())
             .then(Mutex::default),
         cannot_reset: Once::new(),
@@ -165,7 +170,8 @@ struct SqlxEngine<DB: Database> {
     needs_tls_provider: bool,
     adopted: Option<sqlx::Pool<DB>>,
     setup: Arc<[String]>,
-    has_on_connect: bool,
+    /// What a message calls the user's statements among those, if there are any.
+    setup_name: Option<&'static str>,
     /// A database in memory lasts only as long as some connection to it.
     keeper: Option<Mutex<Option<DB::Connection>>>,
     /// So that the warning is given once.
@@ -276,9 +282,9 @@ impl<DB: Flavour> Engine for SqlxEngine<DB> {
         };
         let mut opened = Lendable { connection: Some(connection), home: Some(home), own: Some(Own { clean, returns }) };
         set_up::<DB>(opened.get()?, Arc::clone(&self.setup)).await.map_err(|error| {
-            match error.as_database_error() {
-                Some(refusal) if DB::classify(refusal) == Failure::Other && self.has_on_connect => {
-                    Error::Configuration(format!("`on_connect` failed: {}", refusal.message()).into())
+            match error.as_database_error().zip(self.setup_name) {
+                Some((refusal, name)) if matches!(DB::classify(refusal), Failure::Other | Failure::NeedsPrimary) => {
+                    Error::Configuration(format!("{name} failed: {}", refusal.message()).into())
                 }
                 _ => error,
             }

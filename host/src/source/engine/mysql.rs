@@ -25,6 +25,7 @@ const RESET: &str = "ROLLBACK AND NO CHAIN NO RELEASE; DO RELEASE_ALL_LOCKS(); S
     /*!80000 performance_schema.user_variables_by_thread WHERE thread_id = ps_current_thread_id() */ ORDER BY 1";
 
 const IDENTITY: &str = "SELECT @@server_id AS id, @@hostname AS host, @@port AS port, @@datadir AS folder, \
+    database() AS `database`, @@lower_case_table_names AS folds, \
     /*M! 1 AS mariadb, @@log_bin AS has_gtids, @@gtid_binlog_pos AS written, @@gtid_slave_pos AS applied */ \
     /*!80000 0 AS mariadb, @@gtid_mode = 'ON' AS has_gtids, @@global.gtid_executed AS written, @@global.gtid_executed AS applied */";
 
@@ -160,8 +161,10 @@ impl Flavour for MySql {
 
     async fn inspect(replica: &mut dyn Connection, primary: &Sample) -> Result<Replication, Error> {
         let found = replica.run(IDENTITY, None).await?;
+        let elsewhere = || Replication::in_another_database(&found, &primary.details);
         if ["id", "host", "port", "folder"].iter().all(|column| found.text(column) == primary.details.text(column)) {
-            return Ok(Replication::Unpositioned);
+            let is_same = is_same_database(&found, &primary.details, "");
+            return Ok(if is_same { Replication::Unpositioned } else { elsewhere() });
         }
         let is_mariadb = found.text("mariadb").as_deref() == Some("1");
         let status = match replica.run(if is_mariadb { "SHOW SLAVE STATUS" } else { "SHOW REPLICA STATUS" }, None).await
@@ -176,11 +179,24 @@ impl Flavour for MySql {
             }
             status => status?,
         };
+        let rewrites = status.text("Replicate_Rewrite_DB").unwrap_or_default();
         Ok(match (fault(&status, primary), position(&found, "applied")) {
+            (None, _) if !is_same_database(&found, &primary.details, &rewrites) => elsewhere(),
             (None, Some(position)) => Replication::At(position, None),
             (fault, _) => Replication::Broken(fault.unwrap_or("its GTID position cannot be read").to_owned()),
         })
     }
+}
+
+/// Whether the replica's database is the one that it applies the primary's to. MariaDB lists its
+/// `rewrites` as `a->b,c->d`, and MySQL as `(a,b),(c,d)`.
+fn is_same_database(replica: &Rows, primary: &Rows, rewrites: &str) -> bool {
+    let Some(written) = primary.text("database") else { return true };
+    let names: Vec<&str> =
+        rewrites.split(',').flat_map(|part| part.split("->")).map(|name| name.trim_matches(['(', ')', ' '])).collect();
+    let applied = names.chunks_exact(2).find(|pair| pair[0] == written).map_or(&*written, |pair| pair[1]);
+    let ignores_case = replica.text("folds").as_deref() != Some("0");
+    replica.text("database").is_some_and(|read| read == applied || (ignores_case && read.eq_ignore_ascii_case(applied)))
 }
 
 /// Why a replica with this status cannot be trusted to follow `primary`.

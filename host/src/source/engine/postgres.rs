@@ -29,11 +29,14 @@ const RESET: &str = "BEGIN; ROLLBACK; CLOSE ALL; SET SESSION AUTHORIZATION DEFAU
 const SAMPLE: &str = "SELECT pg_current_wal_insert_lsn() - '0/0' AS inserted, pg_current_wal_flush_lsn() - '0/0' AS flushed, \
     ('x' || left(pg_walfile_name(pg_current_wal_lsn()), 8))::bit(32)::int AS timeline, \
     current_setting('wal_block_size') AS page, pg_size_bytes(current_setting('wal_segment_size')) AS segment, \
-    (SELECT system_identifier FROM pg_control_system()) AS cluster, extract(epoch FROM pg_postmaster_start_time()) AS started";
+    (SELECT system_identifier FROM pg_control_system()) AS cluster, extract(epoch FROM pg_postmaster_start_time()) AS started, \
+    current_database() AS database";
 
+/// A role from `on_connect` is put aside for this text, if the login itself sees more.
 /// Without `pg_read_all_stats`, only the receiver's pid is visible, and the timeline is the one
 /// last written to the control file.
-const INSPECT: &str = "SELECT pg_is_in_recovery() AS standby, pg_last_wal_replay_lsn() - '0/0' AS replayed, pid, status, \
+const INSPECT: &str = "SELECT set_config('role', 'none', true) WHERE pg_has_role(session_user, 'pg_read_all_stats', 'usage'); \
+    SELECT current_database() AS database, pg_is_in_recovery() AS standby, pg_last_wal_replay_lsn() - '0/0' AS replayed, pid, status, \
     coalesce(received_tli, greatest((SELECT timeline_id FROM pg_control_checkpoint()), \
         (SELECT min_recovery_end_timeline FROM pg_control_recovery()))) AS timeline, \
     system_identifier AS cluster, extract(epoch FROM pg_postmaster_start_time()) AS started \
@@ -163,6 +166,7 @@ impl Flavour for Postgres {
         let broken = |why: &str| Replication::Broken(why.to_owned());
         Ok(match (found.text("standby").as_deref(), found.text("pid"), found.text("status").as_deref()) {
             _ if !agrees("cluster") => broken("it belongs to another cluster than its primary"),
+            _ if !agrees("database") => Replication::in_another_database(&found, &primary.details),
             (Some("false"), ..) if agrees("started") => Replication::Unpositioned,
             (Some("false"), ..) => broken("it has been promoted, and no longer follows its primary"),
             (_, None, _) => broken("it has no WAL receiver"),

@@ -54,7 +54,7 @@ pub(super) fn engine(spec: &Spec) -> Result<Box<dyn Engine>, Error> {
         None if trusts_any => config.trust_cert(),
         None => {}
     }
-    Ok(Box::new(SqlServer { config, may_be_plain, setup: spec.source.on_connect.clone() }))
+    Ok(Box::new(SqlServer { config, may_be_plain, setup: spec.source.setup_statements().to_vec() }))
 }
 
 async fn connect(config: &Config) -> Result<Client, TdsError> {
