@@ -26,7 +26,7 @@ pub(crate) use self::package::{MAX_POLICY_BYTES, Package, signature_path};
 pub(crate) use self::program::Program;
 pub use self::shadow::Difference;
 pub(crate) use self::shadow::Shadow;
-pub(crate) use self::version::Version;
+pub(crate) use self::version::{MIN_DECISIONS, Version};
 use crate::Context;
 use crate::statement::Statement;
 

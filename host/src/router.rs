@@ -9,6 +9,7 @@ mod builder;
 mod control;
 mod fleet;
 mod policies;
+mod rollback;
 mod sessions;
 mod sources;
 pub(crate) mod stores;

@@ -72,6 +72,18 @@ pub(crate) struct Report {
     pub(crate) status: HostStatus,
     /// The run-time values that its file has replaced.
     pub(crate) outdated: BTreeSet<Slot>,
+    #[serde(default)]
+    pub(crate) tallies: Vec<Tally>,
+}
+
+/// What one version of the policy has done on one host.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Tally {
+    pub(crate) version: u64,
+    /// When it came into use. With the number, that tells it from a version of another history.
+    pub(crate) since_ms: u64,
+    pub(crate) decisions: u64,
+    pub(crate) failures: u64,
 }
 
 /// What one host of a fleet runs.

@@ -192,6 +192,24 @@ async fn a_host_that_is_cut_off_or_behind_still_rolls_back_and_restarts() {
     assert_eq!(fleet.start("two", "").await.unwrap().sources().list().len(), 2);
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn a_host_that_has_seen_only_traps_does_not_roll_back_what_works_on_the_others() {
+    let fleet = Fleet::new();
+    let busy = fleet.start("busy", "").await.unwrap();
+    let sha256 = busy.policies().upload(Guest::on_caller("unreachable")).await.unwrap();
+    for _ in 0..100 {
+        busy.explain(fresh(), "select 1").await.unwrap();
+    }
+    let has_reported = || async { fleet.sql("select status from pointsman_hosts").contains(r#""decisions":100"#) };
+    eventually("the busy host has reported", has_reported).await;
+
+    let quiet = fleet.start("quiet", "").await.unwrap();
+    crate::rollout::trap(&quiet, 100).await;
+    assert_eq!(quiet.policies().status().await.live, sha256);
+    crate::rollout::trap(&quiet, 1).await;
+    eventually("over half have failed", || async { busy.policies().status().await.live != sha256 }).await;
+}
+
 /// Hosts in this process, each with a folder of its own, around one store.
 struct Fleet {
     store: Cluster,

@@ -138,8 +138,8 @@ async fn the_host_rolls_back_a_version_that_mostly_fails_and_no_other() {
         let (mut events, failing) = (router.subscribe(), Context::new().with_caller("x"));
         // Half of all decisions fail, and the guard refuses the rest: that is not yet over half.
         for _ in 0..50 {
-            assert!(router.explain(failing.clone(), "select 1").await.is_err());
             assert!(router.explain(Context::using("nowhere"), "select 1").await.is_err());
+            assert!(router.explain(failing.clone(), "select 1").await.is_err());
             tokio::task::yield_now().await;
         }
         assert_eq!(router.explain(fresh(), "select 1").await.unwrap().policy, sha256);
@@ -151,6 +151,63 @@ async fn the_host_rolls_back_a_version_that_mostly_fails_and_no_other() {
         let retired = &router.policies().status().await.versions[1];
         assert_has(retired.note.as_ref().unwrap(), "rolled back by the host");
         assert!(retired.failures > 50, "{retired:?}");
+    }
+}
+
+/// Makes this many decisions that trap, and gives the host time to act on them.
+pub(crate) async fn trap(router: &Router, count: usize) {
+    for _ in 0..count {
+        let _ = router.explain(fresh().with_caller("x"), "select 1").await;
+    }
+    tokio::time::sleep(Duration::from_millis(500)).await;
+}
+
+#[tokio::test]
+async fn one_caller_s_traps_do_not_roll_back_a_version_that_has_mostly_worked() {
+    if !alone("one_caller_s_traps", &[]) {
+        return;
+    }
+    log();
+    let router = Router::builder().build().await.unwrap();
+    router
+        .policies()
+        .upload(Guest { reason: "new", with_caller: "unreachable", ..Guest::default() }.build())
+        .await
+        .unwrap();
+    trap(&router, 19).await;
+    for _ in 0..300 {
+        assert_eq!(reason(&router, fresh()).await, "new");
+    }
+    assert_has(router.metrics(), "pointsman_policy_failing 0\n");
+    trap(&router, 100).await;
+    assert_eq!(reason(&router, fresh()).await, "new");
+    assert_has(router.metrics(), "pointsman_policy_failing 1\n");
+    assert_eq!(log().matches("policy version 2 has failed most of its latest decisions").count(), 1);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_version_is_rolled_back_only_in_its_first_ten_minutes_and_a_restart_does_not_renew_them() {
+    for (rollout, minutes, stays) in
+        [(Rollout::Live, 9, false), (Rollout::Live, 11, true), (Rollout::Shadow, 11, false)]
+    {
+        let folder = TempDir::new().unwrap();
+        let start = || Router::builder().state_dir(folder.path()).build();
+        let router = start().await.unwrap();
+        let sha256 = router.policies().roll_out(Guest::on_caller("unreachable"), rollout).await.unwrap();
+        let at_ms = router.policies().status().await.versions[1].at_ms;
+        router.close().await;
+        let store = Router::builder().source("main", format!("sqlite:{}/state.db", folder.path().display()));
+        let age =
+            format!("update pointsman_state set ledger = replace(ledger, '{at_ms}', '{}')", at_ms - minutes * 60_000);
+        run(&store.build().await.unwrap(), &fresh(), &age).await.unwrap();
+
+        let router = start().await.unwrap();
+        if rollout == Rollout::Shadow {
+            router.policies().promote().await.unwrap();
+        }
+        trap(&router, 40).await;
+        eventually("the host has acted", || async { (router.policies().status().await.live == sha256) == stays }).await;
+        assert_has(router.metrics(), &format!("pointsman_policy_failing {}\n", u8::from(stays)));
     }
 }
 

@@ -31,7 +31,14 @@ pub(super) fn render(router: &Router) -> String {
     queries(&mut page, router);
     sources(&mut page, router);
 
-    let live = &router.0.core.snapshot.load().lineup.live;
+    let lineup = &router.0.core.snapshot.load().lineup;
+    page.family(
+        "policy_failing",
+        "gauge",
+        "1 if, in the last minute, a version in use failed over half of 20 decisions in a row.",
+    );
+    page.sample("policy_failing", &[], u8::from(lineup.is_failing()));
+    let live = &lineup.live;
     page.family("policy_info", "gauge", "The live policy.");
     page.sample("policy_info", &[("sha256", &live.program.sha256)], 1);
     let figures = live.figures();

@@ -19,7 +19,7 @@ pub(crate) struct Lineup {
     pub(crate) previous: Option<Arc<Version>>,
     pub(crate) candidate: Option<Candidate>,
     pub(crate) on_failure: OnFailure,
-    /// Rung when a version [is failing](Version::is_failing).
+    /// Rung when a decision fails.
     pub(crate) alarm: Arc<Notify>,
     /// What versions had done when they were unloaded, latest first, each with its module's hash and its settings.
     retired: Arc<[(Arc<str>, String, Figures)]>,
@@ -55,6 +55,13 @@ impl Lineup {
             .flatten()
     }
 
+    /// Whether the live version or a canary [is failing](Version::is_failing).
+    #[cfg(feature = "admin")]
+    pub(crate) fn is_failing(&self) -> bool {
+        let canary = self.candidate.as_ref().filter(|candidate| matches!(candidate.trial, Trial::Canary { .. }));
+        self.live.is_failing() || canary.is_some_and(|canary| canary.version.is_failing())
+    }
+
     /// Keeps the figures of the versions that `before` has and this has not.
     pub(crate) fn inherit_figures(&mut self, before: &Self) {
         let unloaded = before.versions().filter(|old| !self.versions().any(|kept| Arc::ptr_eq(kept, old)));
@@ -82,9 +89,7 @@ impl Lineup {
             shadow.offer(question, &answer);
         }
         if let Err(Fault::Failed(_)) = answer {
-            if first.is_failing() {
-                self.alarm.notify_one();
-            }
+            self.alarm.notify_one();
             if let (OnFailure::Previous, Some(second)) = (self.on_failure, second) {
                 return (second.decide(question), second);
             }

@@ -2,17 +2,21 @@
 
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use thread_local::ThreadLocal;
 
 use super::instance::Instance;
 use super::log::Log;
 use super::{Answer, Directory, Fault, Program, Question};
+use crate::clock::{AtomicMoment, Moment};
 use crate::config::Limits;
 use crate::sync::lock;
 
-/// A version is failing when over half of this many consecutive decisions failed.
-const WINDOW: u32 = 20;
+/// No version is judged on fewer decisions than this.
+pub(crate) const MIN_DECISIONS: u64 = 20;
+/// How long a version counts as failing after the last sign of it, so that a scrape of the metrics sees it.
+const FAILING_FOR: Duration = Duration::from_secs(60);
 
 pub(crate) struct Version {
     pub(crate) program: Arc<Program>,
@@ -26,6 +30,8 @@ pub(crate) struct Version {
     is_starting_spare: AtomicBool,
     /// A bit for each of the last decisions, set if it failed. While it is zero, nobody writes it.
     recent_failures: AtomicU32,
+    /// When over half of those had last failed.
+    last_failing: AtomicMoment,
 }
 
 /// One thread's part. Only that thread writes to it.
@@ -68,6 +74,7 @@ impl Version {
             spare: Mutex::new(Some(first)),
             is_starting_spare: AtomicBool::new(false),
             recent_failures: AtomicU32::new(0),
+            last_failing: AtomicMoment::default(),
         }))
     }
 
@@ -105,9 +112,18 @@ impl Version {
         }
         let failed = matches!(answer, Err(Fault::Failed(_)));
         if failed || self.recent_failures.load(Relaxed) != 0 {
-            self.recent_failures.update(Relaxed, Relaxed, |bits| (bits << 1 | u32::from(failed)) & ((1 << WINDOW) - 1));
+            self.note_outcome(failed);
         }
         answer
+    }
+
+    #[cold]
+    fn note_outcome(&self, failed: bool) {
+        let shift = |bits: u32| (bits << 1 | u32::from(failed)) & ((1 << MIN_DECISIONS) - 1);
+        let failures = shift(self.recent_failures.update(Relaxed, Relaxed, shift)).count_ones();
+        if failed && u64::from(failures) > MIN_DECISIONS / 2 && self.figures().decisions >= MIN_DECISIONS {
+            self.last_failing.touch();
+        }
     }
 
     #[inline]
@@ -157,13 +173,10 @@ impl Version {
         }
     }
 
+    /// Whether, within the last minute, over half of 20 decisions in a row trapped or reached a limit.
     pub(crate) fn is_failing(&self) -> bool {
-        self.recent_failures.load(Relaxed).count_ones() > WINDOW / 2 && self.figures().decisions >= u64::from(WINDOW)
-    }
-
-    /// For a version that comes back into use: its old failures are no reason to take it out again.
-    pub(crate) fn forgive(&self) {
-        self.recent_failures.store(0, Relaxed);
+        let moment = self.last_failing.get();
+        moment != Moment::NEVER && moment.elapsed() < FAILING_FOR
     }
 
     pub(crate) fn figures(&self) -> Figures {

@@ -16,8 +16,11 @@ const STILL_FOR: Duration = Duration::from_millis(200);
 pub(super) fn start(control: &Arc<Control>) -> Vec<Task> {
     let weak = || Arc::downgrade(control);
     let alarm = Arc::clone(&control.core.snapshot.load().lineup.alarm);
-    let mut tasks =
-        vec![Task::spawn(maintain(weak())), Task::spawn(watch(weak())), Task::spawn(roll_back_failures(weak(), alarm))];
+    let mut tasks = vec![
+        Task::spawn(maintain(weak())),
+        Task::spawn(watch(weak())),
+        Task::spawn(super::rollback::watch(weak(), alarm)),
+    ];
     tasks.extend(super::fleet::start(control));
     tasks
 }
@@ -59,17 +62,6 @@ async fn watch(control: Weak<Control>) {
             // A failure has been reported by then.
             Some((_, since)) if Instant::now() - since >= STILL_FOR => drop(control.reload(Reload::Noticed).await),
             unchanged => last_look = unchanged.or(Some((now, Instant::now()))),
-        }
-    }
-}
-
-async fn roll_back_failures(control: Weak<Control>, alarm: Arc<tokio::sync::Notify>) {
-    loop {
-        alarm.notified().await;
-        let Some(control) = control.upgrade() else { return };
-        if super::policies::roll_back_failing(&control).await.is_err() {
-            drop(control);
-            sleep(Duration::from_secs(1)).await;
         }
     }
 }

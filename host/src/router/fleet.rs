@@ -198,7 +198,8 @@ mod shared {
         let Some(shared) = control.stores.shared.load_full().filter(|_| is_due) else { return };
         let (host, sha256) = (control.fleet.host.clone(), snapshot.lineup.live.program.sha256.to_string());
         let status = HostStatus { host, sha256, version, revision, problem, seen_ms: crate::clock::unix_millis() };
-        if shared.report(&Report { status, outdated: state.base.outdated(&state.ledger) }).await.is_ok() {
+        let (outdated, tallies) = (state.base.outdated(&state.ledger), crate::router::rollback::tallies(control));
+        if shared.report(&Report { status, outdated, tallies }).await.is_ok() {
             *last = Some((Instant::now(), revision, version));
         }
     }

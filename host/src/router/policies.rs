@@ -153,7 +153,7 @@ impl Policies {
             let history = state.history_mut();
             let (number, _) =
                 history.candidate.ok_or_else(|| ConfigError::invalid("there is no candidate to promote"))?;
-            history.make_live(number);
+            history.promote(number, crate::clock::unix_millis());
             Ok(format!("policy version {number} was promoted"))
         };
         self.0.change(EventKind::Policy, promote).await
@@ -255,38 +255,9 @@ fn is_deeper(value: &Value, limit: usize) -> bool {
     children.any(|child| limit == 0 || is_deeper(child, limit - 1))
 }
 
-fn runs(version: &Version, release: &Release) -> bool {
+pub(super) fn runs(version: &Version, release: &Release) -> bool {
     version.program.sha256 == release.sha256
         && serde_json::from_str(&version.settings).ok().as_ref() == Some(&release.settings)
-}
-
-/// Takes a version that mostly traps or times out of use, if there is another to go back to.
-pub(super) async fn roll_back_failing(control: &Arc<Control>) -> Result<(), ConfigError> {
-    const NOTE: &str = "rolled back by the host: most of its decisions failed";
-    let lineup = control.core.snapshot.load().lineup.clone();
-    let canary = lineup
-        .candidate
-        .filter(|candidate| matches!(candidate.trial, Trial::Canary { .. }))
-        .map(|candidate| candidate.version);
-    let live = lineup.previous.map(|_| lineup.live);
-    let Some(failing) = canary.into_iter().chain(live).find(|version| version.is_failing()) else { return Ok(()) };
-    let roll_back = move |state: &mut State, _: &_| {
-        let (local, history) = (state.local_history(), state.history_mut());
-        let is_failing = |release: Option<&Release>| release.is_some_and(|release| runs(&failing, release));
-        // Another host may have got there first, and then the next version down is not at fault.
-        let number = if is_failing(local.candidate.and_then(|(number, _)| local.get(number))) {
-            history.roll_back(NOTE)
-        } else if is_failing(local.live()) {
-            history.candidate = None;
-            history.roll_back(NOTE)
-        } else {
-            None
-        };
-        number
-            .map(|number| format!("policy version {number} was {NOTE}"))
-            .ok_or_else(|| ConfigError::invalid("the failing version is already out of use"))
-    };
-    control.change(EventKind::PolicyFailed, roll_back).await
 }
 
 impl std::fmt::Debug for Policies {

@@ -145,7 +145,13 @@ impl History {
         number
     }
 
-    pub(crate) fn make_live(&mut self, number: u64) {
+    /// Makes a candidate live, which counts as coming into use.
+    pub(crate) fn promote(&mut self, number: u64, at_ms: u64) {
+        self.releases.iter_mut().filter(|release| release.number == number).for_each(|release| release.at_ms = at_ms);
+        self.make_live(number);
+    }
+
+    fn make_live(&mut self, number: u64) {
         self.was_live.retain(|&other| other != number);
         self.was_live.push(number);
         self.candidate = None;

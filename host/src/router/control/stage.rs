@@ -87,9 +87,6 @@ impl Stage {
         if !Arc::ptr_eq(&snapshot.table, &before.table) {
             connect(&snapshot.table, &before.table, core.opener.as_ref()).await?;
         }
-        if !Arc::ptr_eq(&snapshot.lineup.live, &before.lineup.live) {
-            snapshot.lineup.live.forgive();
-        }
         if config.settings.read_functions != before.settings.read_functions {
             snapshot.statements = Arc::new(Statements::new(&config.settings.read_functions));
         }

@@ -1,0 +1,130 @@
+//! What the host does about a version of the policy that traps or times out.
+//!
+//! A rollback is stored, and moves everyone's writes. So it is only for a version that has just come
+//! into use and has mostly failed. Any other is left to the operator, who is told.
+
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use tokio::sync::Notify;
+use tokio::time::sleep;
+
+use super::Control;
+use super::control::State;
+use super::policies::runs;
+use crate::clock::{Moment, unix_millis};
+use crate::policy::{MIN_DECISIONS, Trial, Version};
+use crate::store::{Release, Tally};
+use crate::{ConfigError, EventKind};
+
+/// How long after coming into use a version can be rolled back by the host.
+const PROBATION_MS: u64 = 10 * 60 * 1000;
+const WARN_EVERY: Duration = Duration::from_secs(60);
+/// The pause after a look that had to ask the store, and changed nothing.
+const PAUSE: Duration = Duration::from_secs(1);
+
+/// Looks at the versions in use each time that `alarm` tells of a failed decision.
+pub(super) async fn watch(control: Weak<Control>, alarm: Arc<Notify>) {
+    let mut warned = Moment::NEVER;
+    loop {
+        alarm.notified().await;
+        let Some(control) = control.upgrade() else { return };
+        let mut has_asked_in_vain = false;
+        for (release, version) in deciding(&control) {
+            let ours = tally(&release, &version);
+            if is_on_probation(&control, &release) && has_mostly_failed(ours) {
+                if has_mostly_failed(with_other_hosts(&control, &release, ours).await)
+                    && roll_back(&control, Arc::clone(&version)).await.is_ok()
+                {
+                    break;
+                }
+                has_asked_in_vain = true;
+            }
+            if version.is_failing() && (warned == Moment::NEVER || warned.elapsed() > WARN_EVERY) {
+                warned = Moment::now();
+                tracing::warn!(
+                    "policy version {} has failed most of its latest decisions, and {} of {} in all on this host. \
+                     It stays in use: mend it, or run `pointsman policy rollback`",
+                    release.number,
+                    ours.failures,
+                    ours.decisions
+                );
+            }
+        }
+        drop(control);
+        if has_asked_in_vain {
+            sleep(PAUSE).await;
+        }
+    }
+}
+
+/// What the versions that decide queries on this host have done, for its report to the fleet.
+#[cfg(feature = "postgres")]
+pub(super) fn tallies(control: &Control) -> Vec<Tally> {
+    deciding(control).iter().map(|(release, version)| tally(release, version)).collect()
+}
+
+/// The canary, if there is one, and the live version.
+fn deciding(control: &Control) -> Vec<(Release, Arc<Version>)> {
+    let (history, snapshot) = (control.state.load().local_history(), control.core.snapshot.load());
+    let canary = snapshot.lineup.candidate.as_ref().filter(|candidate| matches!(candidate.trial, Trial::Canary { .. }));
+    let candidate = history.candidate.and_then(|(number, _)| history.get(number));
+    [candidate.zip(canary.map(|canary| &canary.version)), history.live().map(|live| (live, &snapshot.lineup.live))]
+        .into_iter()
+        .flatten()
+        .filter(|(release, version)| runs(version, release))
+        .map(|(release, version)| (release.clone(), Arc::clone(version)))
+        .collect()
+}
+
+fn tally(release: &Release, version: &Version) -> Tally {
+    let figures = version.figures();
+    Tally { version: release.number, since_ms: release.at_ms, decisions: figures.decisions, failures: figures.failures }
+}
+
+/// By the stored time, so that a restart does not put a version on probation again.
+fn is_on_probation(control: &Control, release: &Release) -> bool {
+    let is_live = control.state.load().history().was_live.last() == Some(&release.number);
+    let has_fallback = !is_live || control.core.snapshot.load().lineup.previous.is_some();
+    has_fallback && unix_millis().saturating_sub(release.at_ms) < PROBATION_MS
+}
+
+fn has_mostly_failed(tally: Tally) -> bool {
+    tally.decisions >= MIN_DECISIONS && tally.failures > tally.decisions / 2
+}
+
+/// Adds what the rest of the fleet has reported, since a host with little traffic knows little.
+/// While the store is away, this host's own figures have to do.
+async fn with_other_hosts(control: &Control, release: &Release, ours: Tally) -> Tally {
+    let Some(shared) = control.stores.shared.load_full() else { return ours };
+    let reports = shared.hosts(release.at_ms.saturating_sub(PROBATION_MS)).await.unwrap_or_default();
+    let others = reports.into_iter().filter(|report| report.status.host != control.fleet.host);
+    (others.flat_map(|report| report.tallies))
+        .filter(|theirs| (theirs.version, theirs.since_ms) == (ours.version, ours.since_ms))
+        .fold(ours, |sum, theirs| Tally {
+            decisions: sum.decisions.saturating_add(theirs.decisions),
+            failures: sum.failures.saturating_add(theirs.failures),
+            ..sum
+        })
+}
+
+async fn roll_back(control: &Arc<Control>, failing: Arc<Version>) -> Result<(), ConfigError> {
+    const NOTE: &str = "rolled back by the host: most of its decisions failed";
+    let roll_back = move |state: &mut State, _: &_| {
+        let (local, history) = (state.local_history(), state.history_mut());
+        let is_failing = |release: Option<&Release>| release.is_some_and(|release| runs(&failing, release));
+        // Another host may have got there first, and then the next version down is not at fault.
+        let number = if is_failing(local.candidate.and_then(|(number, _)| local.get(number))) {
+            history.roll_back(NOTE)
+        } else if is_failing(local.live()) {
+            history.candidate = None;
+            history.roll_back(NOTE)
+        } else {
+            None
+        };
+        number
+            .map(|number| format!("policy version {number} was {NOTE}"))
+            .ok_or_else(|| ConfigError::invalid("the failing version is already out of use"))
+    };
+    control.change(EventKind::PolicyFailed, roll_back).await
+}
