@@ -4,6 +4,8 @@
 //! names the revision before it, so that concurrent changes end in one order everywhere.
 
 mod event;
+#[cfg(feature = "postgres")]
+mod grants;
 mod ledger;
 mod overrides;
 #[cfg(any(feature = "postgres", feature = "sqlite"))]

@@ -11,6 +11,7 @@ mod context;
 mod drop_in;
 mod examples;
 mod fleet;
+mod grants;
 mod guard;
 mod inheritance;
 mod languages;

@@ -15,7 +15,7 @@ use crate::support::*;
 
 const RELEASES: [&str; 1] = ["bfb83d1"];
 
-fn fixtures(name: &str) -> PathBuf {
+pub(crate) fn fixtures(name: &str) -> PathBuf {
     root().join("tests/it/cases/releases").join(name)
 }
 

@@ -8,6 +8,7 @@ use sqlx::{AssertSqlSafe, Error};
 
 use super::{Event, Ledger, Report, Store};
 use crate::ConfigError;
+use crate::clock::AtomicMoment;
 use crate::policy::Package;
 
 /// Raise this, and migrate in `prepare`, whenever an older release could misread what is stored.
@@ -30,6 +31,9 @@ struct Tables<DB: sqlx::Database> {
     name: String,
     /// The file that holds the tables. It is made only when there is something to keep.
     file: Option<std::path::PathBuf>,
+    /// When it was last seen to that no other role can read them.
+    #[cfg_attr(not(feature = "postgres"), allow(dead_code, reason = "a file has its own permissions"))]
+    grants_checked: AtomicMoment,
 }
 
 impl<DB: sqlx::Database> Tables<DB> {
@@ -40,7 +44,7 @@ impl<DB: sqlx::Database> Tables<DB> {
     async fn within<T>(&self, limit: Duration, work: impl Future<Output = Result<T, Error>>) -> Result<T, ConfigError> {
         let outcome = tokio::time::timeout(limit, work).await.map_err(|_| "it did not answer in time".to_owned());
         outcome
-            .and_then(|done| done.map_err(|error| error.to_string()))
+            .and_then(|done| done.map_err(|error| describe(&error)))
             .map_err(|cause| ConfigError::unavailable(cause).at(&self.name))
     }
 
@@ -64,6 +68,17 @@ impl<DB: sqlx::Database> Tables<DB> {
         serde_json::from_str(json).map_err(|error| {
             ConfigError::invalid(format!("it is damaged, at byte {} of a record", error.column())).at(&self.name)
         })
+    }
+}
+
+fn describe(error: &Error) -> String {
+    match error.as_database_error() {
+        Some(error) if error.code().as_deref() == Some("42501") && error.message().contains("pointsman_") => format!(
+            "{}: make this login a member of the role that owns the `pointsman_*` tables, \
+             or grant it select, insert, update and delete on all four",
+            error.message()
+        ),
+        _ => error.to_string(),
     }
 }
 
@@ -91,6 +106,7 @@ macro_rules! implement_store {
                     _ => {
                         let mut transaction = self.pool.begin().await?;
                         sqlx::raw_sql(AssertSqlSafe(format!("{}{SCHEMA}", $lock))).execute(&mut *transaction).await?;
+                        Self::close_new(&mut transaction).await?;
                         transaction.commit().await
                     }
                 }
@@ -107,7 +123,10 @@ macro_rules! implement_store {
                 let query = sqlx::query_as::<_, (i64, String)>("SELECT format, ledger FROM pointsman_state");
                 match self.read(TIMEOUT, query.fetch_optional(&self.pool)).await? {
                     None => Ok(Ledger::default()),
-                    Some((FORMAT, ledger)) => self.parse(&ledger),
+                    Some((FORMAT, ledger)) => {
+                        self.keep_closed().await;
+                        self.parse(&ledger)
+                    }
                     Some((format, _)) => {
                         let cause = format!("it has format {format}, and this release reads format {FORMAT}: upgrade this host");
                         Err(ConfigError::invalid(cause).at(&self.name))
@@ -181,6 +200,41 @@ macro_rules! implement_store {
     };
 }
 
+/// The file is its owner's alone.
+#[cfg(feature = "sqlite")]
+impl Tables<sqlx::Sqlite> {
+    async fn close_new(_connection: &mut sqlx::SqliteConnection) -> Result<(), Error> {
+        Ok(())
+    }
+
+    async fn keep_closed(&self) {}
+}
+
+#[cfg(feature = "postgres")]
+impl Tables<sqlx::Postgres> {
+    async fn close_new(connection: &mut sqlx::PgConnection) -> Result<(), Error> {
+        super::grants::close(connection).await
+    }
+
+    /// At the start, and then once a minute. A failure stops nothing, and is told of the first time.
+    async fn keep_closed(&self) {
+        let is_first = self.grants_checked.get() == crate::clock::Moment::NEVER;
+        if !is_first && self.grants_checked.get().elapsed() < Duration::from_secs(60) {
+            return;
+        }
+        self.grants_checked.touch();
+        match self.within(5 * TIMEOUT, super::grants::close_existing(&self.pool)).await {
+            Ok(roles) if is_first && !roles.is_empty() => {
+                tracing::warn!(
+                    "the fleet's store holds passwords, and only its tables' owner can close it to: {roles}"
+                );
+            }
+            Err(error) if is_first => tracing::warn!("other roles may be able to read the passwords in {error}"),
+            _ => {}
+        }
+    }
+}
+
 #[cfg(feature = "sqlite")]
 implement_store!(sqlx::Sqlite, lock: "", notify: "SELECT 1");
 // Durable whatever the source's own setting, since the change is about to be acknowledged.
@@ -200,10 +254,15 @@ pub(crate) fn in_file(path: &std::path::Path) -> Option<Box<dyn Store>> {
         SqliteConnectOptions::new().filename(path).synchronous(SqliteSynchronous::Extra).pragma("secure_delete", "on");
     let pool =
         SqlitePoolOptions::new().max_connections(1).idle_timeout(None).max_lifetime(None).connect_lazy_with(options);
-    Some(Box::new(Tables { pool, name: format!("the state store {}", path.display()), file: Some(path.to_owned()) }))
+    Some(Box::new(Tables {
+        pool,
+        name: format!("the state store {}", path.display()),
+        file: Some(path.to_owned()),
+        grants_checked: AtomicMoment::default(),
+    }))
 }
 
 #[cfg(feature = "postgres")]
 pub(crate) fn in_postgres(pool: sqlx::PgPool) -> Box<dyn Store> {
-    Box::new(Tables { pool, name: "the fleet's store".into(), file: None })
+    Box::new(Tables { pool, name: "the fleet's store".into(), file: None, grants_checked: AtomicMoment::default() })
 }
