@@ -42,7 +42,7 @@ fn from_nothing_to_tested(language: &str, file: &str, before: &str, addition: &s
     cli(folder.path(), "policy build").ok();
     let tested = cli(folder.path(), "policy test");
     assert_has(&tested.err, "INFO printed without a file");
-    assert_has(tested.ok(), "8 passed, 0 failed");
+    assert_has(tested.ok(), "12 passed, 0 failed");
     folder
 }
 
@@ -126,19 +126,17 @@ fn go() {
     assert_has(cli(folder.path(), "policy test").err, "it is native code, which is never accepted");
 }
 
+/// `tests/tools.sh` runs the manual's lines, so the tests above show that they give working toolchains.
 #[test]
-fn a_missing_toolchain_is_named_with_how_to_install_it() {
-    for (language, advice) in [
-        ("rust", "rustup target add"),
-        ("python", "pip install componentize-py"),
-        ("js", "npm install"),
-        ("c", "pip install ziglang"),
-        ("go", "Go 1.24"),
-    ] {
+fn a_missing_toolchain_is_named_with_the_manual_s_line_to_install_it() {
+    let manual = std::fs::read_to_string(root().join("docs/policies.md")).unwrap();
+    for language in ["rust", "python", "js", "c", "go"] {
+        let row = manual.lines().find(|line| line.starts_with(&format!("| `{language}` |"))).unwrap();
+        let install = row.split('`').find(|part| part.contains(" install ") || part.starts_with("rustup ")).unwrap();
         let folder = new_policy(language);
         let built = Finished::of(pointsman(folder.path(), "policy build").env("PATH", ""), "");
         assert_eq!(built.status, 1);
-        assert_has(built.err, advice);
+        assert_has(built.err, &format!(" {install}\n"));
         assert_eq!(cli(folder.path(), "policy new .").status, 2, "nothing is overwritten");
     }
 }
@@ -156,7 +154,7 @@ fn dev_shows_what_a_save_changed_and_native_code_decides_as_the_sandbox_does() {
             }
             lines.concat().split(", in ").next().unwrap().to_owned()
         };
-        assert_eq!(report(), "0 decisions changed; 8 passed, 0 failed");
+        assert_eq!(report(), "0 decisions changed; 12 passed, 0 failed");
         let source = folder.path().join("src/lib.rs");
         edit(&source, "Ok(standard(", "Ok(standard)(");
         assert_has(report(), "cargo failed");

@@ -1,4 +1,6 @@
-// Routes as `standard` does, with one rule of its own: the audit log has its own source.
+// Routes as `standard` does, but the audit log has its own source and is append-only.
+// A policy does not see the statements inside a transaction, so also revoke the
+// right to change the log in the database.
 //
 // `pointsman policy build` writes build/policy.h from the WIT. What the host passes in is ours to
 // free, and what we return must come from malloc.
@@ -7,16 +9,25 @@
 
 #include <stdio.h>
 #include <string.h>
+#include <strings.h>
 
+// A table is named as the statement wrote it, perhaps with its schema.
 static bool names_table(const char *wanted) {
   policy_list_string_t tables;
   pointsman_policy_host_tables(&tables);
   bool found = false;
   for (size_t i = 0; i < tables.len && !found; i++) {
-    found = tables.ptr[i].len == strlen(wanted) && !memcmp(tables.ptr[i].ptr, wanted, strlen(wanted));
+    const char *start = (const char *)tables.ptr[i].ptr, *end = start + tables.ptr[i].len, *name = end;
+    while (name > start && name[-1] != '.') name--;
+    found = (size_t)(end - name) == strlen(wanted) && !strncasecmp(name, wanted, strlen(wanted));
   }
   policy_list_string_free(&tables);
   return found;
+}
+
+static bool changes_rows(uint8_t verb) {
+  return verb == POINTSMAN_POLICY_TYPES_VERB_UPDATE || verb == POINTSMAN_POLICY_TYPES_VERB_DELETE ||
+         verb == POINTSMAN_POLICY_TYPES_VERB_MERGE || verb == POINTSMAN_POLICY_TYPES_VERB_DDL;
 }
 
 // Takes over `key`, and leaves it empty.
@@ -29,6 +40,11 @@ static bool choose(policy_choice_t *choice, uint8_t tag, policy_string_t *key, c
 }
 
 static bool decide(policy_query_t *query, policy_choice_t *choice, policy_string_t *refusal) {
+  bool is_audit = names_table("audit_log");
+  if (is_audit && changes_rows(query->verb)) {
+    policy_string_dup(refusal, "the audit log is append-only");
+    return false;
+  }
   if (query->hint.is_some) {
     return choose(choice, POINTSMAN_POLICY_TYPES_TARGET_SOURCE, &query->hint.val, "hint");
   }
@@ -36,13 +52,9 @@ static bool decide(policy_query_t *query, policy_choice_t *choice, policy_string
     return choose(choice, POINTSMAN_POLICY_TYPES_TARGET_GROUP, &query->tenant.val, "tenant");
   }
   policy_string_t key;
-  if (!names_table("audit_log")) {
+  if (!is_audit) {
     pointsman_policy_host_default_key(&key);
     return choose(choice, POINTSMAN_POLICY_TYPES_TARGET_GROUP, &key, "default");
-  }
-  if (query->verb == POINTSMAN_POLICY_TYPES_VERB_DELETE) {
-    policy_string_dup(refusal, "the audit log is append-only");
-    return false;
   }
   policy_string_dup(&key, "audit");
   return choose(choice, POINTSMAN_POLICY_TYPES_TARGET_GROUP, &key, "audit log");

@@ -1,10 +1,13 @@
-// Routes as `standard` does, with one rule of its own: the audit log has its own source.
+// Routes as `standard` does, but the audit log has its own source and is append-only.
+// A policy does not see the statements inside a transaction, so also revoke the
+// right to change the log in the database.
 package main
 
 import (
 	"encoding/json"
 	"errors"
 	"slices"
+	"strings"
 
 	"policy/pointsman"
 )
@@ -21,13 +24,22 @@ func (a *audit) Configure(settings []byte) error {
 
 // Route chooses where a query runs. An error refuses it.
 func (a *audit) Route(query pointsman.Query) (pointsman.Choice, error) {
-	if query.Hint == nil && query.Tenant == nil && slices.Contains(pointsman.Tables(), "audit_log") {
-		if query.Verb == pointsman.Delete {
+	isAudit := slices.ContainsFunc(pointsman.Tables(), isAuditLog)
+	switch query.Verb {
+	case pointsman.Update, pointsman.Delete, pointsman.Merge, pointsman.DDL:
+		if isAudit {
 			return pointsman.Choice{}, errors.New("the audit log is append-only")
 		}
+	}
+	if isAudit && query.Hint == nil && query.Tenant == nil {
 		return pointsman.Group(a.Source, "audit log"), nil
 	}
 	return pointsman.Standard(query), nil
+}
+
+// isAuditLog takes a table's name as the statement wrote it, perhaps with its schema.
+func isAuditLog(table string) bool {
+	return strings.EqualFold(table[strings.LastIndex(table, ".")+1:], "audit_log")
 }
 
 func init() { pointsman.Register(&audit{Source: "audit"}) }

@@ -1,5 +1,7 @@
 // @ts-check
-// Routes as `standard` does, with one rule of its own: the audit log has its own source.
+// Routes as `standard` does, but the audit log has its own source and is append-only.
+// A policy does not see the statements inside a transaction, so also revoke the
+// right to change the log in the database.
 
 /// <reference path="./pointsman.d.ts" />
 import { defaultKey, tables } from "pointsman:policy/host@1.0.0";
@@ -21,14 +23,16 @@ export function configure(settings) {
  * @returns {Choice}
  */
 export function route({ hint, tenant, verb }) {
+  // A table is named as the statement wrote it, perhaps with its schema.
+  const isAudit = tables().some((name) => /(^|\.)audit_log$/i.test(name));
+  if (isAudit && ["update", "delete", "merge", "ddl"].includes(verb)) {
+    throw "the audit log is append-only";
+  }
   if (hint !== undefined) {
     return { target: { tag: "source", val: hint }, reason: "hint" };
   }
   if (tenant !== undefined) return group(tenant, "tenant");
-  if (tables().includes("audit_log")) {
-    if (verb === "delete") throw "the audit log is append-only";
-    return group(audit, "audit log");
-  }
+  if (isAudit) return group(audit, "audit log");
   return group(defaultKey(), "default");
 }
 

@@ -1,4 +1,7 @@
-"""Routes as `standard` does, with one rule of its own: the audit log has its own source.
+"""Routes as `standard` does, but the audit log has its own source and is append-only.
+
+A policy does not see the statements inside a transaction, so also revoke the right
+to change the log in the database.
 
 `pointsman policy build` writes the imported modules to build/bindings, for your editor.
 """
@@ -23,12 +26,14 @@ class WitWorld(wit_world.WitWorld):
 
     def route(self, query: Query) -> Choice:
         """Chooses where a query runs. Raise `Err` to refuse it."""
+        # A table is named as the statement wrote it, perhaps with its schema.
+        is_audit = "audit_log" in [t.lower().split(".")[-1] for t in host.tables()]
+        if is_audit and query.verb in (Verb.UPDATE, Verb.DELETE, Verb.MERGE, Verb.DDL):
+            raise Err("the audit log is append-only")
         if query.hint is not None:
             return Choice(Target_Source(query.hint), "hint")
         if query.tenant is not None:
             return Choice(Target_Group(query.tenant), "tenant")
-        if "audit_log" in host.tables():
-            if query.verb == Verb.DELETE:
-                raise Err("the audit log is append-only")
+        if is_audit:
             return Choice(Target_Group(self.audit), "audit log")
         return Choice(Target_Group(host.default_key()), "default")

@@ -1,4 +1,6 @@
-//! Routes as `standard` does, with one rule of its own: the audit log has its own source.
+//! Routes as `standard` does, but the audit log has its own source and is append-only.
+//! A policy does not see the statements inside a transaction, so also revoke the
+//! right to change the log in the database.
 
 use pointsman_policy::{Choice, Host, Policy, Query, Verb, standard};
 
@@ -12,14 +14,20 @@ struct Audit {
 impl Policy for Audit {
     fn route(&self, query: &Query, host: &dyn Host) -> Result<Choice, String> {
         let is_shared = query.hint.is_none() && query.tenant.is_none();
-        if is_shared && host.tables().iter().any(|table| table == "audit_log") {
-            if query.verb == Verb::Delete {
-                return Err("the audit log is append-only".into());
-            }
+        let is_audit = host.tables().iter().any(|table| is_audit_log(table));
+        if is_audit && matches!(query.verb, Verb::Update | Verb::Delete | Verb::Merge | Verb::Ddl) {
+            return Err("the audit log is append-only".into());
+        }
+        if is_audit && is_shared {
             return Ok(Choice::group(self.audit.as_deref().unwrap_or("audit"), "audit log"));
         }
         Ok(standard(query, host))
     }
+}
+
+/// A table is named as the statement wrote it, perhaps with its schema.
+fn is_audit_log(table: &str) -> bool {
+    table.rsplit('.').next().is_some_and(|name| name.eq_ignore_ascii_case("audit_log"))
 }
 
 pointsman_policy::export!(Audit);
