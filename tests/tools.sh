@@ -5,7 +5,7 @@
 # the project's own folders.
 
 target=$(realpath -m "${CARGO_TARGET_DIR:-target}")
-PATH=$target/python/bin:$PWD/tests/browser/node_modules/.bin:$PATH:/usr/sbin
+PATH=$target/python/bin:$target/npm/bin:$PWD/tests/browser/node_modules/.bin:$PATH:/usr/sbin
 
 # Each argument is PROGRAM:PACKAGE, where PROGRAM may also be a pattern for a path.
 need_packages() {
@@ -42,11 +42,23 @@ need_node_tools() {
   cp tests/browser/package.json tests/browser/node_modules/installed.json
 }
 
+# Prints the commands in the manual's table of languages that match this pattern.
+manual_says() {
+  grep -E '^\| .(rust|python|js|c|go). \|' docs/policies.md | tr '\140' '\n' | grep -E "^$1"
+}
+
+# By the manual's own lines, so that the tests fail if those stop working.
 need_policy_toolchains() {
   need_python_tools
   need_node_tools
+  local lines
+  lines=$(manual_says '(pip|npm) install ')
+  if [[ ! -f $target/python/toolchains.txt || $(<"$target/python/toolchains.txt") != "$lines" ]]; then
+    PIP_QUIET=1 npm_config_loglevel=error npm_config_prefix=$target/npm bash -ec "$lines"
+    echo "$lines" >"$target/python/toolchains.txt"
+  fi
   [[ -d $(rustc --print target-libdir --target wasm32-unknown-unknown) || -d /usr/lib/rustlib/src/rust/library ]] && return
   # Without the target, `pointsman policy build` makes it from the source that Debian's compiler has.
-  timeout 120 rustup target add wasm32-unknown-unknown 2>/dev/null ||
+  timeout 120 bash -c "$(manual_says 'rustup ')" 2>/dev/null ||
     need_packages /usr/bin/rustc:rustc-web /usr/bin/cargo:cargo-web /usr/lib/rustlib/src/rust/library:rust-web-src
 }
