@@ -18,6 +18,7 @@ mod tests;
 mod tree;
 mod writes;
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::atomic::AtomicU32;
 use std::sync::{Arc, OnceLock};
@@ -77,7 +78,7 @@ impl fmt::Display for Access {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Verb {
     Select,
     Insert,
@@ -95,7 +96,11 @@ impl Verb {
         ["select", "insert", "update", "delete", "merge", "call", "ddl", "begin", "other"][self as usize]
     }
 
-    /// A policy sees one verb for a text, so a harmless part must not hide one that it would refuse.
+    fn may_write(self) -> bool {
+        !matches!(self, Self::Select | Self::Begin | Self::Other)
+    }
+
+    /// A text is routed by one verb, so a harmless part must not stand for the whole.
     fn graver(self, other: Self) -> Self {
         use Verb::{Begin, Call, Ddl, Delete, Insert, Merge, Other, Select, Update};
         let gravest_first = [Ddl, Delete, Merge, Update, Insert, Call, Begin, Select];
@@ -153,11 +158,14 @@ pub(crate) struct Facts {
     pub(crate) tables: Vec<String>,
     pub(crate) residue: Residue,
     pub(crate) boundary: Option<Boundary>,
+    /// Each verb of the text that may write, with the tables of the statements that have it.
+    writes: BTreeMap<Verb, Vec<String>>,
 }
 
 impl Facts {
     fn new(verb: Verb, Effect { access, residue }: Effect) -> Self {
-        Self { access, verb, tables: Vec::new(), residue, boundary: None }
+        let writes = BTreeMap::from_iter(verb.may_write().then(|| (verb, Vec::new())));
+        Self { access, verb, tables: Vec::new(), residue, boundary: None, writes }
     }
 
     fn of(text: &str, dialect: Dialect, shapes: &Shapes) -> Self {
@@ -173,8 +181,10 @@ impl Facts {
         if is_long {
             facts = Self { boundary: None, ..facts.then(Self::new(Verb::Other, Effect::OPAQUE)) };
         }
-        facts.tables.sort_unstable();
-        facts.tables.dedup();
+        for tables in facts.writes.values_mut().chain([&mut facts.tables]) {
+            tables.sort_unstable();
+            tables.dedup();
+        }
         facts
     }
 
@@ -190,30 +200,38 @@ impl Facts {
     fn of_one(tokens: &[Token], dialect: Dialect, shapes: &Shapes) -> Self {
         let shown = keywords::scan(tokens, dialect);
         let facts = Self { boundary: shown.boundary, ..Self::new(shown.verb, shown.effect) };
-        let guess = || Self::guess(shown.body.unwrap_or(tokens), dialect, 0);
-        match shown.body.map(|body| shapes.inspect(body, dialect)) {
+        let body = shown.body.unwrap_or(tokens);
+        let guess = || Self::guess(body, dialect, 0);
+        let mut facts = match shown.body.map(|body| shapes.inspect(body, dialect)) {
             None => facts.then(guess()),
             Some(None) => facts.then(Self::new(Verb::Other, Effect::OPAQUE)).then(guess()),
-            Some(Some(Parsed { effect, tables, verb })) => {
-                let is_whole = match verb {
-                    Some(_) => !tables.is_empty() || effect.access == Access::Read,
-                    None => !tables.is_empty() && shown.verb == Verb::Ddl,
+            Some(Some(Parsed { effect, tables, writes, is_query_or_write })) => {
+                let is_whole = match is_query_or_write {
+                    true => !tables.is_empty() || effect.access == Access::Read,
+                    false => !tables.is_empty() && shown.verb == Verb::Ddl && lexer::bare_at(body, 0) != "alter",
                 };
-                let facts = facts.then(Self { tables, ..Self::new(verb.unwrap_or(Verb::Other), effect) });
+                let verb = if is_query_or_write { Verb::Select } else { Verb::Other };
+                let facts = writes.into_iter().fold(facts, Self::then_write);
+                let facts = facts.then(Self { tables, ..Self::new(verb, effect) });
                 if is_whole { facts } else { facts.then(guess()) }
             }
+        };
+        // `CREATE TABLE ... AS` runs its query. Any other definition only stores the writes in it.
+        if shown.verb == Verb::Ddl && !body.iter().take(4).any(|token| token.bare() == "table") {
+            facts.writes.retain(|verb, _| *verb == Verb::Ddl);
         }
+        facts.writes.values_mut().for_each(|tables| tables.clone_from(&facts.tables));
+        facts
     }
 
     /// What keywords suggest of a statement that is not understood. It errs towards the gravest
     /// verb, and towards naming a table. `depth` counts the strings that the statement is inside.
     fn guess(tokens: &[Token], dialect: Dialect, depth: usize) -> Self {
-        let verb = writes::gravest_verb(tokens, dialect);
-        let facts = Self::new(verb.unwrap_or(Verb::Other), verb.map_or(Effect::READ, |_| Effect::WRITE));
+        let facts = writes::verbs(tokens, dialect).fold(Self::new(Verb::Other, Effect::READ), Self::then_write);
         let facts = Self { tables: tables::guess(tokens, dialect), ..facts };
         let embedded = writes::embedded_code(tokens, dialect, depth > 0).into_iter().filter(|_| depth < MAX_EMBEDDING);
         embedded.fold(facts, |facts, code| {
-            let mut tokens = lexer::lex(crate::error::clip(code, MAX_TEXT_BYTES), dialect, Conditionals::Run).tokens;
+            let mut tokens = lexer::lex(crate::error::clip(&code, MAX_TEXT_BYTES), dialect, Conditionals::Run).tokens;
             writes::normalise(&mut tokens, dialect);
             facts.then(Self::guess(&tokens, dialect, depth + 1))
         })
@@ -226,38 +244,47 @@ impl Facts {
         self.residue = self.residue.max(next.residue);
         self.boundary = next.boundary.or(self.boundary);
         self.tables.extend(next.tables);
+        next.writes.into_iter().for_each(|(verb, tables)| self.writes.entry(verb).or_default().extend(tables));
         self
+    }
+
+    fn then_write(self, verb: Verb) -> Self {
+        self.then(Self::new(verb, Effect::WRITE))
     }
 }
 
 /// A text with its facts.
 #[derive(Debug)]
 pub(crate) struct Statement {
-    pub(crate) text: Box<str>,
+    pub(crate) text: Arc<str>,
     pub(crate) dialect: Dialect,
     pub(crate) facts: Facts,
-    /// For a text that writes and leaves a transaction open: the same with the verb of its writes.
-    /// A policy may refuse either.
-    pub(crate) as_write: Option<Arc<Self>>,
+    /// The same text under each other verb that it writes with. A policy may refuse any of them.
+    pub(crate) other_writes: Box<[Arc<Self>]>,
     /// Roughly how often it has been routed.
     pub(crate) uses: AtomicU32,
     masked: OnceLock<String>,
 }
 
 impl Statement {
-    fn new(text: &str, dialect: Dialect, facts: Facts) -> Self {
-        Self { text: text.into(), dialect, facts, as_write: None, uses: AtomicU32::new(0), masked: OnceLock::new() }
+    fn new(text: impl Into<Arc<str>>, dialect: Dialect, facts: Facts) -> Self {
+        let (text, other_writes) = (text.into(), Box::default());
+        Self { text, dialect, facts, other_writes, uses: AtomicU32::new(0), masked: OnceLock::new() }
     }
 
     fn read(text: &str, dialect: Dialect, shapes: &Shapes) -> Self {
-        let facts = Facts::of(text, dialect, shapes);
-        if facts.boundary != Some(Boundary::Opens) {
-            return Self::new(text, dialect, facts);
-        }
+        let mut facts = Facts::of(text, dialect, shapes);
         // Whatever follows it will not be routed, so it goes where a transaction would.
-        let writes = facts.verb.graver(Verb::Begin) != Verb::Begin;
-        let as_write = writes.then(|| Arc::new(Self::new(text, dialect, facts.clone())));
-        Self { as_write, ..Self::new(text, dialect, Facts { verb: Verb::Begin, ..facts }) }
+        if facts.boundary == Some(Boundary::Opens) {
+            facts.verb = Verb::Begin;
+        }
+        let text = Arc::<str>::from(text);
+        let other_writes = (std::mem::take(&mut facts.writes).into_iter())
+            .filter(|(verb, _)| *verb != facts.verb)
+            .map(|(verb, tables)| Facts { verb, tables, ..facts.clone() })
+            .map(|facts| Arc::new(Self::new(Arc::clone(&text), dialect, facts)))
+            .collect();
+        Self { other_writes, ..Self::new(text, dialect, facts) }
     }
 
     /// A text that is not read, and so is taken at its worst.

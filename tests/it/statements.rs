@@ -120,6 +120,29 @@ async fn no_spelling_of_a_delete_slips_past_a_rule() {
     }
 }
 
+#[tokio::test]
+async fn a_graver_verb_hides_no_write_from_a_rule() {
+    let router = reader().await;
+    for (dialect, verb, is_refused, sql) in [
+        ("postgres", "update", true, "with u as (update orders set total = 1 returning id) delete from customers"),
+        ("sqlite", "insert", true, "insert into orders (id) values (1); delete from customers"),
+        ("postgres", "call", true, "do $$ begin truncate orders; end $$"),
+        // Each verb has the tables of its own statement.
+        ("mysql", "insert", false, "select * from orders; insert into customers values (1); drop table spare"),
+        // These store a write, and do not run it.
+        ("sqlite", "delete", false, "create trigger t after insert on t begin select 1; delete from orders; end"),
+        ("mysql", "delete", false, "create procedure p() begin select 1; delete from orders; end"),
+        ("postgres", "delete", false, "create rule r as on insert to customers do also delete from orders"),
+        ("postgres", "delete", false, "create procedure p() begin atomic select 1; delete from orders; end"),
+        ("mysql", "delete", false, "create table items (id int references orders (id) on delete cascade) ¿"),
+    ] {
+        let rules = json!({"rules": [{"verb": verb, "table": "orders", "refuse": "no"}]});
+        router.policies().upload(Policy::builtin("rules").settings(rules)).await.unwrap();
+        let refusal = router.explain(Context::using(dialect), sql).await.err();
+        assert_eq!(refusal.as_ref().map(RouteError::message), is_refused.then_some("no"), "{sql}");
+    }
+}
+
 /// Every keyword that a server takes for a table's name, whether or not the statement then parses.
 #[tokio::test]
 async fn a_table_with_a_keyword_for_its_name_is_named() {

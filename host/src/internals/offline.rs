@@ -181,8 +181,10 @@ impl Offline {
             let question = Question { statement, context, directory: &snapshot.directory };
             native_answer(&decide(&native_question(&snapshot, question, settings)))
         };
-        statement.as_write.as_ref().map(ask).transpose()?;
         let choice = ask(&statement)?;
+        for write in &statement.other_writes {
+            ask(write)?;
+        }
         let policy = "native".into();
         let routed = match snapshot.table.get(choice.target.key()) {
             Some(found) => {

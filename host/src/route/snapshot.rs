@@ -55,11 +55,11 @@ impl Snapshot {
     ) -> Result<Decision<'_>, RouteError> {
         self.admit(context)?;
         let ask = |statement| self.lineup.decide(Question { statement, context, directory: &self.directory });
-        if let Some(write) = &statement.as_write {
-            ask(write).0?;
-        }
         let (answer, version) = ask(statement);
         let choice = answer.map_err(RouteError::from)?;
+        for write in &statement.other_writes {
+            ask(write).0?;
+        }
         let placed = match self.table.get(choice.target.key()) {
             Some(found) => Some((found, self.place(found, &choice.target, statement, context, avoid)?)),
             None => None,

@@ -98,6 +98,7 @@ pub(super) fn guess(tokens: &[Token], dialect: Dialect) -> Vec<String> {
 fn introduces(tokens: &[Token], index: usize) -> Option<Next> {
     let (first, before) = (bare_at(tokens, 0), bare_at(tokens, index.wrapping_sub(1)));
     let is_definition = matches!(first, "create" | "alter" | "drop" | "grant" | "revoke" | "deny");
+    let alters_table = first == "alter" && matches!(bare_at(tokens, 1), "table" | "view" | "materialized");
     // In a definition, these also name privileges and a trigger's events.
     let names_an_event =
         is_definition && matches!(before, "grant" | "revoke" | "deny" | "," | "or" | "before" | "after" | "of");
@@ -113,11 +114,15 @@ fn introduces(tokens: &[Token], index: usize) -> Option<Next> {
         "replace" if before == "or" || bare_at(tokens, index + 1) == "(" => return None,
         "from" | "update" | "join" | "straight_join" | "using" => Next::Sources,
         "table" if matches!(before, "drop" | "on") || !(is_definition || before == "into") => Next::Targets,
+        "tables" if before == "drop" || (before == "temporary" && first == "drop") => Next::Targets,
         "truncate" | "lock" => Next::Targets,
         "on" if matches!(first, "grant" | "revoke") => Next::Targets,
         "vacuum" | "analyze" | "analyse" if index == 0 => Next::Targets,
         "describe" | "desc" | "handler" | "cluster" if index == 0 => Next::Target,
         "to" if first == "rename" => Next::Targets,
+        // Not `RENAME a TO b` or `RENAME COLUMN a TO b`.
+        "rename" if alters_table && [2, 3].iter().all(|ahead| bare_at(tokens, index + ahead) != "to") => Next::Target,
+        "partition" if matches!(before, "attach" | "detach") => Next::Target,
         "on" if is_definition && !tokens[..index].iter().rev().take(256).any(|token| token.bare() == "join") => {
             Next::Target
         }
@@ -157,6 +162,8 @@ fn modifier_length(keyword: &str, tokens: &[Token]) -> usize {
         (_, "table" | "into" | "lateral" | ".") => 1,
         ("insert" | "replace" | "update", "ignore" | "low_priority" | "high_priority" | "delayed")
         | ("view", "concurrently")
+        | ("rename", "to" | "as")
+        | ("copy", "binary")
         | ("vacuum" | "analyze" | "analyse" | "cluster", "full" | "freeze" | "verbose" | "analyze") => 1,
         ("into", "temp" | "temporary" | "unlogged" | "local" | "global")
         | ("analyze", "local" | "no_write_to_binlog")

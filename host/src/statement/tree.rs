@@ -24,9 +24,9 @@ const STACK_BYTES_PER_WORD: usize = 512;
 pub(super) struct Parsed {
     pub(super) effect: Effect,
     pub(super) tables: Vec<String>,
-    /// The gravest verb of a query or a write. Absent for any other statement, where the tree marks
-    /// only some names as tables.
-    pub(super) verb: Option<Verb>,
+    pub(super) writes: Vec<Verb>,
+    /// In any other statement, the tree marks only some names as tables.
+    pub(super) is_query_or_write: bool,
 }
 
 /// Parses each shape once. Texts that differ only in literals, comments or case have one shape.
@@ -73,7 +73,7 @@ fn parse(spelling: &str, words: usize, dialect: Dialect, functions: &Functions) 
     let stack = (256 << 10) + words * STACK_BYTES_PER_WORD;
     stacker::maybe_grow(stack, 2 * stack, || {
         let statements = Parser::parse_sql(grammar, spelling).ok()?;
-        let found = Parsed { effect: Effect::READ, tables: Vec::new(), verb: Some(Verb::Select) };
+        let found = Parsed { effect: Effect::READ, tables: Vec::new(), writes: Vec::new(), is_query_or_write: true };
         let mut walk = Walk {
             dialect,
             functions,
@@ -207,11 +207,11 @@ impl Visitor for Walk<'_> {
                     _ => {}
                 }
                 self.demand(Effect::OPAQUE);
-                self.found.verb = None;
+                self.found.is_query_or_write = false;
                 return ControlFlow::Continue(());
             }
         };
-        self.found.verb = self.found.verb.map(|other| other.graver(verb));
+        self.found.writes.push(verb);
         self.demand(Effect::WRITE);
         ControlFlow::Continue(())
     }

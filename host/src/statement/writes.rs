@@ -6,10 +6,10 @@ use super::Verb;
 use super::lexer::{Token, bare_at};
 use crate::Dialect;
 
-/// The gravest write that starts anywhere in `tokens`. A name can be taken for a keyword here, so
-/// this is for statements that the parser does not understand.
-pub(super) fn gravest_verb(tokens: &[Token], dialect: Dialect) -> Option<Verb> {
-    starts(tokens, dialect).map(|(_, verb)| verb).reduce(Verb::graver)
+/// The verb of each write that starts anywhere in `tokens`. A name can be taken for a keyword here,
+/// so this is for statements that the parser does not understand.
+pub(super) fn verbs<'t>(tokens: &'t [Token], dialect: Dialect) -> impl Iterator<Item = Verb> + 't {
+    starts(tokens, dialect).map(|(_, verb)| verb)
 }
 
 /// The index and verb of each keyword that starts a write.
@@ -141,20 +141,33 @@ fn remove(tokens: &mut Vec<Token>, indices: Vec<usize>) {
     });
 }
 
-/// The strings in a statement that the server will run as SQL. `is_block` says that the statement is
-/// itself such a string.
-pub(super) fn embedded_code<'t>(tokens: &'t [Token], dialect: Dialect, is_block: bool) -> Vec<&'t str> {
+/// The SQL that a statement gives its server to run, in strings. `is_block` says that the statement
+/// is itself such a string.
+pub(super) fn embedded_code(tokens: &[Token], dialect: Dialect, is_block: bool) -> Vec<String> {
     let back = |index: usize, count: usize| bare_at(tokens, index.wrapping_sub(count));
-    let is_code = |index: usize| match (dialect, back(index, 3), back(index, 2), back(index, 1)) {
-        (Dialect::Postgres, ..) if !is_block => bare_at(tokens, 0) == "do",
-        (Dialect::Postgres, _, _, "execute") | (Dialect::Postgres, "execute", "format", "(") => true,
+    let starts_code = |&index: &usize| match (dialect, back(index, 3), back(index, 2), back(index, 1)) {
+        (Dialect::Postgres, ..) if !is_block => {
+            bare_at(tokens, 0) == "do" && index > 0 && tokens[index].is_text() && tokens[index - 1].name().is_some()
+        }
+        (Dialect::Postgres, _, _, "execute") => true,
         (Dialect::MySql, _, "execute", "immediate") | (Dialect::MySql, "prepare", _, "from") => true,
-        (Dialect::SqlServer, _, "exec" | "execute", "(") | (Dialect::SqlServer, _, _, "sp_executesql") => true,
+        (Dialect::SqlServer, _, _, "exec" | "execute" | "sp_executesql") => true,
         _ => false,
     };
-    let code = tokens.iter().enumerate().filter_map(|(index, token)| match token {
-        Token::Text(text) if is_code(index) => Some(&**text),
-        _ => None,
-    });
-    code.collect()
+    (0..tokens.len()).filter(starts_code).map(|index| joined_strings(&tokens[index..])).collect()
+}
+
+/// The constant start of the string expression that starts `tokens`.
+fn joined_strings(tokens: &[Token]) -> String {
+    let (mut joined, mut in_concat) = (String::new(), false);
+    for token in tokens {
+        match (token, token.bare()) {
+            (Token::Text(text), _) => joined.push_str(text),
+            (_, "concat") => in_concat = true,
+            (_, "(" | ")" | "||" | "+" | "format") => {}
+            (_, ",") if in_concat => {}
+            _ => break,
+        }
+    }
+    joined
 }

@@ -17,3 +17,6 @@ delete o from customers c straight_join orders o
 /*M! execute immediate 'delete from orders' */ /*!80000 with c as (select 1) delete o from orders o, c */
 prepare purging from 'delete from orders where note = \'a\''; execute purging
 delete from orders; begin
+prepare purging from 'delete from orders'; execute purging; drop table if exists spare
+/*M! execute immediate 'delete ' 'from orders' */ /*!80000 delete from orders */
+/*M! execute immediate (concat('delete from ', 'orders')) */ /*!80000 delete from orders */

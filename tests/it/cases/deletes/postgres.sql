@@ -23,3 +23,6 @@ do $do$ begin execute 'delete from orders'; end $do$
 select 1; delete from orders; select 2
 begin; delete from orders; commit
 begin; delete from orders; commit; begin
+delete from orders; comment on table orders is 'empty'
+create temp table if not exists gone as with d as (delete from orders returning id) select * from d
+do $$ begin execute 'delete ' || 'from orders'; create table if not exists spare (); end $$

@@ -6,3 +6,4 @@ with orders as (select 1) delete from orders
 with orders(n) as not materialized (select 1) delete from orders where id not in (select 2) and note glob '*'
 with orders as (select 1) delete from orders where 2 not in orders
 delete from orders; begin
+delete from orders; drop table if exists spare
