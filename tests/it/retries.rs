@@ -59,6 +59,7 @@ async fn long_running(server: &Server, database: &str) -> String {
 async fn a_long_read_that_an_operator_ends_is_not_sent_again(engine: Engine) {
     let cluster = Cluster::shared(engine);
     let (database, replica) = (cluster.database(""), &cluster.replicas[0]);
+    log();
     for (server, is_typed) in [(replica, true), (replica, false), (&cluster.primary, true)] {
         let mut builder = Router::builder().source("main", cluster.primary.url(&database)).read_function("sleep");
         if server.port == replica.port {
@@ -77,6 +78,7 @@ async fn a_long_read_that_an_operator_ends_is_not_sent_again(engine: Engine) {
         assert!(without_waiting(read).await.unwrap().is_err());
         assert_has(router.metrics(), "pointsman_retries_total 0\n");
     }
+    assert_has(log(), "and is not sent again source=\"r1\"");
 }
 
 async fn a_long_read_whose_server_stops_moves_and_that_is_logged(engine: Engine) {

@@ -262,6 +262,13 @@ impl Trip {
         let cause = self.routed().member().spec.address.scrub(&error.to_string());
         match failure {
             Failure::Terminated if self.is_repeatable() && Box::pin(self.was_stopped()).await => {
+                let (source, sql) = (&*self.routed().member().key, shown(&self.routed().statement));
+                tracing::warn!(
+                    source,
+                    sql,
+                    cause,
+                    "a long read was ended on a server that is up, and is not sent again"
+                );
                 return Err(self.give_up(error));
             }
             _ if failure.ends_connection() && self.is_repeatable() => self.retry(&cause),
