@@ -8,6 +8,7 @@ use pointsman::Catalog;
 use crate::support::*;
 
 on_both_servers!(
+    only_a_column_after_the_url_or_with_that_name_is_the_login,
     rows_are_looked_up_by_a_bound_key_and_followed,
     callers_that_race_open_one_pool,
     only_a_row_with_no_url_uses_the_template,
@@ -250,6 +251,22 @@ async fn rows_use_the_template(main: &str, typed: &[&str]) {
         let router = host(query.replace('@', "(select 'acme' as name) tenants where name = $1")).await;
         assert_eq!(who(&router, &Context::tenant("acme")).await.unwrap(), "acme");
         assert_eq!(kind(who(&router, &Context::tenant("stranger")).await), Kind::UnknownKey, "{query}");
+    }
+}
+
+async fn only_a_column_after_the_url_or_with_that_name_is_the_login(engine: Engine) {
+    let cluster = Cluster::shared(engine);
+    let (main, own) = (cluster.database(""), cluster.database("create table me as select 'acme' as name"));
+    let (url, stranger) = (cluster.primary.url(&own), cluster.primary.url_for("stranger", "wrong", &own));
+    for columns in [
+        format!("name, '{url}' as url"),
+        format!("name, 'eu' as region, '{url}' as URL"),
+        format!("'{stranger}' as url, 'app' as login, '{PASSWORD}' as secret"),
+        format!("'{PASSWORD}' as password, '{stranger}' as url, 'app' as username"),
+    ] {
+        let query = format!("select {columns} from (select 'acme' as name) tenants where name = $1");
+        let host = Router::builder().source("main", cluster.primary.url(&main)).catalog(Catalog::query("main", query));
+        assert_eq!(value(&host.build().await.unwrap(), &Context::tenant("acme"), "select name from me").await, "acme");
     }
 }
 

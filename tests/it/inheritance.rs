@@ -154,3 +154,18 @@ fn check_connect_points_out_a_search_path_that_the_server_gives_to_one_login() {
     save(&folder.path().join("a.ini"), format!("[main]\nurl = {main}\n[r1]\nurl = {replica}\nreplica_of = main"));
     assert_has(cli(folder.path(), "check --connect -c a.ini").ok(), "its search path differs");
 }
+
+#[test]
+fn check_connect_points_out_a_replica_whose_own_on_connect_leaves_out_the_role() {
+    let (cluster, folder) = (Cluster::shared(Engine::Postgres), TempDir::new().unwrap());
+    cluster.primary.admin("postgres", "create role narrow; grant narrow to app");
+    let database = cluster.database("");
+    let (main, replica) = (cluster.primary.url(&database), cluster.replicas[0].url(&database));
+    for (own, differs) in [("", false), ("on_connect = set work_mem = 8192", true)] {
+        let file = format!(
+            "[main]\nurl = {main}\non_connect = set role narrow\n[r1]\nurl = {replica}\nreplica_of = main\n{own}"
+        );
+        save(&folder.path().join("a.ini"), file);
+        assert_eq!(cli(folder.path(), "check --connect -c a.ini").ok().contains("does not act as the role"), differs);
+    }
+}

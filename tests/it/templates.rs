@@ -134,9 +134,18 @@ async fn a_login_a_role_or_a_setting_can_set_keys_apart() {
     assert_eq!(answer(&router, "none", "select current_user").await, Err(Kind::Forbidden));
 
     let setting = |value: &str| format!("{url}?options=-c%20app.tenant={value}");
-    let router = host(Source::new(setting("ours")), setting("{key}")).await;
-    let tenant = async |key| answer(&router, key, "show app.tenant").await;
-    assert_eq!((tenant("Acme").await, tenant("ours").await), (Ok("Acme".into()), Err(Kind::Forbidden)));
+    for declared in [Source::new(setting("ours")), Source::new(&url).on_connect("set app.tenant = 'ours'")] {
+        let router = host(declared, setting("{key}")).await;
+        let tenant = async |key| answer(&router, key, "show app.tenant").await;
+        assert_eq!((tenant("Acme").await, tenant("ours").await), (Ok("Acme".into()), Err(Kind::Forbidden)));
+    }
+    let router = host(Source::new(&url), Source::new(setting("{key}")).on_connect("set app.tenant = 'acme'")).await;
+    assert_eq!(answer(&router, "bolt", "show app.tenant").await, Err(Kind::Forbidden));
+
+    // The default search path starts with the login's own schema.
+    let declared = Source::new(format!("{url}?currentSchema=by_key"));
+    let router = host(declared, server.url_for("{key}", PASSWORD, &database)).await;
+    assert_eq!(answer(&router, "by_key", "select current_user").await, Err(Kind::Forbidden));
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -164,6 +173,46 @@ async fn mariadb_is_asked_whether_its_names_ignore_case() {
     folding.primary.admin("mysql", "create user ''@'%'; grant select on db_acme.* to ''@'%'");
     let router = host(Source::new("sqlite::memory:"), folding.primary.url_for("{key}", "", "db_acme")).await;
     assert_eq!(answer(&router, "anyone", "select database()").await, Err(Kind::Forbidden));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn use_in_on_connect_brings_no_two_sources_to_one_database() {
+    let cluster = Cluster::shared(Engine::MariaDb);
+    let [main, used, acme] = [(); 3].map(|()| cluster.database(""));
+    let (declared, template) = (Source::new(cluster.primary.url(&main)), Source::new(cluster.primary.url("{key}")));
+    let router = host(declared.clone().on_connect(format!("use {used}")), template.clone()).await;
+    let database = async |key| answer(&router, key, "select database()").await;
+    assert_eq!((database(&used).await, database(&acme).await), (Err(Kind::Forbidden), Ok(acme.clone())));
+
+    let router = host(declared, template.on_connect(format!("use {used}"))).await;
+    assert_eq!(answer(&router, &acme, "select database()").await, Err(Kind::Forbidden));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_open_key_is_refused_once_a_declared_source_has_its_data() {
+    let folder = TempDir::new().unwrap();
+    let (postgres, database) = schemas(&["acme", "bolt"]);
+    let in_database = |engine| {
+        let cluster = Cluster::shared(engine);
+        (cluster.primary.url("{key}"), [(); 2].map(|()| cluster.database("")))
+    };
+    for (template, [taken, kept]) in [
+        (format!("{}?currentSchema={{key}}", postgres.primary.url(&database)), ["acme", "bolt"].map(String::from)),
+        (format!("sqlite:{}/{{key}}.db?mode=rwc", folder.path().display()), ["acme", "bolt"].map(String::from)),
+        in_database(Engine::Postgres),
+        in_database(Engine::MariaDb),
+    ] {
+        let rows = Catalog::query("shop", "select 1 where $1 <> ''").with_template(&template);
+        for catalog in [Catalog::template(&template), rows] {
+            let router = Router::builder().source("shop", "sqlite::memory:").catalog(catalog).build().await.unwrap();
+            let both =
+                async || [answer(&router, &taken, "select 'a'").await, answer(&router, &kept, "select 'a'").await];
+            assert_eq!(both().await, [Ok("a".into()), Ok("a".into())]);
+            let url = template.replace("{key}", &taken).replace("127.0.0.1", "localhost");
+            router.sources().put("big", Source::new(url).tenant("big")).await.unwrap();
+            assert_eq!(both().await, [Err(Kind::Forbidden), Ok("a".into())], "{template}");
+        }
+    }
 }
 
 on_both_servers!(two_names_of_one_server_are_found_out);
@@ -228,6 +277,10 @@ fn check_refuses_a_template_whose_key_makes_no_difference_and_explain_a_key_that
         "url_template = 'postgres://{key}@db/shop'\nusername = 'app'",
     ] {
         assert_has(with(catalog, "check").err, "all keys would share one database");
+    }
+    for (path, is_shared) in [("public,{key}", true), ("{key},public", false)] {
+        let checked = with(&format!("url_template = 'postgres://db/shop?currentSchema={path}'"), "check --json");
+        assert_eq!(checked.ok().contains("put `{key}` first"), is_shared);
     }
     for (template, key, cause) in [
         ("postgres://db/shop?currentSchema={key}", "ACME", "must be in lower case"),

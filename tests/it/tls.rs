@@ -176,6 +176,7 @@ async fn tls_is_used_and_verified_when_asked_for(engine: Engine) {
         Engine::Postgres => ["ssl=true&sslrootcert", "sslmode=verify-ca&sslrootcert"],
         Engine::MariaDb => ["sslMode=VERIFY_IDENTITY&serverSslCert", "useSSL=true&serverSslCert"],
     };
+    std::fs::create_dir_all(format!("{folder}/folder.crt")).unwrap();
     for asks in spellings {
         let connect = |authority: &str| {
             Router::builder().source("main", format!("{url}?{asks}={folder}/{authority}.crt")).build()
@@ -188,6 +189,7 @@ async fn tls_is_used_and_verified_when_asked_for(engine: Engine) {
         assert_has(used, "AES");
         assert_has(connect("stranger").await.unwrap_err(), "certificate");
         assert_has(connect("missing").await.unwrap_err(), "missing.crt cannot be read");
+        assert_has(connect("folder").await.unwrap_err(), "folder.crt cannot be read");
     }
 }
 

@@ -139,6 +139,14 @@ impl Catalog {
         Ok(Template::parse(&self.prototype)?.instantiate(key, login)?)
     }
 
+    pub(super) fn warning(&self) -> Option<String> {
+        let shared = crate::error::quoted(&Template::parse(&self.prototype).ok()?.shared_first_schema()?);
+        Some(format!(
+            "the catalog's `url_template` has the schema {shared} before the key's, so all keys create their tables \
+             there, and find its tables first: put `{{key}}` first"
+        ))
+    }
+
     pub(super) fn check(&self) -> Result<(), String> {
         if !self.has_look_up() && !self.has_template() {
             return Err("it needs `source` and `query`, or a `url_template`".into());

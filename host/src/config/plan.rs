@@ -145,6 +145,7 @@ impl Plan {
         plan.default = default.map_err(ConfigError::invalid)?;
         plan.check_references(config).map_err(ConfigError::invalid)?;
         plan.pass_on_to_replicas();
+        plan.warnings.extend(config.catalog.as_ref().and_then(Catalog::warning));
         if !ignored.is_empty() {
             ignored.sort_unstable();
             ignored.dedup();

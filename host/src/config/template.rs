@@ -2,6 +2,8 @@
 //!
 //! These rules need no server. Those that do are in the catalog's `isolation`.
 
+use std::collections::BTreeMap;
+
 use super::address::schemas_in;
 use super::{Address, Secret, Source};
 use crate::Dialect;
@@ -21,13 +23,17 @@ pub(crate) struct KeyedParts {
     pub(crate) schemas: Vec<String>,
     pub(crate) logins: Vec<String>,
     /// The service's own settings, such as `app.tenant`, with their values.
-    pub(crate) settings: Vec<(String, String)>,
+    pub(crate) settings: BTreeMap<String, String>,
 }
 
 impl KeyedParts {
     /// Whether the key picks a part of a database, and not a whole one.
     pub(crate) fn shares_database(&self) -> bool {
         !(self.schemas.is_empty() && self.logins.is_empty() && self.settings.is_empty())
+    }
+
+    pub(crate) fn setting_names(&self) -> Vec<String> {
+        self.settings.keys().cloned().collect()
     }
 }
 
@@ -53,6 +59,13 @@ impl<'a> Template<'a> {
             return Ok(());
         }
         Err("all keys would share one database: put `{key}` in the host, the database, the login or `currentSchema`")
+    }
+
+    /// A schema that all keys have on their path before their own.
+    pub(super) fn shared_first_schema(&self) -> Option<String> {
+        let (path, parts) = (search_path(&self.marked), self.parts(MARK));
+        let has_only_schemas = !(parts.has_server || parts.has_database || parts.schemas.is_empty());
+        path.into_iter().next().filter(|first| has_only_schemas && !first.contains(MARK) && first != "$user")
     }
 
     /// The source for `key`, or why that key cannot go into the template. `login` is from the key's row.
@@ -97,7 +110,7 @@ impl<'a> Template<'a> {
                 "search_path" => parts.schemas = schemas_in(&value).iter().filter_map(|schema| fill(schema)).collect(),
                 "role" => parts.logins.extend(fill(&value)),
                 "application_name" => {}
-                _ if name.contains('.') => parts.settings.push((name, value.replace(MARK, key))),
+                _ if name.contains('.') => drop(parts.settings.insert(name, value.replace(MARK, key))),
                 // A gateway's way to pick a server, such as `endpoint`.
                 _ => parts.has_server = true,
             }
@@ -108,9 +121,7 @@ impl<'a> Template<'a> {
     }
 
     fn check_schemas(&self, key: &str, address: &Address, own: &[String]) -> Result<(), &'static str> {
-        let path =
-            |address: &Address| address.settings().get("search_path").map_or(Vec::new(), |path| schemas_in(path));
-        let (read, patterns) = (path(address), path(&self.marked));
+        let (read, patterns) = (search_path(address), search_path(&self.marked));
         for schema in own {
             if !read.contains(schema) {
                 return Err(UPPER_CASE);
@@ -139,6 +150,10 @@ fn url(template: &Source, key: &str) -> String {
 fn address(template: &Source, key: &str) -> Result<Address, String> {
     let address = Address::parse(&url(template, key), "".as_ref(), &mut Vec::new())?;
     Ok(Address { username: template.username.clone().or(address.username), ..address })
+}
+
+fn search_path(address: &Address) -> Vec<String> {
+    address.settings().get("search_path").map_or(Vec::new(), |path| schemas_in(path))
 }
 
 /// Refuses a key that a resolver or a server would take for another.

@@ -32,7 +32,7 @@ async fn maintain(control: Weak<Control>) {
         snapshot.table.members().for_each(|member| member.pool.maintain());
         if let Some(catalog) = &snapshot.table.catalog {
             let drain = snapshot.settings.drain_timeout;
-            let due = catalog.maintain(drain);
+            let due = catalog.maintain(&snapshot.table, drain);
             let confirm = due.iter().map(|key| catalog.resolve(key, &snapshot.table, core.opener.as_ref(), drain));
             let _ = tokio::time::timeout(MAINTAIN_EVERY, futures_util::future::join_all(confirm)).await;
         }

@@ -13,8 +13,8 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 
-use self::isolation::Isolation;
-use self::lookup::NoSource;
+use self::isolation::{Isolation, Landing};
+use self::lookup::{Definition, NoSource};
 use super::budget::Budget;
 use super::group::{Group, Member};
 use super::pool::Pool;
@@ -53,6 +53,16 @@ struct Entry {
     confirmed: AtomicMoment,
     /// When the catalog last failed to answer for it.
     unconfirmed: AtomicMoment,
+    /// Present if its URL is the template's.
+    landing: Option<Arc<Landing>>,
+}
+
+impl Entry {
+    fn new(group: Arc<Group>, landing: Option<Arc<Landing>>) -> Self {
+        let confirmed = AtomicMoment::default();
+        confirmed.touch();
+        Self { group, confirmed, unconfirmed: AtomicMoment::default(), landing }
+    }
 }
 
 impl OpenCatalog {
@@ -78,13 +88,13 @@ impl OpenCatalog {
         self.open.pin().values().map(|entry| Arc::clone(&entry.group)).collect()
     }
 
-    fn is_fresh(&self, entry: &Entry) -> bool {
+    fn is_fresh(&self, entry: &Entry, table: &Table) -> bool {
         let is_within = |moment: Moment, period| moment != Moment::NEVER && moment.elapsed() < period;
-        let is_confirmed = !self.config.has_look_up()
-            || is_within(entry.confirmed.get(), self.config.refresh)
-            || is_within(entry.unconfirmed.get(), GRACE);
+        let is_confirmed = (!self.config.has_look_up() || is_within(entry.confirmed.get(), self.config.refresh))
+            && entry.landing.as_ref().is_none_or(|landing| landing.is_checked(table));
+        let may_serve = is_confirmed || is_within(entry.unconfirmed.get(), GRACE);
         // A paused source is left as it is, since its row is probably being changed.
-        (is_confirmed || entry.group.primary.gate.is_shut()) && !entry.group.primary.pool.is_retired()
+        (may_serve || entry.group.primary.gate.is_shut()) && !entry.group.primary.pool.is_retired()
     }
 
     /// The source with this key, looked up and opened if need be.
@@ -95,8 +105,9 @@ impl OpenCatalog {
         opener: Option<&Opener>,
         drain: Duration,
     ) -> Outcome {
-        let fresh =
-            || self.open.pin().get(key).filter(|entry| self.is_fresh(entry)).map(|entry| Arc::clone(&entry.group));
+        let fresh = || {
+            self.open.pin().get(key).filter(|entry| self.is_fresh(entry, table)).map(|entry| Arc::clone(&entry.group))
+        };
         if let Some(group) = fresh() {
             return Ok(Some(group));
         }
@@ -138,8 +149,9 @@ impl OpenCatalog {
             let message = format!("the catalog did not answer for {} in time", quoted(key));
             Err(NoSource::Unanswered(RouteErrorKind::Unavailable.because(message)))
         });
+        let found = self.check_again(key, &found, table).await.and(found);
         let touch = |stamp: fn(&Entry) -> &AtomicMoment| self.open.pin().get(key).map(|entry| stamp(entry).touch());
-        let group = match (found, &before) {
+        let opened = match (found, &before) {
             (_, Some(before)) if before.primary.gate.is_shut() => return Ok(Some(Arc::clone(before))),
             (Ok(found), Some(before)) if *before.primary.spec == found.spec => {
                 touch(|entry| &entry.confirmed);
@@ -156,15 +168,9 @@ impl OpenCatalog {
             (Err(NoSource::Refused(error) | NoSource::Unanswered(error)), _) => Err(error),
             (Err(NoSource::Unknown), _) => Ok(None),
         };
+        let group = opened.map(|entry| entry.map(|entry| self.keep(key, entry)));
         match &group {
             Ok(Some(group)) => {
-                let entry = Entry {
-                    group: Arc::clone(group),
-                    confirmed: AtomicMoment::default(),
-                    unconfirmed: AtomicMoment::default(),
-                };
-                entry.confirmed.touch();
-                self.open.pin().insert(Arc::clone(key), entry);
                 if self.is_closed.load(Ordering::SeqCst) {
                     tokio::spawn(group.primary.pool.retire(drain));
                 }
@@ -182,6 +188,34 @@ impl OpenCatalog {
             tokio::spawn(before.primary.pool.retire(drain));
         }
         group
+    }
+
+    fn keep(&self, key: &Arc<str>, entry: Entry) -> Arc<Group> {
+        let group = Arc::clone(&entry.group);
+        self.open.pin().insert(Arc::clone(key), entry);
+        group
+    }
+
+    /// Checks an open source that is to stay where it is against the sources declared since it opened.
+    async fn check_again(
+        &self,
+        key: &str,
+        found: &Result<Definition, NoSource>,
+        table: &Table,
+    ) -> Result<(), NoSource> {
+        let open = self.open.pin().get(key).and_then(|entry| Some((Arc::clone(&entry.group), entry.landing.clone()?)));
+        let Some((group, landing)) = open.filter(|(_, landing)| !landing.is_checked(table)) else { return Ok(()) };
+        let stays = match found {
+            Ok(found) => found.spec == *group.primary.spec,
+            Err(cause) => matches!(cause, NoSource::Unanswered(_)),
+        };
+        if !stays {
+            return Ok(());
+        }
+        self.isolation.check(&group.primary.pool, &landing, table).await.map_err(|error| match error.kind() {
+            RouteErrorKind::Forbidden => NoSource::Refused(error),
+            _ => NoSource::Unanswered(error),
+        })
     }
 
     /// A stand-in for the source that `key` would have, for a table that is only explained.
@@ -214,7 +248,7 @@ impl OpenCatalog {
 
     /// Closes idle connections, and then sources that have none left. Returns the keys of those
     /// that hold connections and are due to be confirmed.
-    pub(crate) fn maintain(&self, drain: Duration) -> Vec<Arc<str>> {
+    pub(crate) fn maintain(&self, table: &Table, drain: Duration) -> Vec<Arc<str>> {
         lock(&self.misses).retain(|_, when| when.elapsed() < MISSES_KEPT_FOR);
         let mut due = Vec::new();
         let open = self.open.pin();
@@ -223,7 +257,9 @@ impl OpenCatalog {
             let idle_timeout = spec.source.pool.idle_timeout;
             if pool.usage().0 > 0 {
                 pool.maintain();
-                due.extend((!self.is_fresh(entry) && entry.confirmed.get().elapsed() > GRACE).then(|| Arc::clone(key)));
+                due.extend(
+                    (!self.is_fresh(entry, table) && entry.confirmed.get().elapsed() > GRACE).then(|| Arc::clone(key)),
+                );
             } else if !idle_timeout.is_zero()
                 && pool.last_used.get().elapsed() > idle_timeout
                 && pool.in_flight() == 0

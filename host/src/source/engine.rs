@@ -12,6 +12,7 @@ pub(crate) mod sql_server;
 mod sqlite;
 
 use std::any::Any;
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -45,8 +46,8 @@ pub(crate) trait Engine: Any + Send + Sync {
         true
     }
 
-    /// Where a connection has landed, if its server can be asked.
-    async fn place(&self, _connection: &mut dyn Connection) -> Result<Option<Place>, Error> {
+    /// Where a connection has landed, with the values of `settings` there, if its server can be asked.
+    async fn place(&self, _connection: &mut dyn Connection, _settings: &[String]) -> Result<Option<Place>, Error> {
         Ok(None)
     }
 
@@ -192,9 +193,20 @@ pub(crate) struct Place {
     pub(crate) search_path: Vec<String>,
     /// The schemas of the search path that exist, and that it may use.
     pub(crate) usable_schemas: Vec<String>,
+    /// Those that were asked for, and have a value.
+    pub(crate) settings: BTreeMap<String, String>,
 }
 
 impl Place {
+    pub(crate) fn is_in(&self, database: &str) -> bool {
+        self.database == database || (self.ignores_case && self.database.eq_ignore_ascii_case(database))
+    }
+
+    /// The role that it acts as, if that is not its login.
+    pub(crate) fn role(&self) -> Option<&String> {
+        self.logins.last().filter(|&role| Some(role) != self.logins.first())
+    }
+
     /// What follows an `@` is a MySQL account's host, or is for a cloud's gateway.
     pub(crate) fn has_login(&self, login: &str) -> bool {
         self.logins.iter().any(|name| name == login || name.rsplit_once('@').is_some_and(|(name, _)| name == login))

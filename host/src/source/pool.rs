@@ -265,13 +265,17 @@ impl Pool {
     }
 
     /// Where its connections land, asked on one outside the pool.
-    pub(crate) async fn place(&self) -> Result<Option<Place>, RouteError> {
-        self.place_of(&mut *self.connect().await.map_err(|cause| cause.error)?).await
+    pub(crate) async fn place(&self, settings: &[String]) -> Result<Option<Place>, RouteError> {
+        self.place_of(&mut *self.connect().await.map_err(|cause| cause.error)?, settings).await
     }
 
-    pub(super) async fn place_of(&self, connection: &mut dyn Connection) -> Result<Option<Place>, RouteError> {
+    pub(super) async fn place_of(
+        &self,
+        connection: &mut dyn Connection,
+        settings: &[String],
+    ) -> Result<Option<Place>, RouteError> {
         let silence = |_| Err(std::io::Error::from(std::io::ErrorKind::TimedOut).into());
-        let place = timeout(CONNECT_TIMEOUT, self.engine().place(connection)).await.unwrap_or_else(silence);
+        let place = timeout(CONNECT_TIMEOUT, self.engine().place(connection, settings)).await.unwrap_or_else(silence);
         place.map_err(|error| self.unreachable(&error).error)
     }
 
@@ -348,7 +352,7 @@ impl Pool {
 /// The driver does not say which file it could not read.
 fn unreadable_tls_file(address: &Address, error: &sqlx::Error) -> Option<sqlx::Error> {
     let sqlx::Error::Io(error) = error else { return None };
-    let is_cause = |file: &&str| std::fs::File::open(file).is_err_and(|cause| cause.kind() == error.kind());
+    let is_cause = |file: &&str| std::fs::read(file).is_err_and(|cause| cause.kind() == error.kind());
     let file =
         ["ssl-ca", "ssl-cert", "ssl-key"].into_iter().filter_map(|name| address.parameter(name)).find(is_cause)?;
     Some(sqlx::Error::Configuration(format!("{file} cannot be read: {error}").into()))

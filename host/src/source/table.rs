@@ -28,6 +28,8 @@ pub(crate) struct Table {
     pub(crate) groups: Vec<Arc<Group>>,
     pub(crate) default: Option<String>,
     pub(crate) catalog: Option<Arc<OpenCatalog>>,
+    /// One more than that of the table before.
+    pub(super) generation: u64,
 }
 
 /// Where a key is. It has its own copy of what a decision asks first, since with thousands of
@@ -115,7 +117,8 @@ impl Table {
             Some(open) if open.config == *config => Arc::clone(open),
             _ => Arc::new(OpenCatalog::new(config.clone(), plan.folder.clone())),
         });
-        let mut table = Self { default: plan.default.clone(), catalog, ..Self::default() };
+        let generation = self.generation + 1;
+        let mut table = Self { default: plan.default.clone(), catalog, generation, ..Self::default() };
         for (key, spec) in plan.specs.iter().filter(|(_, spec)| !spec.is_replica()) {
             let before = self.get(key).filter(|found| found.replica.is_none()).map(|found| &*found.group);
             let mut group = Group::of_one(self.member(key, spec)?);

@@ -58,16 +58,13 @@ impl OpenCatalog {
                 return Err(NoSource::Refused(RouteErrorKind::Forbidden.because(message)));
             }
         };
-        // By name where the columns have our names, and otherwise in order.
-        let has_names = found.columns.iter().any(|name| name.eq_ignore_ascii_case("url"));
+        // By name where the columns have our names. The others count in order, if the URL comes first.
+        let place = |name: &str| found.columns.iter().position(|column| column.eq_ignore_ascii_case(name));
+        let has_names = place("url").is_some();
         let column = |name: &str, index: usize| {
-            let is_misplaced = found
-                .columns
-                .get(index)
-                .is_some_and(|other| other != name && ["username", "password"].contains(&&**other));
-            let by_place = || row.get(index).filter(|_| !is_misplaced && (!has_names || index > 0)).and_then(text_of);
-            let is_named = found.columns.iter().any(|column| column.eq_ignore_ascii_case(name));
-            if is_named { found.text(name) } else { by_place() }.filter(|text| !text.is_empty())
+            let is_free =
+                place("url").unwrap_or(0) == 0 && ![place("username"), place("password")].contains(&Some(index));
+            row.get(place(name).or(is_free.then_some(index))?).and_then(text_of).filter(|text| !text.is_empty())
         };
         let (username, password) = (column("username", 1), column("password", 2));
         // `select 1` and `select name` only say that the tenant exists. Anything else that is no URL is a fault.

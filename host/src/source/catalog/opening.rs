@@ -3,11 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::isolation::Landing;
 use super::lookup::Definition;
-use super::{OpenCatalog, Opener, Outcome};
+use super::{Entry, OpenCatalog, Opener};
 use crate::config::{KeyedParts, Spec};
 use crate::error::quoted;
-use crate::source::engine::{Failure, Place};
+use crate::source::engine::Failure;
 use crate::source::{Care, Group, Lease, Member, Pool, Table};
 use crate::{RouteError, RouteErrorKind};
 
@@ -19,7 +20,7 @@ impl OpenCatalog {
         before: Option<&Group>,
         table: &Table,
         opener: Option<Opener>,
-    ) -> Outcome {
+    ) -> Result<Option<Entry>, RouteError> {
         let pool = self.pool(key, spec)?;
         let lease = match pool.lease(pool.gate.enter_anyway()).await {
             Ok(lease) => lease,
@@ -29,11 +30,17 @@ impl OpenCatalog {
             }
             Err(cause) => return Err(cause.error),
         };
-        if let Some(keyed) = keyed {
-            let place = place(&pool, lease).await?;
-            self.isolation.check(&pool, place.as_ref(), &keyed, table).await?;
-            if let Some(schema) = missing_schema(&keyed, place)
-                && !self.let_hook_create(schema, &keyed, &pool, opener.as_ref()).await?
+        let landing = match keyed {
+            Some(keyed) => Some(Arc::new(land(&pool, lease, keyed).await?)),
+            None => {
+                drop(lease);
+                None
+            }
+        };
+        if let Some(landing) = &landing {
+            self.isolation.check(&pool, landing, table).await?;
+            if let Some(schema) = missing_schema(landing)
+                && !self.let_hook_create(schema, &landing.parts, &pool, opener.as_ref()).await?
             {
                 let message = format!("source {}: its schema does not exist, or its login may not use it", quoted(key));
                 return if self.config.has_look_up() {
@@ -42,8 +49,6 @@ impl OpenCatalog {
                     Ok(None)
                 };
             }
-        } else {
-            drop(lease);
         }
         pool.last_used.touch();
         let gate = before.map(|before| Arc::clone(&before.primary.gate)).unwrap_or_default();
@@ -51,7 +56,7 @@ impl OpenCatalog {
         if let Some(opener) = opener {
             opener(Arc::clone(&group)).await?;
         }
-        Ok(Some(group))
+        Ok(Some(Entry::new(group, landing)))
     }
 
     fn pool(&self, key: &Arc<str>, spec: Spec) -> Result<Arc<Pool>, RouteError> {
@@ -76,7 +81,7 @@ impl OpenCatalog {
         let outcome = opener(Arc::new(Group::of_one(member))).await;
         narrow.retire(Duration::from_secs(1)).await;
         let lease = pool.lease(pool.gate.enter_anyway()).await.map_err(|cause| cause.error)?;
-        match missing_schema(keyed, place(pool, lease).await?) {
+        match missing_schema(&land(pool, lease, keyed.clone()).await?) {
             // It may have failed after that, for want of the rest of the path. It is about to run again.
             None => Ok(true),
             Some(_) => outcome.map(|()| false),
@@ -84,15 +89,16 @@ impl OpenCatalog {
     }
 }
 
-/// On a connection of the pool, so that it counts against the catalog's budget.
-async fn place(pool: &Pool, mut lease: Lease) -> Result<Option<Place>, RouteError> {
+/// Asks on a connection of the pool, so that it counts against the catalog's budget.
+async fn land(pool: &Pool, mut lease: Lease, parts: KeyedParts) -> Result<Landing, RouteError> {
     lease.care = Care::Ping;
-    let place = pool.place_of(lease.connection().map_err(|error| pool.unreachable(&error).error)?).await?;
+    let connection = lease.connection().map_err(|error| pool.unreachable(&error).error)?;
+    let place = pool.place_of(connection, &parts.setting_names()).await?;
     lease.care = Care::None;
-    Ok(place)
+    Ok(Landing::new(parts, place))
 }
 
 /// The key's own schema, if the server would pass over it to the next one on the path.
-fn missing_schema(keyed: &KeyedParts, place: Option<Place>) -> Option<&String> {
-    keyed.schemas.first().filter(|schema| place.is_some_and(|place| !place.usable_schemas.contains(schema)))
+fn missing_schema(Landing { parts, place, .. }: &Landing) -> Option<&String> {
+    parts.schemas.first().filter(|schema| place.as_ref().is_some_and(|place| !place.usable_schemas.contains(schema)))
 }

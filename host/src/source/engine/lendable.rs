@@ -125,7 +125,7 @@ pub(crate) trait Flavour: Driver {
     /// The connection is used again only if that is as it was when it was new.
     async fn reset(connection: &mut Self::Connection, setup: &[String]) -> Result<Vec<Vec<Value>>, Error>;
 
-    async fn place(_connection: &mut dyn Connection) -> Result<Option<Place>, Error> {
+    async fn place(_connection: &mut dyn Connection, _settings: &[String]) -> Result<Option<Place>, Error> {
         Ok(None)
     }
 
@@ -312,8 +312,8 @@ impl<DB: Flavour> Engine for SqlxEngine<DB> {
         error.as_database_error().map_or_else(|| DB::classify_driver(error), DB::classify)
     }
 
-    async fn place(&self, connection: &mut dyn Connection) -> Result<Option<Place>, Error> {
-        DB::place(connection).await
+    async fn place(&self, connection: &mut dyn Connection, settings: &[String]) -> Result<Option<Place>, Error> {
+        DB::place(connection, settings).await
     }
 
     async fn sample(&self, primary: &mut dyn Connection, previous: Option<&Sample>) -> Result<Sample, Error> {

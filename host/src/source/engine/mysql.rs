@@ -141,7 +141,7 @@ impl Flavour for MySql {
         Ok(state)
     }
 
-    async fn place(connection: &mut dyn Connection) -> Result<Option<Place>, Error> {
+    async fn place(connection: &mut dyn Connection, _settings: &[String]) -> Result<Option<Place>, Error> {
         let found = connection.run(PLACE, None).await?;
         let text = |column| found.text(column).unwrap_or_default();
         Ok(Some(Place {

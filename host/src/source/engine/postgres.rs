@@ -3,6 +3,8 @@
 mod options;
 mod pgpass;
 
+use std::collections::BTreeMap;
+
 use async_trait::async_trait;
 use serde_json::Value;
 use sqlx::error::DatabaseError;
@@ -131,7 +133,12 @@ impl Flavour for Postgres {
         Ok(if prepared == 0 { Vec::new() } else { vec![vec![prepared.into()]] })
     }
 
-    async fn place(connection: &mut dyn Connection) -> Result<Option<Place>, Error> {
+    async fn place(connection: &mut dyn Connection, names: &[String]) -> Result<Option<Place>, Error> {
+        let mut settings = BTreeMap::new();
+        for name in names {
+            let found = connection.run("SELECT current_setting($1, true) AS value", Some(name)).await?;
+            settings.extend(found.text("value").map(|value| (name.clone(), value)));
+        }
         let found = connection.run(PLACE, None).await?;
         let text = |column| found.text(column).unwrap_or_default();
         let role_s_own = |schema| if schema == "$user" { text("role") } else { schema };
@@ -142,6 +149,7 @@ impl Flavour for Postgres {
             logins: vec![text("login"), text("role")],
             search_path: schemas_in(&text("path")).into_iter().map(role_s_own).collect(),
             usable_schemas: found.rows.iter().filter_map(|row| text_of(row.last()?)).collect(),
+            settings,
         }))
     }
 
