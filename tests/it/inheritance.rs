@@ -72,7 +72,7 @@ async fn a_replica_takes_its_primary_s_on_connect_unless_it_has_its_own(engine: 
         Engine::Postgres => {
             ("set lock_timeout = ", "select extract(milliseconds from current_setting('lock_timeout')::interval)::int")
         }
-        Engine::MariaDb => ("set max_error_count = ", "select @@max_error_count"),
+        Engine::MariaDb => ("set group_concat_max_len = ", "select @@group_concat_max_len"),
     };
     let (folder, api) = (TempDir::new().unwrap(), Api(free_port()));
     let file = folder.path().join("pointsman.toml");

@@ -153,7 +153,10 @@ async fn stopped_replication_and_another_cluster_are_not_ready(engine: Engine) {
     let cluster = Cluster::start(engine, 1);
     let (database, replica) = (cluster.database(COUNTER), &cluster.replicas[0]);
     let other = Cluster::shared(engine);
-    let foreign = Source::new(other.replicas[0].url(&other.database(COUNTER))).replica_of("main");
+    // With the same name, so that only its history gives it away.
+    other.primary.admin(&other.database(""), &format!("create database {database}"));
+    other.catch_up();
+    let foreign = Source::new(other.replicas[0].url(&database)).replica_of("main");
     let router = cluster.builder(&database).source("foreign", foreign).build().await.unwrap();
     let says = async |key: &str, note: &str| {
         eventually(note, || async { status(&router, key).note.is_some_and(|found| found.contains(note)) }).await;

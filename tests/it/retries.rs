@@ -37,7 +37,10 @@ fn spawn(router: &Router, engine: Engine, context: Context, sql: &str, is_typed:
 fn runaway_on(server: &Server) -> String {
     match server.engine {
         Engine::Postgres => format!("select pg_sleep(60 * (inet_server_port() = {})::int) as runaway", server.port),
-        Engine::MariaDb => format!("select sleep(60 * (@@port = {})) as runaway", server.port),
+        // On MySQL, a `sleep` that is the whole query succeeds when it is interrupted.
+        Engine::MariaDb => {
+            format!("select 1 from information_schema.engines where sleep(60 * (@@port = {})) = 0", server.port)
+        }
     }
 }
 

@@ -20,7 +20,10 @@ fn program(name: &str) -> String {
 
 pub(super) fn start(yard: &Yard, replicas: usize, arguments: &[String]) -> (Server, Vec<Server>) {
     let (mysqld, folder) = (program("mysqld"), |name: &str| yard.path.join(name).display().to_string());
-    yard.run(&[&mysqld, "--no-defaults", "--initialize-insecure", &format!("--datadir={}", folder("new"))]);
+    let datadir = format!("--datadir={}", folder("new"));
+    // MySQL fixes this one when it makes the folder.
+    let case = arguments.iter().map(String::as_str).filter(|argument| argument.starts_with("--lower-case-table-names"));
+    yard.run(&Vec::from_iter([&mysqld, "--no-defaults", "--initialize-insecure", &datadir].into_iter().chain(case)));
     // Each copy makes a UUID of its own.
     yard.run(&["rm", "new/auto.cnf"]);
     let server = |id: usize| {

@@ -1,6 +1,6 @@
 delete from orders
 delete low_priority quick ignore from orders
-delete from .orders
+/*M! delete from .orders */ /*!80000 delete from orders */
 delete from `orders` order by id limit 1
 delete orders from orders
 delete orders.* from customers, orders
