@@ -24,6 +24,11 @@ impl Moment {
     pub(crate) fn elapsed(self) -> Duration {
         Self::now().since(self)
     }
+
+    /// Whether it has happened, less than `period` ago.
+    pub(crate) fn is_within(self, period: Duration) -> bool {
+        self != Self::NEVER && self.elapsed() < period
+    }
 }
 
 #[derive(Debug, Default)]

@@ -55,11 +55,15 @@ impl Lineup {
             .flatten()
     }
 
+    pub(crate) fn canary(&self) -> Option<&Arc<Version>> {
+        let candidate = self.candidate.as_ref()?;
+        matches!(candidate.trial, Trial::Canary { .. }).then_some(&candidate.version)
+    }
+
     /// Whether the live version or a canary [is failing](Version::is_failing).
     #[cfg(feature = "admin")]
     pub(crate) fn is_failing(&self) -> bool {
-        let canary = self.candidate.as_ref().filter(|candidate| matches!(candidate.trial, Trial::Canary { .. }));
-        self.live.is_failing() || canary.is_some_and(|canary| canary.version.is_failing())
+        self.live.is_failing() || self.canary().is_some_and(|canary| canary.is_failing())
     }
 
     /// Keeps the figures of the versions that `before` has and this has not.

@@ -9,7 +9,7 @@ use thread_local::ThreadLocal;
 use super::instance::Instance;
 use super::log::Log;
 use super::{Answer, Directory, Fault, Program, Question};
-use crate::clock::{AtomicMoment, Moment};
+use crate::clock::AtomicMoment;
 use crate::config::Limits;
 use crate::sync::lock;
 
@@ -175,8 +175,7 @@ impl Version {
 
     /// Whether, within the last minute, over half of 20 decisions in a row trapped or reached a limit.
     pub(crate) fn is_failing(&self) -> bool {
-        let moment = self.last_failing.get();
-        moment != Moment::NEVER && moment.elapsed() < FAILING_FOR
+        self.last_failing.get().is_within(FAILING_FOR)
     }
 
     pub(crate) fn figures(&self) -> Figures {

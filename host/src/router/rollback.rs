@@ -13,7 +13,7 @@ use super::Control;
 use super::control::State;
 use super::policies::runs;
 use crate::clock::{Moment, unix_millis};
-use crate::policy::{MIN_DECISIONS, Trial, Version};
+use crate::policy::{MIN_DECISIONS, Version};
 use crate::store::{Release, Tally};
 use crate::{ConfigError, EventKind};
 
@@ -40,7 +40,7 @@ pub(super) async fn watch(control: Weak<Control>, alarm: Arc<Notify>) {
                 }
                 has_asked_in_vain = true;
             }
-            if version.is_failing() && (warned == Moment::NEVER || warned.elapsed() > WARN_EVERY) {
+            if version.is_failing() && !warned.is_within(WARN_EVERY) {
                 warned = Moment::now();
                 tracing::warn!(
                     "policy version {} has failed most of its latest decisions, and {} of {} in all on this host. \
@@ -67,9 +67,8 @@ pub(super) fn tallies(control: &Control) -> Vec<Tally> {
 /// The canary, if there is one, and the live version.
 fn deciding(control: &Control) -> Vec<(Release, Arc<Version>)> {
     let (history, snapshot) = (control.state.load().local_history(), control.core.snapshot.load());
-    let canary = snapshot.lineup.candidate.as_ref().filter(|candidate| matches!(candidate.trial, Trial::Canary { .. }));
     let candidate = history.candidate.and_then(|(number, _)| history.get(number));
-    [candidate.zip(canary.map(|canary| &canary.version)), history.live().map(|live| (live, &snapshot.lineup.live))]
+    [candidate.zip(snapshot.lineup.canary()), history.live().map(|live| (live, &snapshot.lineup.live))]
         .into_iter()
         .flatten()
         .filter(|(release, version)| runs(version, release))

@@ -89,10 +89,9 @@ impl OpenCatalog {
     }
 
     fn is_fresh(&self, entry: &Entry, table: &Table) -> bool {
-        let is_within = |moment: Moment, period| moment != Moment::NEVER && moment.elapsed() < period;
-        let is_confirmed = (!self.config.has_look_up() || is_within(entry.confirmed.get(), self.config.refresh))
+        let is_confirmed = (!self.config.has_look_up() || entry.confirmed.get().is_within(self.config.refresh))
             && entry.landing.as_ref().is_none_or(|landing| landing.is_checked(table));
-        let may_serve = is_confirmed || is_within(entry.unconfirmed.get(), GRACE);
+        let may_serve = is_confirmed || entry.unconfirmed.get().is_within(GRACE);
         // A paused source is left as it is, since its row is probably being changed.
         (may_serve || entry.group.primary.gate.is_shut()) && !entry.group.primary.pool.is_retired()
     }

@@ -232,20 +232,21 @@ pub(crate) async fn diagnose(primary: &Arc<Pool>, replica: &Arc<Pool>) -> Result
     let subject = |pool| Subject { pool: Arc::clone(pool), connection: None };
     let sample =
         subject(primary).sample(None).await.map_err(|cause| format!("its primary cannot be probed: {cause}"))?;
+    let caveat = match subject(replica).inspect(&sample).await? {
+        Replication::Broken(why) => return Err(why),
+        Replication::At(_, caveat) => caveat,
+        Replication::Unpositioned => {
+            Some("it has no replication position, so reading your own writes is best effort, by `sticky_window`")
+        }
+    };
     let place = async |pool: &Pool| pool.place(&[]).await.ok().flatten().unwrap_or_default();
     let (theirs, ours) = (place(primary).await, place(replica).await);
-    match subject(replica).inspect(&sample).await? {
-        Replication::Broken(why) => Err(why),
-        // As when the logins differ, and one has a path of its own on the server.
-        _ if theirs.usable_schemas != ours.usable_schemas => {
-            Ok(Some("its search path differs from its primary's, so a name can mean another table there"))
-        }
-        _ if theirs.role().is_some_and(|role| ours.logins.last() != Some(role)) => {
-            Ok(Some("it does not act as the role that its primary sets, so it can show other rows"))
-        }
-        Replication::At(_, caveat) => Ok(caveat),
-        Replication::Unpositioned => {
-            Ok(Some("it has no replication position, so reading your own writes is best effort, by `sticky_window`"))
-        }
-    }
+    // As when the logins differ, and one has a path of its own on the server.
+    Ok(if theirs.usable_schemas != ours.usable_schemas {
+        Some("its search path differs from its primary's, so a name can mean another table there")
+    } else if theirs.role().is_some_and(|role| ours.logins.last() != Some(role)) {
+        Some("it does not act as the role that its primary sets, so it can show other rows")
+    } else {
+        caveat
+    })
 }

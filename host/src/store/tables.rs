@@ -218,10 +218,11 @@ impl Tables<sqlx::Postgres> {
 
     /// At the start, and then once a minute. A failure stops nothing, and is told of the first time.
     async fn keep_closed(&self) {
-        let is_first = self.grants_checked.get() == crate::clock::Moment::NEVER;
-        if !is_first && self.grants_checked.get().elapsed() < Duration::from_secs(60) {
+        let checked = self.grants_checked.get();
+        if checked.is_within(Duration::from_secs(60)) {
             return;
         }
+        let is_first = checked == crate::clock::Moment::NEVER;
         self.grants_checked.touch();
         match self.within(5 * TIMEOUT, super::grants::close_existing(&self.pool)).await {
             Ok(roles) if is_first && !roles.is_empty() => {
