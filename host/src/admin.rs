@@ -19,9 +19,10 @@ use tokio::sync::Semaphore;
 
 use self::failure::Failure;
 use crate::config::Secret;
-use crate::router::Control;
+use crate::control::Control;
+use crate::error::ConfigError;
+use crate::router::Router;
 use crate::sync::{Task, lock};
-use crate::{ConfigError, Router};
 
 #[derive(Clone)]
 struct Admin {

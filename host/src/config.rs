@@ -38,7 +38,7 @@ pub(crate) use self::secret::Secret;
 pub use self::source::Source;
 pub(crate) use self::source::{Adopted, PoolSettings};
 pub(crate) use self::template::KeyedParts;
-use crate::ConfigError;
+use crate::error::ConfigError;
 
 /// What happens when a policy names a key that no source has.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -22,10 +22,10 @@ pub use self::direct::Direct;
 #[cfg(feature = "sql-server")]
 pub use self::sql_server::{SqlServer, SqlServerTransaction};
 pub use self::untyped::{Outcome, Untyped};
-use crate::context::Scope;
+use crate::context::{Context, Scope};
+use crate::dialect::Dialect;
 use crate::route::{Origin, Trip};
 use crate::statement::{Statement, Statements};
-use crate::{Context, Dialect};
 
 /// A handle for PostgreSQL, in place of a `PgPool`.
 #[cfg(feature = "postgres")]

@@ -9,11 +9,14 @@ use std::path::Path;
 pub use self::offline::{Checked, Offline};
 pub use crate::config::text;
 use crate::config::{Address, Config, Format, Plan};
+use crate::context::Context;
+use crate::dialect::Dialect;
+use crate::error::RouteError;
 pub use crate::request::{Request, error_json};
 use crate::route::Subject;
-use crate::statement::Statements;
+use crate::router::Router;
 pub use crate::statement::split_script;
-use crate::{Access, Context, Dialect, RouteError, Router};
+use crate::statement::{Access, Statements};
 
 /// The size of the largest policy that a host accepts.
 pub const MAX_POLICY_BYTES: usize = crate::policy::MAX_POLICY_BYTES;
@@ -78,7 +81,7 @@ pub fn serves_admin(router: &Router) -> bool {
 }
 
 /// The address and token in a file's `[admin]`.
-pub fn admin_in(file: &Path) -> Result<(Option<std::net::SocketAddr>, Option<String>), crate::ConfigError> {
+pub fn admin_in(file: &Path) -> Result<(Option<std::net::SocketAddr>, Option<String>), crate::error::ConfigError> {
     let admin = Config::from_file(file)?.admin;
     Ok((admin.listen, admin.token.map(|token| token.expose().to_owned())))
 }

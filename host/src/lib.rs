@@ -16,7 +16,9 @@ mod admin;
 mod clock;
 mod config;
 mod context;
+mod control;
 mod dialect;
+mod engine;
 mod error;
 mod files;
 mod handle;
@@ -24,11 +26,13 @@ mod handle;
 #[doc(hidden)]
 pub mod internals;
 mod policy;
+mod pool;
 mod position;
 #[cfg(any(feature = "admin", feature = "internals"))]
 mod request;
 mod route;
 mod router;
+mod server;
 mod source;
 mod statement;
 mod store;

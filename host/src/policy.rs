@@ -27,7 +27,7 @@ pub(crate) use self::program::Program;
 pub use self::shadow::Difference;
 pub(crate) use self::shadow::Shadow;
 pub(crate) use self::version::{MIN_DECISIONS, Version};
-use crate::Context;
+use crate::context::Context;
 use crate::statement::Statement;
 
 /// The most that is kept of any text from a policy.

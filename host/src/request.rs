@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use crate::{Context, RouteError, RouteErrorKind};
+use crate::context::Context;
+use crate::error::{RouteError, RouteErrorKind};
 
 /// What `--jsonl`, `POST /v1/explain`, test cases and recordings are made of.
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -74,11 +75,8 @@ impl Request {
         context = self.tenant.iter().fold(context, Context::with_tenant);
         context = self.hint.iter().fold(context, Context::with_hint);
         context = self.caller.iter().fold(context, Context::with_caller);
-        let attributes = self
-            .attrs
-            .iter()
-            .flatten()
-            .filter_map(|(name, value)| Some((name, crate::source::engine::text_of(value)?)));
+        let attributes =
+            self.attrs.iter().flatten().filter_map(|(name, value)| Some((name, crate::engine::text_of(value)?)));
         attributes.fold(context, |context, (name, value)| context.with_attribute(name, value))
     }
 }

@@ -22,10 +22,12 @@ use self::recent::Recent;
 pub(crate) use self::record::Recorder;
 pub(crate) use self::snapshot::{Decision, Snapshot};
 pub(crate) use self::trip::{Origin, Subject, Trip};
+use crate::context::Context;
+use crate::dialect::Dialect;
+use crate::error::{RouteError, RouteErrorKind};
 use crate::policy::{Choice, Target};
 use crate::source::{Found, Group, Member, Opener};
-use crate::statement::Statement;
-use crate::{Access, Context, Dialect, RouteError, RouteErrorKind};
+use crate::statement::{Access, Statement};
 
 /// Where a statement runs, and why.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]

@@ -3,18 +3,10 @@
 //! What is in force is the [`Base`](base::Base) (file and builder) overlaid with the ledger of
 //! run-time changes. `control` is the one place where a new snapshot is built and swapped in.
 
-mod background;
-pub(crate) mod base;
 mod builder;
-mod control;
-mod fleet;
 mod policies;
-mod rollback;
 mod sessions;
 mod sources;
-pub(crate) mod stores;
-pub(crate) mod versions;
-mod watch;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -23,13 +15,14 @@ use futures_util::Stream;
 use tokio::sync::broadcast::error::RecvError;
 
 pub use self::builder::Builder;
-pub(crate) use self::control::Control;
 pub use self::policies::{Policies, PolicyStatus, ShadowStatus, VersionStatus};
 pub use self::sources::{SourceStatus, Sources};
-use crate::context::Scope;
-use crate::handle::Handle;
-use crate::route::{Origin, Subject};
-use crate::{ConfigError, Context, Event, Route, RouteError, Untyped};
+use crate::context::{Context, Scope};
+use crate::control::{Control, Reload};
+use crate::error::{ConfigError, RouteError};
+use crate::handle::{Handle, Untyped};
+use crate::route::{Origin, Route, Subject};
+use crate::store::Event;
 
 /// Owns every pool, and routes each query by a policy.
 ///
@@ -55,26 +48,26 @@ impl Router {
 
     /// A handle for PostgreSQL sources.
     #[cfg(feature = "postgres")]
-    pub fn postgres(&self) -> crate::Postgres {
-        crate::Db::new(self.handle())
+    pub fn postgres(&self) -> crate::handle::Postgres {
+        crate::handle::Db::new(self.handle())
     }
 
     /// A handle for MySQL and MariaDB sources.
     #[cfg(feature = "mysql")]
-    pub fn mysql(&self) -> crate::MySql {
-        crate::Db::new(self.handle())
+    pub fn mysql(&self) -> crate::handle::MySql {
+        crate::handle::Db::new(self.handle())
     }
 
     /// A handle for SQLite sources.
     #[cfg(feature = "sqlite")]
-    pub fn sqlite(&self) -> crate::Sqlite {
-        crate::Db::new(self.handle())
+    pub fn sqlite(&self) -> crate::handle::Sqlite {
+        crate::handle::Db::new(self.handle())
     }
 
     /// A handle for SQL Server sources.
     #[cfg(feature = "sql-server")]
-    pub fn sql_server(&self) -> crate::SqlServer {
-        crate::SqlServer(self.handle())
+    pub fn sql_server(&self) -> crate::handle::SqlServer {
+        crate::handle::SqlServer(self.handle())
     }
 
     /// A way to run SQL on whichever engine is chosen.
@@ -104,7 +97,7 @@ impl Router {
     /// # Errors
     /// If the result does not check out. Then nothing has changed.
     pub async fn reload(&self) -> Result<(), ConfigError> {
-        self.0.reload(control::Reload::Asked).await
+        self.0.reload(Reload::Asked).await
     }
 
     /// Every change from now on, and every change that is rejected. A subscriber that falls over

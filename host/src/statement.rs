@@ -32,7 +32,7 @@ pub(crate) use self::script::gives_only_a_count;
 use self::script::mask_literals;
 pub use self::script::split_script;
 use self::tree::{Parsed, Shapes};
-use crate::Dialect;
+use crate::dialect::Dialect;
 
 /// Of a longer text only the first tokens are read, so that no statement can hold up the caller's thread.
 const MAX_TEXT_BYTES: usize = 1 << 20;

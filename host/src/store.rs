@@ -24,7 +24,7 @@ pub(crate) use self::overrides::{Slot, Subject};
 pub(crate) use self::tables::in_file;
 #[cfg(feature = "postgres")]
 pub(crate) use self::tables::{CHANNEL, in_postgres};
-use crate::ConfigError;
+use crate::error::ConfigError;
 use crate::policy::Package;
 
 /// The name of the embedded store in `state_dir`.

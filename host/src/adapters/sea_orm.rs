@@ -16,7 +16,9 @@ use sqlx::{AssertSqlSafe, Execute, Executor, IntoArguments, Transaction};
 use sqlx_core::transaction::TransactionManager;
 use tokio::sync::Mutex;
 
-use crate::{Backend, Context, Db, Dialect};
+use crate::context::Context;
+use crate::dialect::Dialect;
+use crate::handle::{Backend, Db};
 
 /// A database that both SeaORM and Pointsman have.
 pub trait OrmBackend: Backend<Row: Into<QueryResult>, QueryResult: Into<ExecResult>> {

@@ -13,8 +13,8 @@ use http_body::{Body, Frame, SizeHint};
 use tower_layer::Layer;
 use tower_service::Service;
 
-use crate::context::Scope;
-use crate::{Context, Router, Session};
+use crate::context::{Context, Scope, Session};
+use crate::router::Router;
 
 const COOKIE_NAME: &str = "pointsman_session";
 /// gRPC clients have no cookie jar, and pass this back as metadata.

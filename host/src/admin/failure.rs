@@ -4,8 +4,8 @@ use axum::Json;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 
+use crate::error::{ConfigError, ConfigErrorKind, RouteError, RouteErrorKind};
 use crate::request::error_json;
-use crate::{ConfigError, ConfigErrorKind, RouteError, RouteErrorKind};
 
 pub(super) struct Failure {
     status: StatusCode,

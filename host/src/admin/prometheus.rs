@@ -4,8 +4,10 @@ use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use crate::error::RouteErrorKind;
 use crate::route::metrics::{BUCKETS, OTHERS, TENANTS};
-use crate::{Access, RouteErrorKind, Router};
+use crate::router::Router;
+use crate::statement::Access;
 
 /// Past this many, the gauges of further sources are added up under one label.
 const MAX_GAUGED: usize = 64;

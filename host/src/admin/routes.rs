@@ -14,10 +14,11 @@ use serde_json::{Value, json};
 
 use super::Admin;
 use super::failure::Failure;
-use crate::config::{Spec, source_from_json, stored, text};
+use crate::config::{Policy, Spec, source_from_json, stored, text};
 use crate::policy::MAX_POLICY_BYTES;
-use crate::source::Pool;
-use crate::{Policy, Rollout, Router};
+use crate::pool::Pool;
+use crate::router::Router;
+use crate::store::Rollout;
 
 const MAX_JSON_BYTES: usize = 1 << 20;
 /// A client that sends its body slowly must not hold the queue of uploads.
@@ -199,7 +200,7 @@ pub(super) async fn rollback(Host(router): Host) -> Reply {
 pub(super) async fn explain(Host(router): Host, request: Request) -> Reply {
     let request = crate::request::Request::parse(&read_text(request).await?)?;
     // A session of its own, so that the service's writes do not colour the answer.
-    Ok(Json(json!(router.explain(request.context().with_session(crate::Session::new()), &request.sql).await?)))
+    Ok(Json(json!(router.explain(request.context().with_session(crate::context::Session::new()), &request.sql).await?)))
 }
 
 pub(super) async fn audit(Host(router): Host) -> Reply {

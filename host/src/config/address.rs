@@ -11,7 +11,7 @@ use percent_encoding::percent_decode_str;
 pub(super) use self::parameters::mentions_tls;
 pub(crate) use self::settings::schemas_in;
 use super::Secret;
-use crate::Dialect;
+use crate::dialect::Dialect;
 
 const ENGINES: &str = "postgres, mysql, mariadb, sqlite or sqlserver";
 

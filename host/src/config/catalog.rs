@@ -9,7 +9,7 @@ use futures_util::future::BoxFuture;
 
 use super::template::Template;
 use super::{KeyedParts, Source};
-use crate::BoxError;
+use crate::error::BoxError;
 
 /// Where to find sources for keys that are not in the table: one for each tenant, say.
 ///

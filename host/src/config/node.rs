@@ -5,8 +5,7 @@ use std::fmt;
 
 use serde_json::Value;
 
-use crate::ConfigError;
-use crate::error::quoted;
+use crate::error::{ConfigError, quoted};
 
 /// Deeper nesting is refused, so that walking a tree cannot overflow the stack.
 pub(super) const MAX_DEPTH: usize = 32;

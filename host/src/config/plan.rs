@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use super::source::Password;
 use super::{Address, Catalog, Config, PoolSettings, Secret, Source, text};
-use crate::error::{quoted, suggestion};
-use crate::{ConfigError, Dialect};
+use crate::dialect::Dialect;
+use crate::error::{ConfigError, quoted, suggestion};
 
 const MAX_KEY_BYTES: usize = 255;
 /// A pool sets aside a few words for each connection that it may open.

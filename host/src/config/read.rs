@@ -11,7 +11,7 @@ use self::values::{Item, Table};
 use super::node::{Node, Problem};
 use super::source::Password;
 use super::{Address, Catalog, Config, Format, Module, NoReplica, OnFailure, PoolSettings, Secret, Source, UnknownKey};
-use crate::ConfigError;
+use crate::error::ConfigError;
 
 /// `written` is the file before any rearranging, which is what its variables refer to.
 pub(super) fn config(root: &Node, written: &Node, folder: &Path) -> Result<Config, Problem> {

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::node::fold;
 use super::{Source, source_from_json};
-use crate::ConfigError;
+use crate::error::ConfigError;
 
 const OPT_OUT: &str = "SELECT 'no on_connect'";
 

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 
 use super::address::schemas_in;
 use super::{Address, Secret, Source};
-use crate::Dialect;
+use crate::dialect::Dialect;
 
 const PLACEHOLDER: &str = "{key}";
 /// Stands for the key while the template is parsed. It is valid in every part of a URL.

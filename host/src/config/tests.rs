@@ -1,7 +1,7 @@
 //! Each format gives the same model, and each fault its place.
 
 use super::*;
-use crate::Dialect;
+use crate::dialect::Dialect;
 
 fn plan(text: &str, format: Format) -> Result<Plan, String> {
     let config = Config::parse(text, format, Path::new("/etc/shop")).map_err(|problem| problem.to_string())?;

@@ -3,8 +3,7 @@
 use std::sync::Arc;
 
 use super::Backend;
-use crate::Source;
-use crate::config::{Address, Adopted};
+use crate::config::{Address, Adopted, Source};
 
 impl Source {
     /// A source that draws on `pool`. The host never closes it, and keeps none of its connections.

@@ -8,10 +8,12 @@ use sqlx::pool::PoolConnection;
 use sqlx::{Acquire, Error, SqlSafeStr, SqlStr, Transaction};
 
 use super::Handle;
+use crate::context::Context;
+use crate::dialect::Dialect;
+use crate::engine::lendable::{Driver, Lendable};
+use crate::pool::Care;
 use crate::route::{Subject, Trip};
-use crate::source::Care;
-use crate::source::engine::lendable::{Driver, Lendable};
-use crate::{Access, Context, Dialect};
+use crate::statement::Access;
 
 const SQLITE_READ_ONLY: &str = "PRAGMA query_only = on; BEGIN";
 

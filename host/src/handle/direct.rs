@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
 use super::{Handle, Untyped};
-use crate::Dialect;
+use crate::dialect::Dialect;
 use crate::route::Origin;
 use crate::source::Group;
 

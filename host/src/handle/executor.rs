@@ -7,10 +7,11 @@ use sqlx::error::BoxDynError;
 use sqlx::{Either, Error, Execute, Executor, SqlStr};
 
 use super::{Backend, Db};
+use crate::dialect::Dialect;
+use crate::engine::lendable::{Lendable, Step};
+use crate::pool::Care;
 use crate::route::{Subject, Trip};
-use crate::source::Care;
-use crate::source::engine::lendable::{Lendable, Step};
-use crate::{Access, Dialect};
+use crate::statement::Access;
 
 /// A query taken apart, so that its text can be read and a read can be sent again.
 ///

@@ -7,9 +7,9 @@ use sqlx::postgres::{PgCopyIn, PgListener, PgPoolCopyExt};
 use sqlx::{Error, Postgres};
 
 use super::Db;
+use crate::engine::lendable::Lendable;
+use crate::pool::{Care, Lease};
 use crate::route::Subject;
-use crate::source::engine::lendable::Lendable;
-use crate::source::{Care, Lease};
 
 impl Db<Postgres> {
     /// A listener on the primary that a write would go to, on a connection outside the pool.

@@ -6,11 +6,12 @@ use sqlx::Error;
 use tiberius::{Row, ToSql};
 
 use super::Handle;
+use crate::context::Context;
+use crate::dialect::Dialect;
+use crate::engine::sql_server::{Client, client, convert};
+use crate::pool::{Care, Lease};
 use crate::route::Subject;
-use crate::source::engine::sql_server::{Client, client, convert};
-use crate::source::{Care, Lease};
-use crate::statement::Residue;
-use crate::{Access, Context, Dialect};
+use crate::statement::{Access, Residue};
 
 /// A handle for SQL Server sources. Parameters are `@P1`, `@P2` and so on.
 ///

@@ -7,13 +7,13 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::Handle;
-use crate::context::{Hold, Scope};
-use crate::error::quoted;
-use crate::route::{Origin, Routed, Subject, Trip};
-use crate::source::engine::Rows;
-use crate::source::{Care, Lease};
-use crate::statement::{Boundary, Residue, Statement, Verb, split_script};
-use crate::{Access, Context, Dialect, Route, RouteErrorKind};
+use crate::context::{Context, Hold, Scope};
+use crate::dialect::Dialect;
+use crate::engine::Rows;
+use crate::error::{RouteErrorKind, quoted};
+use crate::pool::{Care, Lease};
+use crate::route::{Origin, Route, Routed, Subject, Trip};
+use crate::statement::{Access, Boundary, Residue, Statement, Verb, split_script};
 
 /// One caller's statements, in order, on whichever engine each is routed to.
 ///

@@ -6,16 +6,19 @@ use std::sync::Arc;
 
 use serde_json::{Map, Value, json};
 
-use crate::config::{Config, Plan};
+use crate::config::{Config, Plan, Policy, Source};
+use crate::context::Context;
+use crate::control::base::{Recipe, blame_stored};
+use crate::control::stores::Stores;
+use crate::control::versions::Makings;
+use crate::error::{ConfigError, RouteError, RouteErrorKind};
 use crate::policy::{Choice, Fault, Question, Target};
-use crate::route::{Core, Snapshot, Subject, directory};
-use crate::router::base::{Recipe, blame_stored};
-use crate::router::stores::Stores;
-use crate::router::versions::Makings;
-use crate::source::{Table, diagnose};
+use crate::route::{Core, Route, Snapshot, Subject, directory};
+use crate::router::SourceStatus;
+use crate::server::diagnose;
+use crate::source::Table;
 use crate::statement::Statements;
 use crate::store::{History, Ledger};
-use crate::{ConfigError, Context, Policy, Route, RouteError, RouteErrorKind, Source, SourceStatus};
 
 /// A configuration with its stored changes, with every source taken as ready.
 pub struct Offline {

@@ -11,8 +11,9 @@ pub(super) use self::generated::{Policy as World, PolicyPre as WorldPre};
 use super::limits::{Cpu, Memory};
 use super::log::Log;
 use super::{Directory, Question};
-use crate::statement::{Statement, Verb};
-use crate::{Access, Context, Dialect};
+use crate::context::Context;
+use crate::dialect::Dialect;
+use crate::statement::{Access, Statement, Verb};
 
 mod generated {
     wasmtime::component::bindgen!({

@@ -9,8 +9,8 @@ use super::bindings::{State, World};
 use super::limits::{Cpu, Memory};
 use super::log::Log;
 use super::{Answer, Directory, Fault, Program, Question, engine, tidy};
-use crate::Context;
 use crate::config::Limits;
+use crate::context::Context;
 
 /// Starting up may take this many times the limit of one decision, and at least the floor.
 const START_UP_FACTOR: u32 = 25;

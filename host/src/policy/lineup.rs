@@ -7,7 +7,8 @@ use tokio::sync::Notify;
 
 use super::version::Figures;
 use super::{Answer, Fault, Question, Shadow, Version};
-use crate::{Context, OnFailure};
+use crate::config::OnFailure;
+use crate::context::Context;
 
 /// As many as the history remembers.
 const MAX_RETIRED: usize = 32;

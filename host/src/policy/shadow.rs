@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use serde::Serialize;
 
 use super::{Answer, Directory, Fault, Question, Target, Version};
-use crate::Context;
+use crate::context::Context;
 use crate::error::clip;
 use crate::statement::Statement;
 use crate::sync::lock;

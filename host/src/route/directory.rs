@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::Context;
+use crate::context::Context;
 use crate::policy::{self, Directory};
 use crate::source::{Member, Table};
 

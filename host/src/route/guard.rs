@@ -1,8 +1,9 @@
 //! What the host enforces, whatever a policy answers.
 
-use crate::error::quoted;
+use crate::context::Context;
+use crate::error::{RouteError, RouteErrorKind, quoted};
 use crate::source::{Found, Table};
-use crate::{Access, Context, RouteError, RouteErrorKind};
+use crate::statement::Access;
 
 #[cold]
 fn forbid(message: String) -> Result<(), RouteError> {

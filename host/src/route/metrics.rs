@@ -4,8 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use crate::error::RouteErrorKind;
 use crate::source::Member;
-use crate::{Access, RouteErrorKind};
+use crate::statement::Access;
 
 /// Past this many, sources share one label.
 const MAX_LABELS: usize = 64;

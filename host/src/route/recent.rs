@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
-use crate::Context;
+use crate::context::Context;
 use crate::statement::Statement;
 use crate::sync::lock;
 

@@ -7,7 +7,8 @@ use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use serde_json::{Map, Value, json};
 
 use super::Routed;
-use crate::{Context, files};
+use crate::context::Context;
+use crate::files;
 
 /// Recording stops at this size, which is the most that the command line reads.
 const MAX_FILE_BYTES: u64 = crate::config::text::MAX_BYTES as u64;
@@ -56,7 +57,7 @@ fn write(file: std::fs::File, path: &Path, queries: &Receiver<(Routed, Context)>
 
 fn request_line(routed: &Routed, context: &Context) -> Value {
     let sql = match (routed.statement.masked(), routed.access) {
-        ("", crate::Access::Read) => "start transaction read only",
+        ("", crate::statement::Access::Read) => "start transaction read only",
         ("", _) => "begin transaction",
         (masked, _) => masked,
     };

@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use super::{Recorder, Subject, guard};
-use crate::config::Settings;
-use crate::error::{quoted, suggestion};
+use crate::config::{NoReplica, Settings, UnknownKey};
+use crate::context::Context;
+use crate::dialect::Dialect;
+use crate::error::{RouteError, RouteErrorKind, quoted, suggestion};
 use crate::policy::{Choice, Directory, Fault, Lineup, Question, Target};
 use crate::source::{Found, Pick, Table};
-use crate::statement::{Statement, Statements};
-use crate::{Access, Context, Dialect, NoReplica, RouteError, RouteErrorKind, UnknownKey};
+use crate::statement::{Access, Statement, Statements};
 
 #[derive(Clone)]
 pub(crate) struct Snapshot {

@@ -9,11 +9,14 @@ use tracing::Span;
 use tracing::field::Empty;
 
 use super::{Core, Routed};
-use crate::error::{clip, quoted};
-use crate::source::engine::Failure;
-use crate::source::{Care, Condition, Group, Lease, Member, Pass, Unreachable};
-use crate::statement::{Residue, Statement};
-use crate::{Access, Context, Dialect, RouteError, RouteErrorKind};
+use crate::context::Context;
+use crate::dialect::Dialect;
+use crate::engine::Failure;
+use crate::error::{RouteError, RouteErrorKind, clip, quoted};
+use crate::pool::{Care, Lease, Pass, Unreachable};
+use crate::server::Condition;
+use crate::source::{Group, Member};
+use crate::statement::{Access, Residue, Statement};
 
 /// How often a query may be sent again. Enough for two dead replicas and a stale connection.
 const MAX_RETRIES: usize = 4;

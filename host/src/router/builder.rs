@@ -4,12 +4,13 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 
-use super::base::Recipe;
-use super::{Control, Router};
-use crate::config::Config;
-use crate::error::quoted;
+use super::Router;
+use crate::config::{Catalog, Config, NoReplica, OnFailure, Policy, Source, UnknownKey};
+use crate::control::Control;
+use crate::control::base::Recipe;
+use crate::error::{BoxError, ConfigError, RouteErrorKind, quoted};
+use crate::handle::Direct;
 use crate::source::Opener;
-use crate::{BoxError, Catalog, ConfigError, Direct, NoReplica, OnFailure, Policy, RouteErrorKind, Source, UnknownKey};
 
 /// Builds a [`Router`]. Each method matches the configuration key of the same name.
 ///

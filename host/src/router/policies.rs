@@ -6,13 +6,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use serde::Serialize;
 use serde_json::Value;
 
-use super::control::State;
-use super::stores::Stores;
-use super::{Control, base, versions};
-use crate::policy::{Difference, Trial, Version};
-use crate::store::Release;
+use crate::config::Policy;
+use crate::control::stores::Stores;
+use crate::control::{Control, State, base, versions};
+use crate::error::ConfigError;
+use crate::policy::{Difference, Trial};
+use crate::store::{EventKind, HostStatus, Release, Rollout};
 use crate::sync::{join, lock};
-use crate::{ConfigError, EventKind, HostStatus, Policy, Rollout};
 
 /// A host that has not reported for this long is left out of the status.
 const HOSTS_SEEN_WITHIN_MS: u64 = 10_000;
@@ -216,7 +216,7 @@ impl Policies {
         });
         PolicyStatus {
             live: lineup.live.program.sha256.to_string(),
-            origin: if state.configured.live().is_some_and(|release| runs(&lineup.live, release)) {
+            origin: if state.configured.live().is_some_and(|release| versions::runs(&lineup.live, release)) {
                 "configuration"
             } else {
                 "run-time"
@@ -253,11 +253,6 @@ fn is_deeper(value: &Value, limit: usize) -> bool {
     let mut children =
         value.as_array().into_iter().flatten().chain(value.as_object().into_iter().flat_map(|object| object.values()));
     children.any(|child| limit == 0 || is_deeper(child, limit - 1))
-}
-
-pub(super) fn runs(version: &Version, release: &Release) -> bool {
-    version.program.sha256 == release.sha256
-        && serde_json::from_str(&version.settings).ok().as_ref() == Some(&release.settings)
 }
 
 impl std::fmt::Debug for Policies {

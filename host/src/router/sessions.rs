@@ -1,9 +1,8 @@
 //! Saves a session as a token.
 
 use super::Router;
-use crate::Session;
 use crate::clock::unix_millis;
-use crate::context::{Need, Saved};
+use crate::context::{Need, Saved, Session};
 
 impl Router {
     /// A token from which [`Session::restore`] continues this session, on any host.

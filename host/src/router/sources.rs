@@ -8,12 +8,14 @@ use futures_util::StreamExt;
 use serde::Serialize;
 use serde_json::Value;
 
-use super::Control;
-use super::control::State;
-use crate::error::quoted;
-use crate::source::{Condition, Found, Group, Member};
-use crate::store::{Slot, Subject};
-use crate::{BoxError, ConfigError, Dialect, Direct, EventKind, Source};
+use crate::config::Source;
+use crate::control::{Control, State};
+use crate::dialect::Dialect;
+use crate::error::{BoxError, ConfigError, quoted};
+use crate::handle::Direct;
+use crate::server::Condition;
+use crate::source::{Found, Group, Member};
+use crate::store::{EventKind, Slot, Subject};
 
 /// How many sources [`Sources::for_each`] works on at a time.
 const AT_ONCE: usize = 4;

@@ -15,14 +15,13 @@ use futures_util::future::{BoxFuture, Shared};
 
 use self::isolation::{Isolation, Landing};
 use self::lookup::{Definition, NoSource};
-use super::budget::Budget;
 use super::group::{Group, Member};
-use super::pool::Pool;
 use super::table::Table;
 use crate::clock::{AtomicMoment, Moment};
-use crate::error::quoted;
+use crate::config::Catalog;
+use crate::error::{RouteError, RouteErrorKind, quoted};
+use crate::pool::{Budget, Pool};
 use crate::sync::{join, lock};
-use crate::{Catalog, RouteError, RouteErrorKind};
 
 /// How long, and for how many keys, it is remembered that a key is unknown.
 const MISSES_KEPT_FOR: Duration = Duration::from_secs(1);
@@ -223,7 +222,10 @@ impl OpenCatalog {
             None if self.config.has_template() => self.instantiate(key, None)?.0,
             _ => {
                 let asked = self.config.query.as_ref().and_then(|(source, _)| table.get(source));
-                asked.map_or_else(|| crate::Source::new("sqlite::memory:"), |found| found.member().spec.source.clone())
+                asked.map_or_else(
+                    || crate::config::Source::new("sqlite::memory:"),
+                    |found| found.member().spec.source.clone(),
+                )
             }
         };
         let spec = Arc::new(self.spec(key, source)?);

@@ -7,15 +7,12 @@ use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 
-use super::gate::Gate;
-use super::health::{Condition, Health};
-use super::pool::Pool;
-use super::probe::Sampler;
-use crate::Context;
 use crate::clock::Moment;
 use crate::config::Spec;
-use crate::context::{Hold, Mark, Need};
+use crate::context::{Context, Hold, Mark, Need};
+use crate::pool::{Gate, Pool};
 use crate::position::Position;
+use crate::server::{Condition, Health, Sampler};
 use crate::sync::Task;
 
 /// How long, and for how many texts, a group remembers that its replicas refused a statement.

@@ -9,12 +9,10 @@ use futures_util::{StreamExt, TryStreamExt};
 
 use super::catalog::OpenCatalog;
 use super::group::{Group, Member};
-use super::health::Health;
-use super::pool::Pool;
-use super::probe::Sampler;
-use crate::ConfigError;
 use crate::config::{Plan, Spec};
-use crate::error::quoted;
+use crate::error::{ConfigError, quoted};
+use crate::pool::Pool;
+use crate::server::{Health, Sampler};
 
 /// How many new sources are checked at a time.
 const CHECKS_AT_ONCE: usize = 16;

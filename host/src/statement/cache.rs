@@ -8,7 +8,7 @@ use std::sync::Arc;
 use foldhash::HashSet;
 use thread_local::ThreadLocal;
 
-use crate::Dialect;
+use crate::dialect::Dialect;
 
 /// The bounds of one generation. A thread holds two.
 pub(super) const GENERATION_ENTRIES: usize = 2048;

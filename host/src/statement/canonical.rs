@@ -6,7 +6,7 @@ use std::borrow::Cow;
 
 use super::lexer::{Token, bare_at};
 use super::rewrites::{is_foreign_keyword, rewrite};
-use crate::Dialect;
+use crate::dialect::Dialect;
 
 /// The parser's work and its tree's depth grow with these. Past them a statement is not parsed.
 const MAX_TOKENS: usize = 16_384;

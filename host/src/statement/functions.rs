@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::sync::LazyLock;
 
 use super::Effect;
-use crate::Dialect;
+use crate::dialect::Dialect;
 
 /// Harmless built-ins, by dialect. Each file says where its names come from.
 static BUILTINS: LazyLock<[HashSet<&str>; Dialect::COUNT]> = LazyLock::new(|| {

@@ -4,7 +4,7 @@
 
 use super::lexer::{Token, bare_at};
 use super::{Access, Boundary, Effect, Residue, Verb, functions};
-use crate::Dialect;
+use crate::dialect::Dialect;
 
 pub(super) struct Shown<'t, 'a> {
     pub(super) verb: Verb,

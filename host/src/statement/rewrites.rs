@@ -2,7 +2,7 @@
 //! dropped, or spelt in a way that it does.
 
 use super::lexer::{Token, bare_at};
-use crate::Dialect;
+use crate::dialect::Dialect;
 
 /// Whether the word at `index` is only a name here, and the parser would take it for some other
 /// dialect's keyword.

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::lexer::{Conditionals, Token, bare_at, lex};
-use crate::Dialect;
+use crate::dialect::Dialect;
 
 /// The ranges of `tokens` between the semicolons that end statements. None is empty.
 pub(super) fn statements<'t>(tokens: &'t [Token], dialect: Dialect) -> impl Iterator<Item = Range<usize>> + 't {

@@ -1,6 +1,6 @@
 //! Views of one server's own locks, sessions and settings, which no other server can answer for.
 
-use crate::Dialect;
+use crate::dialect::Dialect;
 
 const POSTGRES_PREFIXES: &str = "pg_stat_ pg_statio_ pg_replication_ pg_prepared_ pg_locks pg_cursors pg_settings \
     pg_sequences pg_backend_ pg_shmem_ pg_dsm_ pg_aios pg_buffercache pg_config pg_file_settings pg_hba_file_rules \

@@ -5,7 +5,7 @@
 use std::collections::HashMap;
 
 use super::lexer::{Token, bare_at};
-use crate::Dialect;
+use crate::dialect::Dialect;
 
 /// How many modifiers are looked past for a table's name.
 const MAX_MODIFIERS: usize = 12;

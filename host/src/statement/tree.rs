@@ -15,7 +15,7 @@ use super::functions::{Functions, Name};
 use super::lexer::Token;
 use super::server_views::reports_on_server;
 use super::{Effect, Verb, canonical};
-use crate::Dialect;
+use crate::dialect::Dialect;
 
 /// `1 + 1 + ...` makes a tree as deep as the text is long, and dropping a tree recurses.
 const STACK_BYTES_PER_WORD: usize = 512;

@@ -4,7 +4,7 @@
 
 use super::Verb;
 use super::lexer::{Token, bare_at};
-use crate::Dialect;
+use crate::dialect::Dialect;
 
 /// The verb of each write that starts anywhere in `tokens`. A name can be taken for a keyword here,
 /// so this is for statements that the parser does not understand.

@@ -7,8 +7,8 @@ use serde::de::DeserializeOwned;
 use sqlx::{AssertSqlSafe, Error};
 
 use super::{Event, Ledger, Report, Store};
-use crate::ConfigError;
 use crate::clock::AtomicMoment;
+use crate::error::ConfigError;
 use crate::policy::Package;
 
 /// Raise this, and migrate in `prepare`, whenever an older release could misread what is stored.

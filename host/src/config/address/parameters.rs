@@ -3,9 +3,9 @@
 use std::path::Path;
 
 use super::{Address, parse_port};
-use crate::Dialect;
 use crate::config::Secret;
 use crate::config::node::{Key, Place, fold};
+use crate::dialect::Dialect;
 
 pub(in crate::config) fn mentions_tls(name: &str) -> bool {
     let name = name.to_ascii_lowercase();

@@ -10,11 +10,12 @@ use futures_util::{FutureExt, StreamExt};
 
 use crate::clock::Moment;
 use crate::config::{Address, KeyedParts, Secret, Spec};
-use crate::error::quoted;
-use crate::source::engine::Place;
-use crate::source::{Member, Pool, Table};
+use crate::dialect::Dialect;
+use crate::engine::Place;
+use crate::error::{RouteError, RouteErrorKind, quoted};
+use crate::pool::Pool;
+use crate::source::{Member, Table};
 use crate::sync::{join, lock};
-use crate::{Dialect, RouteError, RouteErrorKind};
 
 /// How long a declared source's answer serves, so that a burst of new tenants asks it once.
 const ANSWER_KEPT_FOR: Duration = Duration::from_secs(1);

@@ -1,11 +1,11 @@
 //! Asks a catalog what source a key stands for.
 
 use super::{OpenCatalog, isolation};
-use crate::config::{KeyedParts, Secret, Spec};
-use crate::error::quoted;
-use crate::source::engine::{Rows, text_of};
-use crate::source::{Care, Table};
-use crate::{RouteError, RouteErrorKind, Source};
+use crate::config::{KeyedParts, Secret, Source, Spec};
+use crate::engine::{Rows, text_of};
+use crate::error::{RouteError, RouteErrorKind, quoted};
+use crate::pool::Care;
+use crate::source::Table;
 
 /// What a key stands for.
 pub(super) struct Definition {

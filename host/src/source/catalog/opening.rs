@@ -7,10 +7,10 @@ use super::isolation::Landing;
 use super::lookup::Definition;
 use super::{Entry, OpenCatalog, Opener};
 use crate::config::{KeyedParts, Spec};
-use crate::error::quoted;
-use crate::source::engine::Failure;
-use crate::source::{Care, Group, Lease, Member, Pool, Table};
-use crate::{RouteError, RouteErrorKind};
+use crate::engine::Failure;
+use crate::error::{RouteError, RouteErrorKind, quoted};
+use crate::pool::{Care, Lease, Pool};
+use crate::source::{Group, Member, Table};
 
 impl OpenCatalog {
     pub(super) async fn open(

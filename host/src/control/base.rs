@@ -6,11 +6,10 @@ use std::path::{Path, PathBuf};
 use serde_json::{Value, json};
 
 use super::watch::Watchlist;
-use crate::config::{Config, Module, digest, stored};
-use crate::error::quoted;
+use crate::config::{Config, Module, Policy, Source, digest, stored};
+use crate::error::{ConfigError, quoted};
 use crate::policy::{Package, signature_path};
 use crate::store::{History, Ledger, Release, Slot, Subject};
-use crate::{ConfigError, Policy, Source};
 
 type Edit = Box<dyn Fn(&mut Config) + Send + Sync>;
 
@@ -81,7 +80,7 @@ impl Recipe {
     pub(crate) fn blame(&self, error: ConfigError) -> ConfigError {
         match self.file.as_deref().map(Path::display) {
             Some(file)
-                if error.kind() == crate::ConfigErrorKind::Invalid
+                if error.kind() == crate::error::ConfigErrorKind::Invalid
                     && !error.to_string().starts_with(&file.to_string()) =>
             {
                 error.at(file)
@@ -99,12 +98,12 @@ pub(crate) fn blame_stored(error: ConfigError, ledger: &Ledger) -> ConfigError {
     }
 }
 
-pub(super) fn load(policy: &Policy) -> Result<Package, ConfigError> {
+pub(crate) fn load(policy: &Policy) -> Result<Package, ConfigError> {
     Package::load(policy).map_err(|cause| ConfigError::invalid(cause).at(format_args!("policy {}", policy.module)))
 }
 
 /// A release that is still to be given its number.
-pub(super) fn release(policy: &Policy, package: &Package) -> Release {
+pub(crate) fn release(policy: &Policy, package: &Package) -> Release {
     Release {
         number: 0,
         sha256: package.sha256.clone(),
@@ -120,7 +119,7 @@ pub(super) fn release(policy: &Policy, package: &Package) -> Release {
 impl Base {
     /// `history` with the configured policy made live.
     pub(crate) fn extend(&self, mut history: History) -> History {
-        history.add(release(&self.config.policy, &self.package), crate::Rollout::Live);
+        history.add(release(&self.config.policy, &self.package), crate::store::Rollout::Live);
         history
     }
 
@@ -178,7 +177,7 @@ impl Base {
     }
 
     /// The run-time values that were set over another entry than this file has.
-    pub(super) fn outdated(&self, ledger: &Ledger) -> BTreeSet<Slot> {
+    pub(crate) fn outdated(&self, ledger: &Ledger) -> BTreeSet<Slot> {
         let entry = |subject: &Subject| match subject {
             Subject::Source(key) => self.config.entries.get(key),
             Subject::Default => self.config.default.as_ref(),

@@ -19,18 +19,18 @@ use async_trait::async_trait;
 use serde_json::Value;
 use sqlx::Error;
 
-use crate::Dialect;
 use crate::config::Spec;
+use crate::dialect::Dialect;
 use crate::position::Position;
 
 /// A connection that takes longer than this to come clean, or to close, is cut.
-pub(super) const CLEAN_UP_TIMEOUT: Duration = Duration::from_secs(5);
+pub(crate) const CLEAN_UP_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// The same where a cancelled write may still be running. Until it ends it can commit, and so it
 /// has to keep counting as under way.
-pub(super) const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
+pub(crate) const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
 /// How often to look for the end of a loan that will not be reported.
-pub(super) const LOAN_POLL: Duration = Duration::from_millis(50);
+pub(crate) const LOAN_POLL: Duration = Duration::from_millis(50);
 
 /// Opens connections to one source, and knows how to question its kind of server.
 #[async_trait]
@@ -246,7 +246,7 @@ impl Replication {
 }
 
 /// The engine for a source. It connects to nothing.
-pub(super) fn for_source(spec: &Spec) -> Result<Box<dyn Engine>, String> {
+pub(crate) fn for_source(spec: &Spec) -> Result<Box<dyn Engine>, String> {
     let made: Result<Box<dyn Engine>, Error> = match spec.address.dialect {
         #[cfg(feature = "postgres")]
         Dialect::Postgres => lendable::engine::<sqlx::Postgres>(spec),

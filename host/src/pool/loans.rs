@@ -5,9 +5,9 @@
 
 use std::sync::{Arc, Mutex};
 
-use super::engine::LOAN_POLL;
+use super::connections::Pool;
 use super::lease::Claims;
-use super::pool::Pool;
+use crate::engine::LOAN_POLL;
 use crate::sync::lock;
 
 #[derive(Default)]

@@ -9,8 +9,8 @@ use sqlx::{Arguments, Error, Row, Sqlite, TypeInfo, ValueRef};
 
 use super::lendable::{self, Driver, Flavour, forward_to_sqlx};
 use super::{Failure, binary};
-use crate::Dialect;
 use crate::config::Address;
+use crate::dialect::Dialect;
 
 /// `BEGIN` fails inside a transaction. The rest reads every setting that lasts as long as the
 /// connection and bears on what a statement does.

@@ -10,14 +10,14 @@ use tokio::sync::oneshot;
 use tokio::time::timeout;
 
 use super::budget::{Budget, Heirs, Share};
-use super::engine::{self, CLEAN_UP_TIMEOUT, Connection, Engine, Failure, Place};
 use super::gate::{Gate, Pass};
 use super::lease::Lease;
 use super::loans::Loans;
 use crate::clock::{AtomicMoment, Moment};
 use crate::config::{Address, Spec};
-use crate::error::quoted;
-use crate::{Dialect, RouteError, RouteErrorKind};
+use crate::dialect::Dialect;
+use crate::engine::{self, CLEAN_UP_TIMEOUT, Connection, Engine, Failure, Place};
+use crate::error::{RouteError, RouteErrorKind, quoted};
 
 /// A connection that answered this recently goes to the next caller with no ping.
 const TRUSTED_FOR: Duration = Duration::from_millis(100);
@@ -30,16 +30,16 @@ const PING_TIMEOUT: Duration = Duration::from_secs(2);
 /// afresh, so that one which waits for a primary follows a change.
 const PATIENCE: Duration = Duration::from_secs(1);
 /// The same for checks and probes, which would rather know.
-pub(super) const HASTE: Duration = Duration::from_millis(100);
+pub(crate) const HASTE: Duration = Duration::from_millis(100);
 /// The longest that a check or a probe waits for a connection.
-pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(crate) struct Pool {
     pub(crate) key: Arc<str>,
     pub(crate) spec: Arc<Spec>,
     /// Shut for good when the source leaves the table.
-    pub(super) gate: Arc<Gate>,
-    pub(super) last_used: AtomicMoment,
+    pub(crate) gate: Arc<Gate>,
+    pub(crate) last_used: AtomicMoment,
     /// Set once the service's hook has run for this source.
     pub(crate) prepared: tokio::sync::OnceCell<()>,
     pub(crate) queries: AtomicU64,
@@ -48,16 +48,16 @@ pub(crate) struct Pool {
 }
 
 /// A connection with what the pool knows of it.
-pub(super) struct Pooled {
+pub(crate) struct Pooled {
     /// Absent once it has been closed.
-    pub(super) connection: Option<Box<dyn Connection>>,
-    pub(super) last_answered: Moment,
+    pub(crate) connection: Option<Box<dyn Connection>>,
+    pub(crate) last_answered: Moment,
     opened: Moment,
     _share: Option<Share>,
 }
 
 impl Pooled {
-    pub(super) async fn close(&mut self) {
+    pub(crate) async fn close(&mut self) {
         if let Some(connection) = self.connection.take() {
             close(connection).await;
         }
@@ -72,7 +72,7 @@ async fn close(connection: Box<dyn Connection>) {
     let _ = timeout(CLEAN_UP_TIMEOUT, connection.close()).await;
 }
 
-pub(super) struct Connector {
+pub(crate) struct Connector {
     engine: Box<dyn Engine>,
     spec: Arc<Spec>,
     budget: Option<Arc<Budget>>,
@@ -123,7 +123,7 @@ impl Pool {
         Self::within(None, key, spec)
     }
 
-    pub(super) fn within(budget: Option<Arc<Budget>>, key: Arc<str>, spec: Arc<Spec>) -> Result<Arc<Self>, String> {
+    pub(crate) fn within(budget: Option<Arc<Budget>>, key: Arc<str>, spec: Arc<Spec>) -> Result<Arc<Self>, String> {
         let engine = engine::for_source(&spec)?;
         let max = (spec.source.pool.max as usize).min(budget.as_ref().map_or(usize::MAX, |budget| budget.size));
         Ok(Arc::new_cyclic(|pool| {
@@ -234,7 +234,7 @@ impl Pool {
         Ok(())
     }
 
-    pub(super) fn unreachable(&self, error: &sqlx::Error) -> Unreachable {
+    pub(crate) fn unreachable(&self, error: &sqlx::Error) -> Unreachable {
         let address = &self.spec.address;
         let unreadable = unreadable_tls_file(address, error);
         let error = unreadable.as_ref().unwrap_or(error);
@@ -269,7 +269,7 @@ impl Pool {
         self.place_of(&mut *self.connect().await.map_err(|cause| cause.error)?, settings).await
     }
 
-    pub(super) async fn place_of(
+    pub(crate) async fn place_of(
         &self,
         connection: &mut dyn Connection,
         settings: &[String],
@@ -290,18 +290,18 @@ impl Pool {
     }
 
     /// Whether a connection that has just been used should be kept for the next caller.
-    pub(super) fn wants_back(&self) -> bool {
+    pub(crate) fn wants_back(&self) -> bool {
         !self.is_retired() && !self.connections.manager().budget.as_ref().is_some_and(|budget| budget.is_wanted())
     }
 
     /// One of this pool's own callers who waits for room in the budget, and may have `pooled` instead.
-    pub(super) fn heir_to(&self, pooled: &Pooled) -> Option<oneshot::Sender<Pooled>> {
+    pub(crate) fn heir_to(&self, pooled: &Pooled) -> Option<oneshot::Sender<Pooled>> {
         let is_fit = pooled.opened.elapsed() < BUDGET_TURN && !self.spec.source.pool.always_ping && !self.is_retired();
         is_fit.then(|| self.connections.manager().heirs.next())?
     }
 
     /// Takes the idle connections for which `is_unwanted` holds out of the pool.
-    pub(super) fn take_idle(&self, mut is_unwanted: impl FnMut(&Pooled) -> bool) -> Vec<Pooled> {
+    pub(crate) fn take_idle(&self, mut is_unwanted: impl FnMut(&Pooled) -> bool) -> Vec<Pooled> {
         self.connections.retain(|pooled, _| !is_unwanted(pooled)).removed
     }
 

@@ -24,8 +24,8 @@ use tokio::sync::mpsc;
 use super::{
     CLEAN_UP_TIMEOUT, Connection, Engine, Failure, LOAN_POLL, Place, Replication, Rows, Sample, WRITE_TIMEOUT,
 };
-use crate::Dialect;
 use crate::config::{Address, Spec};
+use crate::dialect::Dialect;
 use crate::sync::{lock, spawn_if_running};
 
 /// A loan that lasts this long may be a leak. Finding out costs the connection, which is little
@@ -201,7 +201,7 @@ impl<DB: Database> SqlxEngine<DB> {
 }
 
 #[cfg(any(feature = "postgres", feature = "sea-orm"))]
-impl crate::source::Pool {
+impl crate::pool::Pool {
     /// A sqlx pool of one more connection to this source, with its settings. An adopted source
     /// gives its own pool.
     pub(crate) fn dedicated<DB: Driver>(&self) -> Result<sqlx::Pool<DB>, Error> {

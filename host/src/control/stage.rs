@@ -3,32 +3,32 @@
 use std::sync::Arc;
 
 use super::State;
-use crate::ConfigError;
 use crate::config::{Config, Plan};
+use crate::control::stores::Stores;
+use crate::control::versions::Makings;
+use crate::error::ConfigError;
 use crate::route::{Core, Recorder, Snapshot, directory};
-use crate::router::stores::Stores;
-use crate::router::versions::Makings;
 use crate::source::{Opener, Table};
 use crate::statement::Statements;
 
 /// A snapshot that is ready to be published. Dropping it closes whatever it opened.
-pub(super) struct Stage {
-    pub(super) snapshot: Snapshot,
-    pub(super) config: Config,
-    pub(super) changed_keys: Vec<String>,
-    pub(super) warnings: Vec<String>,
+pub(crate) struct Stage {
+    pub(crate) snapshot: Snapshot,
+    pub(crate) config: Config,
+    pub(crate) changed_keys: Vec<String>,
+    pub(crate) warnings: Vec<String>,
 }
 
 #[derive(Clone, Copy, Default)]
-pub(super) struct Care {
+pub(crate) struct Care {
     /// Rehearse a policy that is new.
-    pub(super) rehearse: bool,
+    pub(crate) rehearse: bool,
     /// Build the table again even if its entries are the same, since a password file may not be.
-    pub(super) reread: bool,
+    pub(crate) reread: bool,
 }
 
 impl Stage {
-    pub(super) async fn first(state: &State, stores: &Stores, opener: Option<&Opener>) -> Result<Self, ConfigError> {
+    pub(crate) async fn first(state: &State, stores: &Stores, opener: Option<&Opener>) -> Result<Self, ConfigError> {
         let mut config = state.config()?;
         spare_fleet(&mut config, stores);
         let plan = Plan::new(&config)?;
@@ -52,7 +52,7 @@ impl Stage {
         Ok(Self { snapshot, config, changed_keys: Vec::new(), warnings: plan.warnings })
     }
 
-    pub(super) async fn next(
+    pub(crate) async fn next(
         state: &State,
         was: &State,
         core: &Core,

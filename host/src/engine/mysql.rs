@@ -10,8 +10,8 @@ use sqlx::{Arguments, Column, ConnectOptions, Error, MySql, Row, TypeInfo};
 
 use super::lendable::{self, Driver, Flavour, forward_to_sqlx};
 use super::{Connection, Failure, Place, Replication, Rows, Sample, binary};
-use crate::Dialect;
 use crate::config::Address;
+use crate::dialect::Dialect;
 use crate::position::Position;
 
 /// No SQL resets a session, but the server counts the statements that could have changed it.

@@ -10,12 +10,12 @@ use tokio::sync::Notify;
 use tokio::time::sleep;
 
 use super::Control;
-use super::control::State;
-use super::policies::runs;
+use super::State;
+use super::versions::runs;
 use crate::clock::{Moment, unix_millis};
+use crate::error::ConfigError;
 use crate::policy::{MIN_DECISIONS, Version};
-use crate::store::{Release, Tally};
-use crate::{ConfigError, EventKind};
+use crate::store::{EventKind, Release, Tally};
 
 /// How long after coming into use a version can be rolled back by the host.
 const PROBATION_MS: u64 = 10 * 60 * 1000;
@@ -24,7 +24,7 @@ const WARN_EVERY: Duration = Duration::from_secs(60);
 const PAUSE: Duration = Duration::from_secs(1);
 
 /// Looks at the versions in use each time that `alarm` tells of a failed decision.
-pub(super) async fn watch(control: Weak<Control>, alarm: Arc<Notify>) {
+pub(crate) async fn watch(control: Weak<Control>, alarm: Arc<Notify>) {
     let mut warned = Moment::NEVER;
     loop {
         alarm.notified().await;
@@ -60,7 +60,7 @@ pub(super) async fn watch(control: Weak<Control>, alarm: Arc<Notify>) {
 
 /// What the versions that decide queries on this host have done, for its report to the fleet.
 #[cfg(feature = "postgres")]
-pub(super) fn tallies(control: &Control) -> Vec<Tally> {
+pub(crate) fn tallies(control: &Control) -> Vec<Tally> {
     deciding(control).iter().map(|(release, version)| tally(release, version)).collect()
 }
 

@@ -3,10 +3,6 @@
 //! A change is drafted, then [staged](stage) (connected, compiled, rehearsed), then stored, and
 //! only then published. Failing at any step before the last leaves everything as it was.
 
-mod journal;
-mod stage;
-mod start;
-
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -14,19 +10,18 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 use tokio::sync::broadcast;
 
-use self::journal::Journal;
-use self::stage::{Care, Stage};
 use super::base::{Base, Recipe};
 use super::fleet::Fleet;
+use super::journal::Journal;
+use super::stage::{Care, Stage};
 use super::stores::Stores;
 use super::watch::Watchlist;
-use crate::config::{Config, Plan};
-use crate::error::quoted;
+use crate::config::{Config, Plan, Source};
+use crate::error::{ConfigError, quoted};
 use crate::route::{Core, Snapshot};
 use crate::source::Table;
-use crate::store::{History, Ledger, Slot};
+use crate::store::{Event, EventKind, History, Ledger, Slot};
 use crate::sync::{Task, join, lock};
-use crate::{ConfigError, Event, EventKind, Source};
 
 /// How often a change is drafted again when other hosts keep getting theirs in first.
 const MAX_CONFLICTS: usize = 50;
@@ -35,13 +30,13 @@ pub(crate) struct Control {
     pub(crate) core: Arc<Core>,
     /// What is in force. Only the holder of `turn` replaces it.
     pub(crate) state: ArcSwap<State>,
-    turn: tokio::sync::Mutex<()>,
-    recipe: Arc<Recipe>,
-    pub(super) stores: Stores,
-    pub(super) fleet: Fleet,
-    pub(super) watchlist: Mutex<Watchlist>,
-    pub(super) events: broadcast::Sender<Event>,
-    journal: Journal,
+    pub(super) turn: tokio::sync::Mutex<()>,
+    pub(super) recipe: Arc<Recipe>,
+    pub(crate) stores: Stores,
+    pub(crate) fleet: Fleet,
+    pub(crate) watchlist: Mutex<Watchlist>,
+    pub(crate) events: broadcast::Sender<Event>,
+    pub(super) journal: Journal,
     pub(crate) tasks: Mutex<Vec<Task>>,
 }
 
@@ -51,34 +46,34 @@ pub(crate) struct State {
     pub(crate) base: Arc<Base>,
     pub(crate) ledger: Ledger,
     /// Sources that were put at run time and cannot be stored.
-    pub(super) adopted: BTreeMap<String, Source>,
+    pub(crate) adopted: BTreeMap<String, Source>,
     /// The policies that the file has named since start-up. In force unless the ledger's are.
-    pub(super) configured: History,
+    pub(crate) configured: History,
 }
 
 impl State {
-    pub(super) fn history(&self) -> &History {
+    pub(crate) fn history(&self) -> &History {
         self.base.stored_history(&self.ledger).unwrap_or(&self.configured)
     }
 
     /// The history as this host runs it.
-    pub(super) fn local_history(&self) -> History {
+    pub(crate) fn local_history(&self) -> History {
         self.base.localize(self.history())
     }
 
     /// The history, from now on as a run-time change.
-    pub(super) fn history_mut(&mut self) -> &mut History {
+    pub(crate) fn history_mut(&mut self) -> &mut History {
         let history = self.history().clone();
         self.ledger.policy.set(Some(&self.base.policy_entry), history)
     }
 
-    pub(super) fn config(&self) -> Result<Config, ConfigError> {
+    pub(crate) fn config(&self) -> Result<Config, ConfigError> {
         self.base.overlay(&self.ledger, &self.adopted)
     }
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Reload {
+pub(crate) enum Reload {
     Asked,
     /// A watched file has changed, and may be only half written.
     Noticed,
@@ -107,7 +102,7 @@ impl Control {
     }
 
     /// Makes a run-time change. `draft` edits the state, and says what it did.
-    pub(super) async fn change(
+    pub(crate) async fn change(
         self: &Arc<Self>,
         kind: EventKind,
         draft: impl Fn(&mut State, &Stores) -> Result<String, ConfigError> + Send + Sync + 'static,
@@ -163,7 +158,7 @@ impl Control {
         Ok(true)
     }
 
-    pub(super) async fn reload(self: &Arc<Self>, why: Reload) -> Result<(), ConfigError> {
+    pub(crate) async fn reload(self: &Arc<Self>, why: Reload) -> Result<(), ConfigError> {
         let reload = move |control: Arc<Self>| async move {
             let (base, mut watchlist) = read(&control.recipe).await;
             let mut state = State::clone(&control.state.load());
@@ -202,7 +197,7 @@ impl Control {
     }
 
     /// Applies what other hosts have stored, if that is newer than what is in force.
-    pub(super) async fn sync(self: &Arc<Self>, ledger: Ledger) -> Result<(), ConfigError> {
+    pub(crate) async fn sync(self: &Arc<Self>, ledger: Ledger) -> Result<(), ConfigError> {
         let sync = move |control: Arc<Self>| async move {
             let mut state = State::clone(&control.state.load());
             if ledger.revision > state.ledger.revision || ledger.parts_from(&state.ledger) {
@@ -219,7 +214,7 @@ impl Control {
     }
 
     /// Brings one host's store into line with its file. A fleet waits for all its hosts to agree.
-    async fn prune_if_alone(&self) {
+    pub(super) async fn prune_if_alone(&self) {
         if self.stores.shared.load().is_none() {
             self.prune(|_| true).await;
         }
@@ -227,7 +222,7 @@ impl Control {
 
     /// Drops these run-time values, which no host of the fleet uses any more.
     #[cfg(feature = "postgres")]
-    pub(super) async fn prune_agreed(self: &Arc<Self>, agreed: std::collections::BTreeSet<Slot>) {
+    pub(crate) async fn prune_agreed(self: &Arc<Self>, agreed: std::collections::BTreeSet<Slot>) {
         let prune = |control: Arc<Self>| async move {
             control.prune(|slot| agreed.contains(slot)).await;
             Ok(())
@@ -283,7 +278,7 @@ impl Control {
         self.announce(event);
     }
 
-    pub(super) async fn close(&self) {
+    pub(crate) async fn close(&self) {
         let _turn = self.turn.lock().await;
         lock(&self.tasks).iter().for_each(Task::stop);
         let before = self.core.snapshot.load_full();
@@ -307,7 +302,7 @@ impl Control {
     }
 }
 
-async fn read(recipe: &Arc<Recipe>) -> (Result<Base, ConfigError>, Watchlist) {
+pub(super) async fn read(recipe: &Arc<Recipe>) -> (Result<Base, ConfigError>, Watchlist) {
     let recipe = Arc::clone(recipe);
     join(tokio::task::spawn_blocking(move || {
         let mut watchlist = Watchlist::default();
@@ -316,7 +311,7 @@ async fn read(recipe: &Arc<Recipe>) -> (Result<Base, ConfigError>, Watchlist) {
     .await
 }
 
-fn warn_of_loss(ours: &Ledger, taken: &Ledger) {
+pub(super) fn warn_of_loss(ours: &Ledger, taken: &Ledger) {
     if taken.parts_from(ours) {
         tracing::warn!(
             "the fleet's store does not build on this host's revision {}: changes that only this host had are dropped",

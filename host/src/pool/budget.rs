@@ -8,14 +8,14 @@ use std::time::Duration;
 use futures_util::future::Either;
 use tokio::sync::{Semaphore, oneshot};
 
-use super::pool::{Pool, Pooled};
+use super::connections::{Pool, Pooled};
 use crate::sync::lock;
 
 /// A connection can turn idle just as a caller starts to wait, unseen by either.
 const LOOK_AGAIN: Duration = Duration::from_millis(50);
 
-pub(super) struct Budget {
-    pub(super) size: usize,
+pub(crate) struct Budget {
+    pub(crate) size: usize,
     free: Semaphore,
     waiting: AtomicUsize,
     /// The pool of each open connection.
@@ -24,19 +24,19 @@ pub(super) struct Budget {
 }
 
 /// One connection's place in the budget.
-pub(super) struct Share {
+pub(crate) struct Share {
     budget: Arc<Budget>,
     id: u64,
 }
 
 /// The callers of one pool who wait for a share, and would as soon have a connection that has one.
 #[derive(Default)]
-pub(super) struct Heirs(Mutex<VecDeque<oneshot::Sender<Pooled>>>);
+pub(crate) struct Heirs(Mutex<VecDeque<oneshot::Sender<Pooled>>>);
 
 struct Waiting<'a>(&'a AtomicUsize);
 
 impl Budget {
-    pub(super) fn new(size: usize) -> Self {
+    pub(crate) fn new(size: usize) -> Self {
         Self {
             size,
             free: Semaphore::new(size),
@@ -47,12 +47,12 @@ impl Budget {
     }
 
     /// While callers wait, connections are closed as they come back.
-    pub(super) fn is_wanted(&self) -> bool {
+    pub(crate) fn is_wanted(&self) -> bool {
         self.waiting.load(Relaxed) > 0
     }
 
     /// Waits in turn for a place, and makes room by closing an idle connection if there is one.
-    pub(super) async fn share(self: &Arc<Self>, pool: Weak<Pool>) -> Share {
+    pub(crate) async fn share(self: &Arc<Self>, pool: Weak<Pool>) -> Share {
         let permit = match self.free.try_acquire() {
             Ok(permit) => Ok(permit),
             Err(_) => {
@@ -87,7 +87,7 @@ impl Budget {
 }
 
 impl Heirs {
-    pub(super) async fn wait(&self, share: impl Future<Output = Share>) -> Either<Share, Pooled> {
+    pub(crate) async fn wait(&self, share: impl Future<Output = Share>) -> Either<Share, Pooled> {
         let (heir, inheritance) = oneshot::channel();
         self.living().push_back(heir);
         tokio::select! {
@@ -98,7 +98,7 @@ impl Heirs {
     }
 
     /// The one who has waited longest.
-    pub(super) fn next(&self) -> Option<oneshot::Sender<Pooled>> {
+    pub(crate) fn next(&self) -> Option<oneshot::Sender<Pooled>> {
         self.living().pop_front()
     }
 

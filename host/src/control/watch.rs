@@ -36,28 +36,28 @@ fn stamp(path: &Path) -> Option<Stamp> {
 }
 
 impl Watchlist {
-    pub(super) fn add<'p>(&mut self, path: &'p Path) -> &'p Path {
+    pub(crate) fn add<'p>(&mut self, path: &'p Path) -> &'p Path {
         self.0.entry(path.to_owned()).or_insert_with(|| stamp(path));
         path
     }
 
-    pub(super) fn add_password_files(&mut self, config: &Config) {
+    pub(crate) fn add_password_files(&mut self, config: &Config) {
         for file in config.sources.values().filter_map(|source| source.password_path()) {
             self.add(&config.folder.join(file));
         }
     }
 
-    pub(super) fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
     /// The same paths as they stand now.
-    pub(super) fn again(&self) -> Self {
+    pub(crate) fn again(&self) -> Self {
         Self(self.0.keys().map(|path| (path.clone(), stamp(path))).collect())
     }
 
     /// Adds the paths of `other` that this lacks, as they stand now.
-    pub(super) fn keep_watching(&mut self, other: &Self) {
+    pub(crate) fn keep_watching(&mut self, other: &Self) {
         other.0.keys().for_each(|path| _ = self.add(path));
     }
 }

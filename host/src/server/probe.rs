@@ -12,11 +12,11 @@ use futures_util::future::BoxFuture;
 use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
 
-use super::engine::{Connection, Engine, Replication, Sample};
 use super::health::{Condition, Health};
-use super::pool::Pool;
 use crate::clock::Moment;
+use crate::engine::{Connection, Engine, Replication, Sample};
 use crate::error::quoted;
+use crate::pool::Pool;
 use crate::position::Position;
 use crate::sync::{Task, lock};
 
@@ -101,7 +101,7 @@ impl History {
 }
 
 /// Samples one primary.
-pub(super) struct Sampler {
+pub(crate) struct Sampler {
     latest: watch::Receiver<Latest>,
     history: Arc<Mutex<History>>,
     hurry: Arc<Notify>,
@@ -109,7 +109,7 @@ pub(super) struct Sampler {
 }
 
 impl Sampler {
-    pub(super) fn start(pool: Arc<Pool>) -> Self {
+    pub(crate) fn start(pool: Arc<Pool>) -> Self {
         let (publish, latest) = watch::channel(Latest::default());
         let (history, hurry) = (Arc::<Mutex<History>>::default(), Arc::<Notify>::default());
         let task =
@@ -118,7 +118,7 @@ impl Sampler {
     }
 
     /// A position that covers every write that had finished by `moment`, if one can be had.
-    pub(super) async fn position_after(&self, moment: Moment) -> Option<Position> {
+    pub(crate) async fn position_after(&self, moment: Moment) -> Option<Position> {
         let is_after = |latest: &Latest| latest.sample.as_ref().is_some_and(|(asked, _)| *asked > moment);
         let mut latest = self.latest.clone();
         if !is_after(&latest.borrow()) {
@@ -128,12 +128,12 @@ impl Sampler {
         found.sample.as_ref()?.1.position.clone()
     }
 
-    pub(super) fn problem(&self) -> Option<String> {
+    pub(crate) fn problem(&self) -> Option<String> {
         self.latest.borrow().problem.clone()
     }
 
     /// Keeps `health` up to date for as long as the task is kept.
-    pub(super) fn watch(&self, pool: Arc<Pool>, health: Arc<Health>) -> Task {
+    pub(crate) fn watch(&self, pool: Arc<Pool>, health: Arc<Health>) -> Task {
         Task::spawn(watch(Subject { pool, connection: None }, health, self.latest.clone(), Arc::clone(&self.history)))
     }
 }

@@ -6,11 +6,13 @@ use tokio::sync::Semaphore;
 
 use super::stores::Stores;
 use crate::config::Config;
+use crate::context::Context;
+use crate::dialect::Dialect;
+use crate::error::ConfigError;
 use crate::policy::{Candidate, Directory, Lineup, Package, Program, Question, Shadow, Trial, Version};
-use crate::statement::{Statement, Statements};
-use crate::store::{History, Release};
+use crate::statement::{Access, Statement, Statements};
+use crate::store::{History, Release, Rollout};
 use crate::sync::join;
-use crate::{Access, ConfigError, Context, Dialect, Rollout};
 
 /// No limit covers compiling, so a process does one at a time.
 static COMPILER: Semaphore = Semaphore::const_new(1);
@@ -124,4 +126,9 @@ impl Makings<'_> {
 fn plain_queries() -> [(Arc<Statement>, Context); 2] {
     let read = Statements::new(&[]).get("select 1", Dialect::Postgres);
     [read, Arc::new(Statement::begin(Access::Write, Dialect::Postgres))].map(|statement| (statement, Context::new()))
+}
+
+pub(crate) fn runs(version: &Version, release: &Release) -> bool {
+    version.program.sha256 == release.sha256
+        && serde_json::from_str(&version.settings).ok().as_ref() == Some(&release.settings)
 }

@@ -4,18 +4,18 @@ use std::collections::VecDeque;
 use std::sync::Mutex;
 
 use super::Control;
-use crate::error::quoted;
+use crate::error::{ConfigError, quoted};
+use crate::store::{Event, EventKind};
 use crate::sync::lock;
-use crate::{ConfigError, Event, EventKind};
 
 const KEPT: usize = 100;
 
 /// This host's latest events. Run-time changes are in the store as well, and last.
 #[derive(Default)]
-pub(super) struct Journal(Mutex<VecDeque<Event>>);
+pub(crate) struct Journal(Mutex<VecDeque<Event>>);
 
 impl Control {
-    pub(in crate::router) fn event(&self, kind: EventKind, keys: Vec<String>, mut summary: String) -> Event {
+    pub(crate) fn event(&self, kind: EventKind, keys: Vec<String>, mut summary: String) -> Event {
         if matches!(kind, EventKind::Reloaded | EventKind::Synced) && !keys.is_empty() {
             let names: Vec<String> = keys.iter().take(10).map(|key| quoted(key)).collect();
             summary =
@@ -24,7 +24,7 @@ impl Control {
         Event { at_ms: crate::clock::unix_millis(), kind, keys, summary, host: self.fleet.host.clone() }
     }
 
-    pub(in crate::router) fn announce(&self, event: Event) {
+    pub(crate) fn announce(&self, event: Event) {
         match event.kind {
             EventKind::Rejected | EventKind::PolicyFailed => tracing::warn!("{}", event.summary),
             _ => tracing::info!("{}", event.summary),
@@ -35,11 +35,11 @@ impl Control {
         let _ = self.events.send(event);
     }
 
-    pub(in crate::router) fn reject(&self, error: &ConfigError) {
+    pub(crate) fn reject(&self, error: &ConfigError) {
         self.announce(self.event(EventKind::Rejected, Vec::new(), format!("nothing was changed: {error}")));
     }
 
-    pub(in crate::router) async fn audit(&self) -> Vec<Event> {
+    pub(crate) async fn audit(&self) -> Vec<Event> {
         let shared = self.stores.shared.load_full();
         let stored = match shared.as_deref().or(self.stores.local.as_ref()) {
             Some(store) => store.events(KEPT as u32).await.unwrap_or_default(),

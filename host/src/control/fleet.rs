@@ -6,21 +6,21 @@ use tokio::sync::Notify;
 
 use super::Control;
 use super::stores::Stores;
-use crate::ConfigError;
 use crate::config::Config;
+use crate::error::ConfigError;
 use crate::store::Ledger;
 use crate::sync::Task;
 
-pub(super) struct Fleet {
+pub(crate) struct Fleet {
     /// This host's name, in the status and in the audit log.
-    pub(super) host: String,
+    pub(crate) host: String,
     /// Rung when this host has applied something that the others should hear of.
-    pub(super) changed: Arc<Notify>,
+    pub(crate) changed: Arc<Notify>,
     /// Why this host is not in step.
-    pub(super) problem: Mutex<Option<String>>,
+    pub(crate) problem: Mutex<Option<String>>,
     /// The source that holds the store, as the file defines it.
     #[cfg(feature = "postgres")]
-    source: Mutex<Option<Arc<crate::source::Pool>>>,
+    source: Mutex<Option<Arc<crate::pool::Pool>>>,
 }
 
 impl Default for Fleet {
@@ -39,7 +39,7 @@ impl Default for Fleet {
 
 impl Fleet {
     /// The latest ledger, given the one that this host has.
-    pub(super) async fn newest(&self, stores: &Stores, ours: &Ledger) -> Result<Ledger, ConfigError> {
+    pub(crate) async fn newest(&self, stores: &Stores, ours: &Ledger) -> Result<Ledger, ConfigError> {
         let Some(found) = stores.load_latest().await? else { return Ok(ours.clone()) };
         // A store that is new, or restored from a backup, must not undo what was acknowledged.
         let is_behind = found.revision < ours.revision && (found.revision == 0 || found.origin == ours.origin);
@@ -65,7 +65,7 @@ impl Fleet {
 
 #[cfg(not(feature = "postgres"))]
 impl Fleet {
-    pub(super) fn connect(&self, config: &Config, _stores: &Stores) -> Result<(), ConfigError> {
+    pub(crate) fn connect(&self, config: &Config, _stores: &Stores) -> Result<(), ConfigError> {
         config
             .fleet
             .as_ref()
@@ -74,12 +74,12 @@ impl Fleet {
 }
 
 #[cfg(not(feature = "postgres"))]
-pub(super) fn start(_control: &Arc<Control>) -> Vec<Task> {
+pub(crate) fn start(_control: &Arc<Control>) -> Vec<Task> {
     Vec::new()
 }
 
 #[cfg(feature = "postgres")]
-pub(super) use self::shared::start;
+pub(crate) use self::shared::start;
 
 #[cfg(feature = "postgres")]
 mod shared {
@@ -92,7 +92,7 @@ mod shared {
 
     use super::*;
     use crate::config::Plan;
-    use crate::source::Pool;
+    use crate::pool::Pool;
     use crate::store::{self, HostStatus, Report, Slot};
     use crate::sync::lock;
 
@@ -106,7 +106,7 @@ mod shared {
 
     impl Fleet {
         /// Points `stores` at the fleet's source, if that is not already so. Connects to nothing yet.
-        pub(in crate::router) fn connect(&self, config: &Config, stores: &Stores) -> Result<(), ConfigError> {
+        pub(crate) fn connect(&self, config: &Config, stores: &Stores) -> Result<(), ConfigError> {
             let Some(key) = &config.fleet else { return Ok(()) };
             let spec =
                 Plan::new(config)?.specs.remove(key).ok_or_else(|| ConfigError::invalid("`fleet` names no source"))?;
@@ -121,7 +121,7 @@ mod shared {
         }
     }
 
-    pub(in crate::router) fn start(control: &Arc<Control>) -> Vec<Task> {
+    pub(crate) fn start(control: &Arc<Control>) -> Vec<Task> {
         let weak = || Arc::downgrade(control);
         let changed = || Arc::clone(&control.fleet.changed);
         vec![Task::spawn(listen(weak(), changed())), Task::spawn(follow(weak(), changed()))]
@@ -198,7 +198,7 @@ mod shared {
         let Some(shared) = control.stores.shared.load_full().filter(|_| is_due) else { return };
         let (host, sha256) = (control.fleet.host.clone(), snapshot.lineup.live.program.sha256.to_string());
         let status = HostStatus { host, sha256, version, revision, problem, seen_ms: crate::clock::unix_millis() };
-        let (outdated, tallies) = (state.base.outdated(&state.ledger), crate::router::rollback::tallies(control));
+        let (outdated, tallies) = (state.base.outdated(&state.ledger), crate::control::rollback::tallies(control));
         if shared.report(&Report { status, outdated, tallies }).await.is_ok() {
             *last = Some((Instant::now(), revision, version));
         }

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use deadpool::managed::Object;
 use tokio::time::timeout;
 
-use super::engine::{CLEAN_UP_TIMEOUT, Connection, WRITE_TIMEOUT};
+use super::connections::{Connector, Pool};
 use super::gate::Pass;
-use super::pool::{Connector, Pool};
 use crate::clock::Moment;
 use crate::context::Hold;
+use crate::engine::{CLEAN_UP_TIMEOUT, Connection, WRITE_TIMEOUT};
 use crate::sync::spawn_if_running;
 
 /// What a connection needs before anyone else may use it.

@@ -5,17 +5,17 @@ use std::sync::{Arc, Mutex};
 
 use arc_swap::ArcSwapOption;
 
-use crate::config::Config;
+use crate::config::{Config, Policy};
+use crate::error::ConfigError;
 use crate::policy::Package;
 use crate::store::{self, Event, Ledger, Release, Store};
 use crate::sync::lock;
-use crate::{ConfigError, Policy};
 
 #[derive(Default)]
 pub(crate) struct Stores {
     /// For one host, the store. In a fleet, the last good copy of the shared one.
     pub(crate) local: Option<Box<dyn Store>>,
-    pub(super) shared: ArcSwapOption<Box<dyn Store>>,
+    pub(crate) shared: ArcSwapOption<Box<dyn Store>>,
     /// Modules that have been read or uploaded, by SHA-256, until a store has them.
     unsaved: Mutex<HashMap<Arc<str>, Package>>,
 }
@@ -36,12 +36,12 @@ impl Stores {
     }
 
     /// Whether this host has something to start from while the fleet's store is away.
-    pub(super) fn has_copy(&self) -> bool {
+    pub(crate) fn has_copy(&self) -> bool {
         self.local.as_ref().is_some_and(|local| local.exists())
     }
 
     /// The ledger that a change must build on, if anything but memory keeps one.
-    pub(super) async fn load_latest(&self) -> Result<Option<Ledger>, ConfigError> {
+    pub(crate) async fn load_latest(&self) -> Result<Option<Ledger>, ConfigError> {
         match (self.shared.load_full(), &self.local) {
             (Some(shared), _) => shared.load().await.map(Some),
             (None, Some(local)) => local.load().await.map(Some),
@@ -54,7 +54,7 @@ impl Stores {
     }
 
     /// Frees the modules for which `is_needed` is false.
-    pub(super) fn forget(&self, is_needed: impl Fn(&str) -> bool) {
+    pub(crate) fn forget(&self, is_needed: impl Fn(&str) -> bool) {
         lock(&self.unsaved).retain(|sha256, _| is_needed(sha256));
     }
 
@@ -85,7 +85,7 @@ impl Stores {
     }
 
     /// Stores `ledger` if the revision before it is still the latest.
-    pub(super) async fn commit(&self, ledger: &Ledger, event: &Event) -> Result<bool, ConfigError> {
+    pub(crate) async fn commit(&self, ledger: &Ledger, event: &Event) -> Result<bool, ConfigError> {
         let (modules, expected) = (self.modules(), Some(ledger.revision - 1));
         match (self.shared.load_full(), &self.local) {
             (Some(shared), _) => shared.save(ledger, expected, &modules, Some(event)).await,
@@ -95,7 +95,7 @@ impl Stores {
     }
 
     /// Follows a commit, or a change from another host. Returns whether the local store has the modules.
-    pub(super) async fn keep_copy(&self, ledger: &Ledger) -> bool {
+    pub(crate) async fn keep_copy(&self, ledger: &Ledger) -> bool {
         let Some(local) = &self.local else { return false };
         if self.shared.load().is_none() {
             return ledger.revision > 0;
@@ -106,7 +106,7 @@ impl Stores {
     }
 
     /// Puts this host's ledger into a shared store that has lost it, or never had one.
-    pub(super) async fn restore_shared(&self, ledger: &Ledger, found: &Ledger) -> Result<bool, ConfigError> {
+    pub(crate) async fn restore_shared(&self, ledger: &Ledger, found: &Ledger) -> Result<bool, ConfigError> {
         let Some(shared) = self.shared.load_full() else { return Ok(false) };
         let mut modules = Vec::new();
         for release in ledger.releases() {

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use tokio::time::sleep;
 
-use super::control::{Control, Reload};
+use super::{Control, Reload};
 use crate::sync::{Task, join, lock};
 
 const MAINTAIN_EVERY: Duration = Duration::from_millis(500);
@@ -13,7 +13,7 @@ const WATCH_EVERY: Duration = Duration::from_millis(50);
 /// A file is read once it has been still for this long.
 const STILL_FOR: Duration = Duration::from_millis(200);
 
-pub(super) fn start(control: &Arc<Control>) -> Vec<Task> {
+pub(crate) fn start(control: &Arc<Control>) -> Vec<Task> {
     let weak = || Arc::downgrade(control);
     let alarm = Arc::clone(&control.core.snapshot.load().lineup.alarm);
     let mut tasks = vec![

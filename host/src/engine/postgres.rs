@@ -16,8 +16,8 @@ use sqlx::{Arguments, Column, Error, Postgres, Row, TypeInfo};
 
 use super::lendable::{self, Driver, Flavour, forward_to_sqlx};
 use super::{Connection, Failure, Place, Replication, Rows, Sample, binary, text_of};
-use crate::Dialect;
 use crate::config::{Address, schemas_in};
+use crate::dialect::Dialect;
 use crate::position::Position;
 
 /// `DISCARD ALL`, less the prepared statements that sqlx still names. `BEGIN` keeps `ROLLBACK`

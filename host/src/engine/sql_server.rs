@@ -15,8 +15,8 @@ use tokio::net::TcpStream;
 use tokio_util::compat::{Compat, TokioAsyncWriteCompatExt};
 
 use super::{Connection, Engine, Failure, Replication, Rows, Sample, binary};
-use crate::Dialect;
 use crate::config::{Secret, Spec};
+use crate::dialect::Dialect;
 use crate::statement::gives_only_a_count;
 
 pub(crate) type Client = tiberius::Client<Compat<TcpStream>>;

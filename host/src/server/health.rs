@@ -43,7 +43,7 @@ pub(crate) struct Health {
 
 impl Health {
     /// For a table that is only explained.
-    pub(super) fn perfect() -> Self {
+    pub(crate) fn perfect() -> Self {
         Self { condition: AtomicU8::new(Condition::Following as u8), ..Self::default() }
     }
 
@@ -83,7 +83,7 @@ impl Health {
         }
     }
 
-    pub(super) fn follow(&self, position: Position, complete_until: Moment, lag: Duration, caveat: Option<&str>) {
+    pub(crate) fn follow(&self, position: Position, complete_until: Moment, lag: Duration, caveat: Option<&str>) {
         self.position.store(Some(Arc::new(position)));
         self.complete_until.set(complete_until);
         self.lag_ms.store(lag.as_millis().try_into().unwrap_or(u32::MAX), Ordering::Relaxed);
@@ -91,7 +91,7 @@ impl Health {
     }
 
     /// Any condition but `Following` forgets the position: the server may come back with less.
-    pub(super) fn set(&self, condition: Condition, note: Option<String>) {
+    pub(crate) fn set(&self, condition: Condition, note: Option<String>) {
         if condition != Condition::Following {
             self.complete_until.set(Moment::NEVER);
             self.position.store(None);

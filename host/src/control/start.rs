@@ -6,22 +6,22 @@ use std::sync::{Arc, Mutex};
 use arc_swap::ArcSwap;
 use tokio::sync::broadcast;
 
+use super::apply::{Control, State, read, warn_of_loss};
 use super::journal::Journal;
 use super::stage::Stage;
-use super::{Control, State, read, warn_of_loss};
 use crate::config::Config;
+use crate::control::background;
+use crate::control::base::{Recipe, blame_stored};
+use crate::control::fleet::Fleet;
+use crate::control::stores::Stores;
+use crate::error::{ConfigError, ConfigErrorKind};
 use crate::route::Core;
-use crate::router::background;
-use crate::router::base::{Recipe, blame_stored};
-use crate::router::fleet::Fleet;
-use crate::router::stores::Stores;
 use crate::source::Opener;
 use crate::store::Ledger;
 use crate::sync::lock;
-use crate::{ConfigError, ConfigErrorKind};
 
 impl Control {
-    pub(in crate::router) async fn start(recipe: Recipe, opener: Option<Opener>) -> Result<Arc<Self>, ConfigError> {
+    pub(crate) async fn start(recipe: Recipe, opener: Option<Opener>) -> Result<Arc<Self>, ConfigError> {
         let recipe = Arc::new(recipe);
         let (base, watchlist) = read(&recipe).await;
         let base = Arc::new(base?);
