@@ -1,7 +1,7 @@
 //! The admin API and its console.
 
 mod console;
-mod failure;
+mod error;
 mod prometheus;
 mod routes;
 
@@ -17,7 +17,7 @@ use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 use tokio::sync::Semaphore;
 
-use self::failure::Failure;
+use self::error::ApiError;
 use crate::config::Secret;
 use crate::control::Control;
 use crate::error::ConfigError;
@@ -36,7 +36,7 @@ struct Admin {
 }
 
 impl Admin {
-    fn router(&self) -> Result<Router, Failure> {
+    fn router(&self) -> Result<Router, ApiError> {
         Ok(Router(self.control.upgrade().ok_or_else(|| ConfigError::unavailable("the router has been closed"))?))
     }
 }
@@ -97,10 +97,10 @@ fn app(router: &Router, token: Option<Secret>, owner: Option<Router>) -> axum::R
         .route("/metrics", get(routes::metrics))
         .route("/openapi.json", get(([(header::CONTENT_TYPE, "application/json")], include_str!("admin/openapi.json"))))
         .method_not_allowed_fallback(async || {
-            Failure::bad_request("this route does not take that method").with(StatusCode::METHOD_NOT_ALLOWED)
+            ApiError::bad_request("this route does not take that method").with(StatusCode::METHOD_NOT_ALLOWED)
         })
         .fallback(async || {
-            Failure::bad_request("there is no such route: see /openapi.json").with(StatusCode::NOT_FOUND)
+            ApiError::bad_request("there is no such route: see /openapi.json").with(StatusCode::NOT_FOUND)
         })
         .layer(middleware::from_fn_with_state(admin.clone(), authorise))
         .route("/healthz", get(async || axum::Json(serde_json::json!({ "status": "ok" }))))
@@ -119,10 +119,10 @@ async fn authorise(State(admin): State<Admin>, request: Request, next: Next) -> 
     if is_right {
         return ([(header::CACHE_CONTROL, "no-store")], next.run(request).await).into_response();
     }
-    let failure = Failure::new(
+    let error = ApiError::new(
         StatusCode::UNAUTHORIZED,
         "forbidden",
         "this needs `Authorization: Bearer TOKEN`, with the host's token",
     );
-    ([(header::WWW_AUTHENTICATE, "Bearer")], failure).into_response()
+    ([(header::WWW_AUTHENTICATE, "Bearer")], error).into_response()
 }

@@ -91,7 +91,7 @@ impl Default for Settings {
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct Admin {
+pub(crate) struct AdminSettings {
     pub(crate) listen: Option<SocketAddr>,
     pub(crate) token: Option<Secret>,
 }
@@ -106,7 +106,7 @@ pub(crate) struct Config {
     pub(crate) policy_rules: PolicyRules,
     pub(crate) state_dir: Option<PathBuf>,
     pub(crate) fleet: Option<String>,
-    pub(crate) admin: Admin,
+    pub(crate) admin: AdminSettings,
     /// What paths are relative to.
     pub(crate) folder: PathBuf,
     /// For each source in the file, a digest of its entry as written.

@@ -1,4 +1,8 @@
 //! Who a query is for: its tenant, hint, caller, attributes and session.
+//!
+//! A [`Context`] is set on a handle, or for a [`Scope`] of a task. Its [`Session`] notes each write
+//! with a [`WriteGuard`], and from those works out the [`Freshness`] that a replica needs in order
+//! to answer it. A token carries that to another request or host.
 
 mod scope;
 mod session;
@@ -9,7 +13,7 @@ use std::sync::Arc;
 
 pub(crate) use self::scope::Scope;
 pub use self::session::Session;
-pub(crate) use self::session::{Hold, Mark, Need};
+pub(crate) use self::session::{Freshness, WriteGuard, WriteTracker};
 pub(crate) use self::token::Saved;
 
 /// What the service knows about a query that its SQL does not say.

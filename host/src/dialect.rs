@@ -1,3 +1,5 @@
+//! The names of the kinds of database.
+
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
@@ -20,6 +22,8 @@ pub enum Dialect {
 
 impl Dialect {
     pub(crate) const COUNT: usize = 4;
+    /// The one in which a statement is read when nothing says which it is in.
+    pub(crate) const ASSUMED: Self = Self::Postgres;
 
     /// The name used in JSON, which is also that of the driver's cargo feature.
     pub fn as_str(self) -> &'static str {
@@ -28,6 +32,16 @@ impl Dialect {
             Self::MySql => "mysql",
             Self::Sqlite => "sqlite",
             Self::SqlServer => "sql-server",
+        }
+    }
+
+    /// OpenTelemetry's `db.system.name`.
+    pub(crate) fn system_name(self) -> &'static str {
+        match self {
+            Self::Postgres => "postgresql",
+            Self::MySql => "mysql",
+            Self::Sqlite => "sqlite",
+            Self::SqlServer => "microsoft.sql_server",
         }
     }
 }

@@ -1,4 +1,7 @@
-//! What services run SQL on: a typed handle for each sqlx database, and an untyped one.
+//! What services run SQL on: [`Db`] for each of sqlx's databases, one for SQL Server, and [`Untyped`].
+//!
+//! A handle is a router with a context, and owns no connection. For each call it makes a [`Query`],
+//! and gives that an [`Operation`](crate::route::Operation) to run on whichever connection it gets.
 
 #[cfg(feature = "_sqlx")]
 mod adopt;
@@ -24,7 +27,7 @@ pub use self::sql_server::{SqlServer, SqlServerTransaction};
 pub use self::untyped::{Outcome, Untyped};
 use crate::context::{Context, Scope};
 use crate::dialect::Dialect;
-use crate::route::{Origin, Trip};
+use crate::route::{Query, Routing};
 use crate::statement::{Statement, Statements};
 
 /// A handle for PostgreSQL, in place of a `PgPool`.
@@ -40,15 +43,15 @@ pub type Sqlite = Db<sqlx::Sqlite>;
 /// What every kind of handle is made of.
 #[derive(Clone)]
 pub(crate) struct Handle {
-    origin: Origin,
+    routing: Routing,
     context: Context,
     /// Keeps the router's background work going for as long as any handle lives.
     _owner: Option<Arc<dyn Any + Send + Sync>>,
 }
 
 impl Handle {
-    pub(crate) fn new(origin: Origin, owner: Option<Arc<dyn Any + Send + Sync>>) -> Self {
-        Self { origin, context: Context::new(), _owner: owner }
+    pub(crate) fn new(routing: Routing, owner: Option<Arc<dyn Any + Send + Sync>>) -> Self {
+        Self { routing, context: Context::new(), _owner: owner }
     }
 
     fn with(&self, context: Context) -> Self {
@@ -57,16 +60,35 @@ impl Handle {
 
     /// The facts of a statement that is not being routed.
     fn read(&self, sql: &str, dialect: Dialect) -> Arc<Statement> {
-        match &self.origin {
-            Origin::Policy(core) => core.snapshot.load().statements.get(sql, dialect),
-            Origin::Pinned(_) => Statements::new(&[]).get(sql, dialect),
+        match &self.routing {
+            Routing::Policy(data_plane) => data_plane.snapshot.load().statements.get(sql, dialect),
+            Routing::Direct(_) => Statements::new(&[]).get(sql, dialect),
         }
     }
 
-    /// Call this where a query is made, and the result where it is first polled.
-    fn depart(&self, dialect: Option<Dialect>) -> impl FnOnce() -> Trip + Send + use<> {
-        let (origin, own, scope) = (self.origin.clone(), self.context.clone(), Scope::current());
-        move || Trip::new(origin, dialect, own.over(&scope.settle()))
+    /// Call this where a query is made, since that scope counts too.
+    fn pending(&self, dialect: Option<Dialect>) -> PendingQuery {
+        PendingQuery {
+            routing: self.routing.clone(),
+            dialect,
+            context: self.context.clone(),
+            made_in: Scope::current(),
+        }
+    }
+}
+
+/// A query that has been made, and not yet polled.
+struct PendingQuery {
+    routing: Routing,
+    dialect: Option<Dialect>,
+    context: Context,
+    made_in: Scope,
+}
+
+impl PendingQuery {
+    /// Call this where the query is first polled.
+    fn start(self) -> Query {
+        Query::new(self.routing, self.dialect, self.context.over(&self.made_in.settle()))
     }
 }
 

@@ -34,6 +34,7 @@ mod route;
 mod router;
 mod server;
 mod source;
+mod startup;
 mod statement;
 mod store;
 mod sync;
@@ -106,12 +107,3 @@ pub use self::route::Route;
 pub use self::router::{Builder, Policies, PolicyStatus, Router, ShadowStatus, SourceStatus, Sources, VersionStatus};
 pub use self::statement::Access;
 pub use self::store::{Event, EventKind, HostStatus, Rollout};
-
-/// Serves `[admin]`, if that is configured. It is here so that no module has to import `admin`.
-async fn serve_admin(router: &Router) -> Result<(), ConfigError> {
-    let Some(address) = router.0.state.load().base.config.admin.listen else { return Ok(()) };
-    #[cfg(feature = "admin")]
-    return admin::serve(router, address).await;
-    #[cfg(not(feature = "admin"))]
-    Err(ConfigError::invalid(format!("serving the admin API on {address} needs pointsman's `admin` feature")))
-}

@@ -1,14 +1,14 @@
 //! Runs policies in their sandbox. This is the only folder that names wasmtime.
 //!
 //! A [`Program`] is a compiled component. With settings it is a [`Version`], which keeps one
-//! instance for each thread that asks it. A [`Lineup`] says which versions are in use.
+//! instance for each thread that asks it. A [`Deployment`] says which versions are in use.
 
 mod bindings;
 mod checkpoints;
+mod deployment;
 mod engine;
 mod instance;
 mod limits;
-mod lineup;
 mod log;
 mod package;
 mod program;
@@ -19,15 +19,16 @@ mod wasi;
 use std::sync::Arc;
 
 pub(crate) use self::bindings::{Choice, Member, Target};
+pub(crate) use self::deployment::{Candidate, Deployment, Trial};
 #[cfg(feature = "internals")]
 pub(crate) use self::engine::settings as engine_settings;
-pub(crate) use self::lineup::{Candidate, Lineup, Trial};
 pub(crate) use self::package::{MAX_POLICY_BYTES, Package, signature_path};
 pub(crate) use self::program::Program;
 pub use self::shadow::Difference;
 pub(crate) use self::shadow::Shadow;
 pub(crate) use self::version::{MIN_DECISIONS, Version};
 use crate::context::Context;
+use crate::error::{RouteError, RouteErrorKind};
 use crate::statement::Statement;
 
 /// The most that is kept of any text from a policy.
@@ -57,10 +58,17 @@ pub(crate) enum Fault {
     Failed(String),
 }
 
-pub(crate) type Answer = Result<Choice, Fault>;
+impl From<Fault> for RouteError {
+    fn from(fault: Fault) -> Self {
+        match fault {
+            Fault::Refused(reason) => RouteErrorKind::Refused.because(reason),
+            Fault::Failed(cause) => RouteErrorKind::PolicyFailed.because(cause),
+        }
+    }
+}
 
 /// Makes text from a policy fit to show: short, and with nothing that a terminal or a log acts on.
-fn tidy(text: &mut String) {
+fn sanitize(text: &mut String) {
     text.truncate(text.floor_char_boundary(MAX_TEXT_BYTES));
     if !text.bytes().all(|byte| matches!(byte, b' '..=b'~')) {
         *text = text.replace(char::is_control, " ");

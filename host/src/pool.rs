@@ -1,12 +1,28 @@
-//! Connections.
+//! One source's connections, and the use of each.
+//!
+//! A [`Pool`] gives out [`Lease`]s. A statement reaches the connection only through [`InUse`], and
+//! a run of statements through [`PinnedLease`]. Those types record what the connection needs when
+//! it comes back, so that a query can fail or be cancelled at any point.
+//!
+//! Two limits reach across pools. A [`Gate`] counts the queries under way and can keep new ones
+//! out, which is how a source is paused or drained. A [`Budget`] caps the connections of all the
+//! pools of a catalog together.
 
 mod budget;
+mod claims;
 mod connections;
 mod gate;
+mod handoff;
 mod lease;
 mod loans;
+mod maintenance;
+mod manager;
+mod release;
+mod unpooled;
+mod unreachable;
 
 pub(crate) use self::budget::Budget;
-pub(crate) use self::connections::{Pool, Unreachable};
+pub(crate) use self::connections::Pool;
 pub(crate) use self::gate::{Gate, Pass};
-pub(crate) use self::lease::{Care, Lease};
+pub(crate) use self::lease::{InUse, Lease, PinnedLease};
+pub(crate) use self::unreachable::Unreachable;

@@ -1,14 +1,12 @@
-//! The router: built once, changed at any time.
+//! The public face: [`Router`], its [`Builder`], and [`Sources`] and [`Policies`] to change it.
 //!
-//! What is in force is the [`Base`](base::Base) (file and builder) overlaid with the ledger of
-//! run-time changes. `control` is the one place where a new snapshot is built and swapped in.
+//! These types hold no logic of routing. A query goes from a handle to `route`, and a change goes to `control`.
 
 mod builder;
 mod policies;
 mod sessions;
 mod sources;
 
-use std::path::Path;
 use std::sync::Arc;
 
 use futures_util::Stream;
@@ -21,7 +19,7 @@ use crate::context::{Context, Scope};
 use crate::control::{Control, Reload};
 use crate::error::{ConfigError, RouteError};
 use crate::handle::{Handle, Untyped};
-use crate::route::{Origin, Route, Subject};
+use crate::route::{Route, Routing, Work, decide};
 use crate::store::Event;
 
 /// Owns every pool, and routes each query by a policy.
@@ -32,15 +30,6 @@ use crate::store::Event;
 pub struct Router(pub(crate) Arc<Control>);
 
 impl Router {
-    /// Starts from a configuration file, which is then watched: TOML, YAML, JSON, INI or Java
-    /// `.properties`.
-    ///
-    /// # Errors
-    /// If the file is wrong, or a primary that is not `lazy` cannot be reached.
-    pub async fn from_file(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
-        Self::builder().file(path).build().await
-    }
-
     /// Starts from code.
     pub fn builder() -> Builder {
         Builder::default()
@@ -78,7 +67,7 @@ impl Router {
     /// Where `sql` would run now, with this context over that of the current scope.
     pub async fn explain(&self, context: Context, sql: &str) -> Result<Route, RouteError> {
         let context = context.over(&Scope::current().settle());
-        Ok(self.0.core.route(Subject::Sql(sql), None, &context, &[]).await?.describe())
+        Ok(decide(&self.0.data_plane, Work::Sql(sql), &context).await?.route())
     }
 
     /// The table of sources.
@@ -103,7 +92,7 @@ impl Router {
     /// Every change from now on, and every change that is rejected. A subscriber that falls over
     /// 256 behind misses the oldest.
     pub fn subscribe(&self) -> impl Stream<Item = Event> + Send + Unpin + use<> {
-        let mut events = self.0.events.subscribe();
+        let mut events = self.0.journal.subscribers.subscribe();
         Box::pin(async_stream::stream! {
             loop {
                 match events.recv().await {
@@ -117,7 +106,7 @@ impl Router {
 
     /// The latest 100 entries of the audit log, newest first.
     pub async fn audit(&self) -> Vec<Event> {
-        self.0.audit().await
+        self.0.journal.audit(&self.0.stores).await
     }
 
     /// Refuses new queries, waits up to `drain_timeout` for those under way, and closes every
@@ -127,16 +116,16 @@ impl Router {
     }
 
     pub(crate) fn handle(&self) -> Handle {
-        Handle::new(Origin::Policy(Arc::clone(&self.0.core)), Some(Arc::clone(&self.0) as _))
+        Handle::new(Routing::Policy(Arc::clone(&self.0.data_plane)), Some(Arc::clone(&self.0) as _))
     }
 }
 
 impl std::fmt::Debug for Router {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let snapshot = self.0.core.snapshot.load();
-        (f.debug_struct("Router").field("default", &snapshot.table.default))
+        let snapshot = self.0.data_plane.snapshot.load();
+        (f.debug_struct("Router").field("default", &snapshot.table.declared.default))
             .field("sources", &snapshot.table.members().count())
-            .field("policy", &snapshot.lineup.live.program.sha256)
+            .field("policy", &snapshot.deployment.live.program.sha256)
             .finish_non_exhaustive()
     }
 }

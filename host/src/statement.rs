@@ -297,6 +297,17 @@ impl Statement {
         self.masked.get_or_init(|| mask_literals(crate::error::clip(&self.text, MAX_TEXT_BYTES), self.dialect))
     }
 
+    pub(crate) fn has_several_parts(&self) -> bool {
+        split_script(&self.text, self.dialect).len() > 1
+    }
+
+    /// Whether it is one of SQLite's pragmas, none of which changes what a name refers to.
+    pub(crate) fn only_tunes(&self) -> bool {
+        self.dialect == Dialect::Sqlite
+            && self.text.trim_start().get(..6).is_some_and(|word| word.eq_ignore_ascii_case("pragma"))
+            && !self.has_several_parts()
+    }
+
     /// Stands for a connection that is taken without SQL.
     pub(crate) fn begin(access: Access, dialect: Dialect) -> Self {
         Self::new("", dialect, Facts::new(Verb::Begin, Effect::new(access, Residue::Possible)))

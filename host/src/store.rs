@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::event::{Event, EventKind};
 pub use self::ledger::Rollout;
-pub(crate) use self::ledger::{History, Ledger, Release};
+pub(crate) use self::ledger::{Ledger, PolicyHistory, StoredVersion};
 pub(crate) use self::overrides::{Slot, Subject};
 #[cfg(feature = "sqlite")]
 pub(crate) use self::tables::in_file;
@@ -75,12 +75,12 @@ pub(crate) struct Report {
     /// The run-time values that its file has replaced.
     pub(crate) outdated: BTreeSet<Slot>,
     #[serde(default)]
-    pub(crate) tallies: Vec<Tally>,
+    pub(crate) tallies: Vec<VersionReport>,
 }
 
 /// What one version of the policy has done on one host.
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub(crate) struct Tally {
+pub(crate) struct VersionReport {
     pub(crate) version: u64,
     /// When it came into use. With the number, that tells it from a version of another history.
     pub(crate) since_ms: u64,

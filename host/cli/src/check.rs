@@ -5,11 +5,14 @@ use std::collections::BTreeSet;
 use anyhow::{Result, anyhow, bail};
 use clap::Args;
 use pointsman::SourceStatus;
-use pointsman::internals::{Checked, Offline};
+use pointsman::internals::Offline;
 use serde_json::{Value, json};
 
 use crate::ConfigFile;
 use crate::output::{count, printable, say, table};
+
+/// What connecting to a source showed: a caveat, or why it cannot be used.
+type Checked = Result<Option<String>, String>;
 
 #[derive(Args)]
 pub(crate) struct Options {

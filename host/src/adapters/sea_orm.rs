@@ -1,6 +1,8 @@
-//! SeaORM's connection and transaction traits.
+//! SeaORM's traits on a typed handle: its connection here, and its transactions in `transaction`.
 
-use std::fmt::{self, Debug, Display};
+mod backend;
+mod transaction;
+
 use std::pin::Pin;
 use std::sync::Arc;
 
@@ -8,44 +10,15 @@ use async_trait::async_trait;
 use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryStreamExt};
 use sea_orm::{
-    AccessMode, ConnectionTrait, DatabaseConnection, DbBackend, DbErr, ExecResult, IsolationLevel, QueryResult,
-    RuntimeErr, Statement, StreamTrait, TransactionError, TransactionOptions, TransactionSession, TransactionTrait,
+    ConnectionTrait, DatabaseConnection, DbBackend, DbErr, ExecResult, QueryResult, RuntimeErr, Statement, StreamTrait,
 };
 use sea_query_sqlx::SqlxValues;
-use sqlx::{AssertSqlSafe, Execute, Executor, IntoArguments, Transaction};
-use sqlx_core::transaction::TransactionManager;
-use tokio::sync::Mutex;
+use sqlx::{AssertSqlSafe, Execute, Executor};
 
+pub use self::backend::OrmBackend;
+pub use self::transaction::OrmTransaction;
 use crate::context::Context;
-use crate::dialect::Dialect;
-use crate::handle::{Backend, Db};
-
-/// A database that both SeaORM and Pointsman have.
-pub trait OrmBackend: Backend<Row: Into<QueryResult>, QueryResult: Into<ExecResult>> {
-    #[doc(hidden)]
-    fn arguments(values: SqlxValues) -> Self::Arguments;
-    #[doc(hidden)]
-    fn connection(pool: sqlx::Pool<Self>) -> DatabaseConnection;
-}
-
-macro_rules! orm_backend {
-    ($feature:literal, $database:ty) => {
-        #[cfg(feature = $feature)]
-        impl OrmBackend for $database {
-            fn arguments(values: SqlxValues) -> Self::Arguments {
-                IntoArguments::<Self>::into_arguments(values)
-            }
-
-            fn connection(pool: sqlx::Pool<Self>) -> DatabaseConnection {
-                pool.into()
-            }
-        }
-    };
-}
-
-orm_backend!("postgres", sqlx::Postgres);
-orm_backend!("mysql", sqlx::MySql);
-orm_backend!("sqlite", sqlx::Sqlite);
+use crate::handle::Db;
 
 /// Stands where SeaORM's `DatabaseConnection` stood, and routes each query. From [`Db::sea_orm`].
 pub struct Orm<DB>(Db<DB>);
@@ -81,14 +54,6 @@ fn failed(kind: fn(RuntimeErr) -> DbErr) -> impl Fn(sqlx::Error) -> DbErr {
     move |error| kind(RuntimeErr::SqlxError(Arc::new(error)))
 }
 
-fn backend<DB: Backend>() -> DbBackend {
-    match DB::DIALECT {
-        Dialect::MySql => DbBackend::MySql,
-        Dialect::Sqlite => DbBackend::Sqlite,
-        _ => DbBackend::Postgres,
-    }
-}
-
 fn prepared<DB: OrmBackend>(statement: Statement) -> impl Execute<'static, DB> + 'static {
     let values = statement.values.unwrap_or(sea_orm::Values(Vec::new()));
     (AssertSqlSafe(statement.sql), Some(DB::arguments(SqlxValues(values))))
@@ -97,7 +62,7 @@ fn prepared<DB: OrmBackend>(statement: Statement) -> impl Execute<'static, DB> +
 #[async_trait]
 impl<DB: OrmBackend> ConnectionTrait for Orm<DB> {
     fn get_database_backend(&self) -> DbBackend {
-        backend::<DB>()
+        DB::SEA_ORM_BACKEND
     }
 
     async fn execute_raw(&self, statement: Statement) -> Result<ExecResult, DbErr> {
@@ -128,7 +93,7 @@ impl<DB: OrmBackend> StreamTrait for Orm<DB> {
     type Stream<'a> = BoxStream<'a, Result<QueryResult, DbErr>>;
 
     fn get_database_backend(&self) -> DbBackend {
-        backend::<DB>()
+        DB::SEA_ORM_BACKEND
     }
 
     fn stream_raw<'a>(
@@ -139,258 +104,6 @@ impl<DB: OrmBackend> StreamTrait for Orm<DB> {
         Box::pin(std::future::ready(Ok(rows.boxed())))
     }
 }
-
-/// A transaction of an [`Orm`], or a savepoint inside one. Dropping it rolls it back.
-pub struct OrmTransaction<DB: OrmBackend> {
-    shared: Arc<Shared<DB>>,
-    /// 1 for the transaction itself, and one more for each savepoint. 0 once it has ended.
-    depth: usize,
-}
-
-struct Shared<DB: OrmBackend> {
-    /// Absent once it has ended.
-    transaction: Mutex<Option<Transaction<'static, DB>>>,
-    /// The depths of savepoints that were dropped. `Drop` cannot wait for the lock, so they are
-    /// rolled back by whoever takes it next.
-    abandoned: std::sync::Mutex<Vec<usize>>,
-}
-
-impl<DB: OrmBackend> OrmTransaction<DB> {
-    async fn with_connection<T>(
-        &self,
-        work: impl for<'c> FnOnce(&'c mut DB::Connection) -> Work<'c, T, sqlx::Error>,
-    ) -> Result<T, sqlx::Error> {
-        let mut transaction = self.shared.transaction.lock().await;
-        let ended = || sqlx::Error::InvalidArgument("this transaction has already ended".into());
-        let connection = &mut **transaction.as_mut().ok_or_else(ended)?;
-        let shallowest = crate::sync::lock(&self.shared.abandoned).drain(..).min();
-        let deepest = DB::TransactionManager::get_transaction_depth(connection);
-        for _ in shallowest.unwrap_or(usize::MAX)..=deepest {
-            DB::TransactionManager::start_rollback(connection);
-            // SQLite's worker thread counts the depth, so wait for it.
-            sqlx::Connection::ping(connection).await?;
-        }
-        let depth = DB::TransactionManager::get_transaction_depth(connection);
-        if let Some(stuck) = shallowest.filter(|&shallowest| depth >= shallowest) {
-            crate::sync::lock(&self.shared.abandoned).push(stuck);
-            return Err(sqlx::Error::InvalidArgument("a savepoint that was dropped cannot be rolled back".into()));
-        }
-        if depth < self.depth {
-            return Err(ended());
-        }
-        work(connection).await
-    }
-
-    async fn steps(
-        &self,
-        query: impl Execute<'static, DB> + 'static,
-    ) -> Result<(DB::QueryResult, Vec<QueryResult>), sqlx::Error> {
-        let steps = self
-            .with_connection(|connection| Box::pin(DB::fetch_many(connection, Owned(query)).try_collect::<Vec<_>>()))
-            .await?;
-        let (mut done, mut rows) = (DB::QueryResult::default(), Vec::new());
-        for step in steps {
-            step.either(|result| done.extend([result]), |row| rows.push(row.into()));
-        }
-        Ok((done, rows))
-    }
-
-    async fn end(mut self, commit: bool) -> Result<(), DbErr> {
-        let depth = self.depth;
-        if !commit {
-            crate::sync::lock(&self.shared.abandoned).push(depth + 1);
-        }
-        let end = self.with_connection(|connection| {
-            Box::pin(async move {
-                match commit {
-                    // sqlx would only release that savepoint.
-                    _ if DB::TransactionManager::get_transaction_depth(connection) > depth => {
-                        Err(sqlx::Error::InvalidArgument("a savepoint inside this transaction is still open".into()))
-                    }
-                    _ if depth == 1 => Ok(()),
-                    true => DB::TransactionManager::commit(connection).await,
-                    false => DB::TransactionManager::rollback(connection).await,
-                }
-            })
-        });
-        end.await.map_err(failed(DbErr::Exec))?;
-        self.depth = 0;
-        match self.shared.transaction.lock().await.take_if(|_| depth == 1) {
-            Some(transaction) if commit => transaction.commit().await,
-            Some(transaction) => transaction.rollback().await,
-            None => Ok(()),
-        }
-        .map_err(failed(DbErr::Exec))
-    }
-}
-
-/// Lets a query that borrows nothing be run for any lifetime.
-struct Owned<E>(E);
-
-impl<DB: Backend, E: Execute<'static, DB>> Execute<'_, DB> for Owned<E> {
-    fn sql(self) -> sqlx::SqlStr {
-        self.0.sql()
-    }
-
-    fn statement(&self) -> Option<&DB::Statement> {
-        None
-    }
-
-    fn take_arguments(&mut self) -> Result<Option<DB::Arguments>, sqlx::error::BoxDynError> {
-        self.0.take_arguments()
-    }
-
-    fn persistent(&self) -> bool {
-        true
-    }
-}
-
-impl<DB: OrmBackend> Drop for OrmTransaction<DB> {
-    fn drop(&mut self) {
-        if self.depth > 0 {
-            crate::sync::lock(&self.shared.abandoned).push(self.depth);
-        }
-    }
-}
-
-#[async_trait]
-impl<DB: OrmBackend> ConnectionTrait for OrmTransaction<DB> {
-    fn get_database_backend(&self) -> DbBackend {
-        backend::<DB>()
-    }
-
-    async fn execute_raw(&self, statement: Statement) -> Result<ExecResult, DbErr> {
-        Ok(self.steps(prepared::<DB>(statement)).await.map_err(failed(DbErr::Exec))?.0.into())
-    }
-
-    async fn execute_unprepared(&self, sql: &str) -> Result<ExecResult, DbErr> {
-        Ok(self.steps(AssertSqlSafe(sql.to_owned())).await.map_err(failed(DbErr::Exec))?.0.into())
-    }
-
-    async fn query_one_raw(&self, statement: Statement) -> Result<Option<QueryResult>, DbErr> {
-        Ok(self.query_all_raw(statement).await?.into_iter().next())
-    }
-
-    async fn query_all_raw(&self, statement: Statement) -> Result<Vec<QueryResult>, DbErr> {
-        Ok(self.steps(prepared::<DB>(statement)).await.map_err(failed(DbErr::Query))?.1)
-    }
-}
-
-#[async_trait]
-impl<DB: OrmBackend> TransactionSession for OrmTransaction<DB> {
-    async fn commit(self) -> Result<(), DbErr> {
-        self.end(true).await
-    }
-
-    async fn rollback(self) -> Result<(), DbErr> {
-        self.end(false).await
-    }
-}
-
-impl<DB: OrmBackend> Orm<DB> {
-    async fn start(&self, options: TransactionOptions) -> Result<OrmTransaction<DB>, DbErr> {
-        let isolation = options.isolation_level.map(|level| format!("ISOLATION LEVEL {level}"));
-        let access = options.access_mode.map(|mode| mode.to_string()).unwrap_or_default();
-        let is_read_only = options.access_mode == Some(AccessMode::ReadOnly);
-        let begun = match (DB::DIALECT, isolation) {
-            (Dialect::Sqlite, _) | (_, None) if is_read_only => self.0.begin_read_only().await,
-            (Dialect::Sqlite, _) => {
-                let mode = options.sqlite_transaction_mode.map_or("", |mode| mode.sqlite_keyword());
-                self.0.begin_with(AssertSqlSafe(format!("BEGIN {mode}"))).await
-            }
-            (Dialect::MySql, Some(level)) => {
-                self.0.begin_with(AssertSqlSafe(format!("SET TRANSACTION {level}; START TRANSACTION {access}"))).await
-            }
-            (_, level) => {
-                self.0
-                    .begin_with(AssertSqlSafe(format!("START TRANSACTION {} {access}", level.unwrap_or_default())))
-                    .await
-            }
-        };
-        let transaction = Mutex::new(Some(begun.map_err(failed(DbErr::Conn))?));
-        Ok(OrmTransaction { shared: Arc::new(Shared { transaction, abandoned: Default::default() }), depth: 1 })
-    }
-}
-
-impl<DB: OrmBackend> OrmTransaction<DB> {
-    async fn start(&self, options: TransactionOptions) -> Result<Self, DbErr> {
-        if options.isolation_level.is_some() || options.access_mode.is_some() {
-            return Err(DbErr::Custom(
-                "a savepoint keeps the isolation level and access mode of its transaction".into(),
-            ));
-        }
-        let begin = self.with_connection(|connection| {
-            Box::pin(async move {
-                DB::TransactionManager::begin(connection, None).await?;
-                Ok(DB::TransactionManager::get_transaction_depth(connection))
-            })
-        });
-        Ok(Self { depth: begin.await.map_err(failed(DbErr::Exec))?, shared: Arc::clone(&self.shared) })
-    }
-}
-
-type Work<'c, T, E> = Pin<Box<dyn Future<Output = Result<T, E>> + Send + 'c>>;
-
-/// Both types begin by their own `start`, and the rest of the trait follows from that.
-macro_rules! transaction_trait {
-    ($type:ident) => {
-        #[async_trait]
-        impl<DB: OrmBackend> TransactionTrait for $type<DB> {
-            type Transaction = OrmTransaction<DB>;
-
-            async fn begin(&self) -> Result<Self::Transaction, DbErr> {
-                self.start(TransactionOptions::default()).await
-            }
-
-            async fn begin_with_config(
-                &self,
-                isolation_level: Option<IsolationLevel>,
-                access_mode: Option<AccessMode>,
-            ) -> Result<Self::Transaction, DbErr> {
-                self.start(TransactionOptions { isolation_level, access_mode, ..Default::default() }).await
-            }
-
-            async fn begin_with_options(&self, options: TransactionOptions) -> Result<Self::Transaction, DbErr> {
-                self.start(options).await
-            }
-
-            async fn transaction<F, T, E>(&self, work: F) -> Result<T, TransactionError<E>>
-            where
-                F: for<'c> FnOnce(&'c Self::Transaction) -> Work<'c, T, E> + Send,
-                T: Send,
-                E: Display + Debug + Send,
-            {
-                self.transaction_with_config(work, None, None).await
-            }
-
-            async fn transaction_with_config<F, T, E>(
-                &self,
-                work: F,
-                isolation: Option<IsolationLevel>,
-                access: Option<AccessMode>,
-            ) -> Result<T, TransactionError<E>>
-            where
-                F: for<'c> FnOnce(&'c Self::Transaction) -> Work<'c, T, E> + Send,
-                T: Send,
-                E: Display + Debug + Send,
-            {
-                let transaction = self.begin_with_config(isolation, access).await?;
-                let outcome = work(&transaction).await;
-                transaction.end(outcome.is_ok()).await?;
-                outcome.map_err(TransactionError::Transaction)
-            }
-        }
-
-        impl<DB: OrmBackend> Debug for $type<DB> {
-            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                f.debug_struct(stringify!($type)).finish_non_exhaustive()
-            }
-        }
-    };
-}
-
-transaction_trait!(Orm);
-transaction_trait!(OrmTransaction);
 
 impl<DB> Clone for Orm<DB> {
     fn clone(&self) -> Self {

@@ -33,27 +33,27 @@ pub(super) fn render(router: &Router) -> String {
     queries(&mut page, router);
     sources(&mut page, router);
 
-    let lineup = &router.0.core.snapshot.load().lineup;
+    let deployment = &router.0.data_plane.snapshot.load().deployment;
     page.family(
         "policy_failing",
         "gauge",
         "1 if, in the last minute, a version in use failed over half of 20 decisions in a row.",
     );
-    page.sample("policy_failing", &[], u8::from(lineup.is_failing()));
-    let live = &lineup.live;
+    page.sample("policy_failing", &[], u8::from(deployment.is_failing()));
+    let live = &deployment.live;
     page.family("policy_info", "gauge", "The live policy.");
     page.sample("policy_info", &[("sha256", &live.program.sha256)], 1);
-    let figures = live.figures();
+    let counts = live.counts();
     page.family("policy_decisions_total", "counter", "Decisions of the live policy.");
-    let chosen = figures.decisions.saturating_sub(figures.refusals + figures.failures);
-    for (outcome, count) in [("chosen", chosen), ("refused", figures.refusals), ("failed", figures.failures)] {
+    let chosen = counts.decisions.saturating_sub(counts.refusals + counts.failures);
+    for (outcome, count) in [("chosen", chosen), ("refused", counts.refusals), ("failed", counts.failures)] {
         page.sample("policy_decisions_total", &[("outcome", outcome)], count);
     }
     page.0
 }
 
 fn queries(page: &mut Page, router: &Router) {
-    let metrics = &router.0.core.metrics;
+    let metrics = &router.0.data_plane.metrics;
     let pinned = metrics.by_source.pin();
     let by_source: BTreeMap<&str, _> = pinned.iter().map(|(label, series)| (&**label, series)).collect();
     let read = |counter: &AtomicU64| counter.load(Relaxed);

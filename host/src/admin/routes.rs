@@ -13,7 +13,7 @@ use axum::response::IntoResponse;
 use serde_json::{Value, json};
 
 use super::Admin;
-use super::failure::Failure;
+use super::error::ApiError;
 use crate::config::{Policy, Spec, source_from_json, stored, text};
 use crate::policy::MAX_POLICY_BYTES;
 use crate::pool::Pool;
@@ -26,86 +26,86 @@ const BODY_TIMEOUT: Duration = Duration::from_secs(60);
 /// How many of the catalog's open sources are listed.
 const MAX_LISTED: usize = 500;
 
-type Reply = Result<Json<Value>, Failure>;
+type Reply = Result<Json<Value>, ApiError>;
 
-pub(super) struct Host(Router);
+pub(super) struct CurrentRouter(Router);
 
-impl FromRequestParts<Admin> for Host {
-    type Rejection = Failure;
+impl FromRequestParts<Admin> for CurrentRouter {
+    type Rejection = ApiError;
 
-    async fn from_request_parts(_: &mut Parts, admin: &Admin) -> Result<Self, Failure> {
+    async fn from_request_parts(_: &mut Parts, admin: &Admin) -> Result<Self, ApiError> {
         admin.router().map(Self)
     }
 }
 
-pub(super) struct Key(String);
+pub(super) struct PathKey(String);
 
-impl FromRequestParts<Admin> for Key {
-    type Rejection = Failure;
+impl FromRequestParts<Admin> for PathKey {
+    type Rejection = ApiError;
 
-    async fn from_request_parts(parts: &mut Parts, admin: &Admin) -> Result<Self, Failure> {
+    async fn from_request_parts(parts: &mut Parts, admin: &Admin) -> Result<Self, ApiError> {
         let path = Path::<HashMap<String, String>>::from_request_parts(parts, admin).await.ok();
         path.and_then(|Path(mut parts)| parts.remove("key"))
             .map(Self)
-            .ok_or_else(|| Failure::bad_request("the key is not UTF-8"))
+            .ok_or_else(|| ApiError::bad_request("the key is not UTF-8"))
     }
 }
 
 /// The query string of an upload.
 #[derive(serde::Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Options {
+struct UploadOptions {
     mode: Option<String>,
     percent: Option<u8>,
     settings: Option<String>,
     signature: Option<String>,
 }
 
-impl Options {
-    fn of(request: &Request) -> Result<(Self, Rollout), Failure> {
+impl UploadOptions {
+    fn of(request: &Request) -> Result<(Self, Rollout), ApiError> {
         let Query(options) =
-            Query::<Self>::try_from_uri(request.uri()).map_err(|error| Failure::bad_request(error.body_text()))?;
+            Query::<Self>::try_from_uri(request.uri()).map_err(|error| ApiError::bad_request(error.body_text()))?;
         let rollout = match (options.mode.as_deref(), options.percent) {
             (None | Some("live"), None) => Rollout::Live,
             (Some("shadow"), None) => Rollout::Shadow,
             (Some("canary"), Some(percent)) => Rollout::Canary(percent),
-            (Some("canary"), None) => return Err(Failure::bad_request("a canary needs `percent`")),
+            (Some("canary"), None) => return Err(ApiError::bad_request("a canary needs `percent`")),
             (None | Some("live" | "shadow"), Some(_)) => {
-                return Err(Failure::bad_request("`percent` goes with `mode=canary`"));
+                return Err(ApiError::bad_request("`percent` goes with `mode=canary`"));
             }
-            _ => return Err(Failure::bad_request("`mode` is live, shadow or canary")),
+            _ => return Err(ApiError::bad_request("`mode` is live, shadow or canary")),
         };
         Ok((options, rollout))
     }
 }
 
-fn too_large(limit: usize) -> Failure {
-    Failure::bad_request(format!("the body is larger than the limit of {} MiB", limit >> 20))
+fn too_large(limit: usize) -> ApiError {
+    ApiError::bad_request(format!("the body is larger than the limit of {} MiB", limit >> 20))
         .with(StatusCode::PAYLOAD_TOO_LARGE)
 }
 
-fn check_length(request: &Request, limit: usize) -> Result<(), Failure> {
+fn check_length(request: &Request, limit: usize) -> Result<(), ApiError> {
     let length =
         request.headers().get(header::CONTENT_LENGTH).and_then(|value| value.to_str().ok()?.parse::<u64>().ok());
     if length.is_some_and(|length| length > limit as u64) { Err(too_large(limit)) } else { Ok(()) }
 }
 
-async fn read_body(request: Request, limit: usize) -> Result<Bytes, Failure> {
+async fn read_body(request: Request, limit: usize) -> Result<Bytes, ApiError> {
     check_length(&request, limit)?;
     match tokio::time::timeout(BODY_TIMEOUT, axum::body::to_bytes(request.into_body(), limit)).await {
         Ok(Ok(body)) => Ok(body),
         Ok(Err(error)) if error.to_string().contains("length limit") => Err(too_large(limit)),
-        _ => Err(Failure::bad_request("the body did not arrive whole")),
+        _ => Err(ApiError::bad_request("the body did not arrive whole")),
     }
 }
 
-async fn read_text(request: Request) -> Result<String, Failure> {
+async fn read_text(request: Request) -> Result<String, ApiError> {
     let body = read_body(request, MAX_JSON_BYTES).await?;
-    Ok(text::decode(&body).map_err(|cause| Failure::bad_request(format!("the body {cause}")))?.text)
+    Ok(text::decode(&body).map_err(|cause| ApiError::bad_request(format!("the body {cause}")))?.text)
 }
 
-fn parse_json(text: &str, what: &str) -> Result<Value, Failure> {
-    serde_json::from_str(text).map_err(|error| Failure::bad_request(format!("{what} is not JSON: {error}")))
+fn parse_json(text: &str, what: &str) -> Result<Value, ApiError> {
+    serde_json::from_str(text).map_err(|error| ApiError::bad_request(format!("{what} is not JSON: {error}")))
 }
 
 fn table(router: &Router) -> Reply {
@@ -115,11 +115,11 @@ fn table(router: &Router) -> Reply {
     Ok(Json(json!({ "default": router.sources().default_key(), "sources": sources, "total": total })))
 }
 
-pub(super) async fn list_sources(Host(router): Host) -> Reply {
+pub(super) async fn list_sources(CurrentRouter(router): CurrentRouter) -> Reply {
     table(&router)
 }
 
-pub(super) async fn put_source(Host(router): Host, Key(key): Key, request: Request) -> Reply {
+pub(super) async fn put_source(CurrentRouter(router): CurrentRouter, PathKey(key): PathKey, request: Request) -> Reply {
     let text = read_text(request).await?;
     // From the text, for a key that is given twice, which a `Value` would hide.
     let source = source_from_json(&text)?;
@@ -129,49 +129,57 @@ pub(super) async fn put_source(Host(router): Host, Key(key): Key, request: Reque
     table(&router)
 }
 
-pub(super) async fn test_source(Host(router): Host, Key(key): Key, request: Request) -> Reply {
+pub(super) async fn test_source(
+    CurrentRouter(router): CurrentRouter,
+    PathKey(key): PathKey,
+    request: Request,
+) -> Reply {
     let text = read_text(request).await?;
     if text.trim().is_empty() {
-        return Err(Failure::bad_request("the body must be the source to try, as for PUT"));
+        return Err(ApiError::bad_request("the body must be the source to try, as for PUT"));
     }
     let source = source_from_json(&text)?;
     let spec =
-        Spec::new(source, &router.0.state.load().base.config.folder, &mut Vec::new()).map_err(Failure::bad_request)?;
-    Pool::new(key.into(), Arc::new(spec)).map_err(Failure::bad_request)?.check().await.map_err(|cause| cause.error)?;
+        Spec::new(source, &router.0.state.load().base.config.folder, &mut Vec::new()).map_err(ApiError::bad_request)?;
+    Pool::new(key.into(), Arc::new(spec), None).map_err(ApiError::bad_request)?.check().await?;
     Ok(Json(json!({ "reachable": true })))
 }
 
-pub(super) async fn remove_source(Host(router): Host, Key(key): Key) -> Reply {
+pub(super) async fn remove_source(CurrentRouter(router): CurrentRouter, PathKey(key): PathKey) -> Reply {
     router.sources().remove(&key).await?;
     table(&router)
 }
 
-pub(super) async fn make_default(Host(router): Host, Key(key): Key) -> Reply {
+pub(super) async fn make_default(CurrentRouter(router): CurrentRouter, PathKey(key): PathKey) -> Reply {
     router.sources().set_default(&key).await?;
     table(&router)
 }
 
-pub(super) async fn pause(Host(router): Host, Key(key): Key) -> Reply {
+pub(super) async fn pause(CurrentRouter(router): CurrentRouter, PathKey(key): PathKey) -> Reply {
     router.sources().pause(&key).await?;
     table(&router)
 }
 
-pub(super) async fn resume(Host(router): Host, Key(key): Key) -> Reply {
+pub(super) async fn resume(CurrentRouter(router): CurrentRouter, PathKey(key): PathKey) -> Reply {
     router.sources().resume(&key).await?;
     table(&router)
 }
 
-pub(super) async fn reload(Host(router): Host) -> Reply {
+pub(super) async fn reload(CurrentRouter(router): CurrentRouter) -> Reply {
     router.reload().await?;
     table(&router)
 }
 
-pub(super) async fn list_policies(Host(router): Host) -> Reply {
+pub(super) async fn list_policies(CurrentRouter(router): CurrentRouter) -> Reply {
     Ok(Json(json!(router.policies().status().await)))
 }
 
-pub(super) async fn upload(Host(router): Host, State(admin): State<Admin>, request: Request) -> Reply {
-    let (options, rollout) = Options::of(&request)?;
+pub(super) async fn upload(
+    CurrentRouter(router): CurrentRouter,
+    State(admin): State<Admin>,
+    request: Request,
+) -> Reply {
+    let (options, rollout) = UploadOptions::of(&request)?;
     let settings = options.settings.map(|text| parse_json(&text, "`settings`")).transpose()?;
     check_length(&request, MAX_POLICY_BYTES)?;
     let _turn = admin.uploads.acquire().await;
@@ -181,32 +189,32 @@ pub(super) async fn upload(Host(router): Host, State(admin): State<Admin>, reque
     Ok(Json(json!({ "sha256": sha256, "mode": options.mode.as_deref().unwrap_or("live") })))
 }
 
-pub(super) async fn configure(Host(router): Host, request: Request) -> Reply {
-    let (_, rollout) = Options::of(&request)?;
+pub(super) async fn configure(CurrentRouter(router): CurrentRouter, request: Request) -> Reply {
+    let (_, rollout) = UploadOptions::of(&request)?;
     router.policies().configure(parse_json(&read_text(request).await?, "the body")?, rollout).await?;
-    list_policies(Host(router)).await
+    list_policies(CurrentRouter(router)).await
 }
 
-pub(super) async fn promote(Host(router): Host) -> Reply {
+pub(super) async fn promote(CurrentRouter(router): CurrentRouter) -> Reply {
     router.policies().promote().await?;
-    list_policies(Host(router)).await
+    list_policies(CurrentRouter(router)).await
 }
 
-pub(super) async fn rollback(Host(router): Host) -> Reply {
+pub(super) async fn rollback(CurrentRouter(router): CurrentRouter) -> Reply {
     router.policies().rollback().await?;
-    list_policies(Host(router)).await
+    list_policies(CurrentRouter(router)).await
 }
 
-pub(super) async fn explain(Host(router): Host, request: Request) -> Reply {
+pub(super) async fn explain(CurrentRouter(router): CurrentRouter, request: Request) -> Reply {
     let request = crate::request::Request::parse(&read_text(request).await?)?;
     // A session of its own, so that the service's writes do not colour the answer.
     Ok(Json(json!(router.explain(request.context().with_session(crate::context::Session::new()), &request.sql).await?)))
 }
 
-pub(super) async fn audit(Host(router): Host) -> Reply {
+pub(super) async fn audit(CurrentRouter(router): CurrentRouter) -> Reply {
     Ok(Json(json!({ "events": router.audit().await })))
 }
 
-pub(super) async fn metrics(Host(router): Host) -> impl IntoResponse {
+pub(super) async fn metrics(CurrentRouter(router): CurrentRouter) -> impl IntoResponse {
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], router.metrics())
 }

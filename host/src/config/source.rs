@@ -77,6 +77,8 @@ impl Default for PoolSettings {
 pub(crate) struct Adopted {
     pub(crate) pool: Arc<dyn Any + Send + Sync>,
     pub(crate) address: Address,
+    /// Whether every connection of `pool` is back in it.
+    pub(crate) is_idle: fn(&dyn Any) -> bool,
 }
 
 impl PartialEq for Adopted {

@@ -15,13 +15,13 @@ use crate::sync::lock;
 /// request, or to another host, use [`Router::save_session`](crate::Router::save_session) and
 /// [`Session::restore`].
 #[derive(Clone, Debug, Default)]
-pub struct Session(Arc<State>);
+pub struct Session(Arc<SessionState>);
 
 #[derive(Debug, Default)]
-struct State {
+struct SessionState {
     /// Lets a session that has only read skip the lock.
-    has_marks: AtomicBool,
-    marks: Mutex<HashMap<Arc<str>, Arc<Mark>>>,
+    has_written: AtomicBool,
+    writes: Mutex<HashMap<Arc<str>, Arc<WriteTracker>>>,
     /// What a token said, and when it was read.
     restored: Vec<Arc<Saved>>,
     restored_at: Moment,
@@ -39,21 +39,21 @@ impl Session {
     /// Continues a saved session. If the token cannot be read, the session reads from primaries.
     pub fn restore(token: &str) -> Self {
         let saved = token::decode(token, unix_millis());
-        Self(Arc::new(State {
+        Self(Arc::new(SessionState {
             is_unknown: saved.is_none(),
             restored: saved.into_iter().flatten().map(Arc::new).collect(),
             restored_at: Moment::now(),
-            ..State::default()
+            ..SessionState::default()
         }))
     }
 
-    pub(crate) fn mark(&self, group: &Arc<str>) -> Arc<Mark> {
-        self.0.has_marks.store(true, Ordering::SeqCst);
-        Arc::clone(lock(&self.0.marks).entry(Arc::clone(group)).or_default())
+    pub(crate) fn writes_to(&self, group: &Arc<str>) -> Arc<WriteTracker> {
+        self.0.has_written.store(true, Ordering::SeqCst);
+        Arc::clone(lock(&self.0.writes).entry(Arc::clone(group)).or_default())
     }
 
     pub(crate) fn has_written(&self) -> bool {
-        self.0.has_marks.load(Ordering::SeqCst)
+        self.0.has_written.load(Ordering::SeqCst)
     }
 
     /// Whether a token of this session would say anything that its last one did not.
@@ -63,25 +63,25 @@ impl Session {
     }
 
     /// What a replica of `group` must hold before it may answer this session.
-    pub(crate) fn need(&self, group: &str) -> Need {
+    pub(crate) fn freshness(&self, group: &str) -> Freshness {
         if self.0.is_unknown {
-            return Need::Primary;
+            return Freshness::Primary;
         }
         if self.has_written()
-            && let Some(mark) = lock(&self.0.marks).get(group)
+            && let Some(writes) = lock(&self.0.writes).get(group)
         {
             // A write made here is later than all that a token can tell of.
-            return mark.need();
+            return writes.freshness();
         }
         match self.0.restored.iter().find(|saved| saved.concerns(group)) {
-            Some(saved) => Need::Restored(self.0.restored_at, Arc::clone(saved)),
-            None => Need::Nothing,
+            Some(saved) => Freshness::Restored(self.0.restored_at, Arc::clone(saved)),
+            None => Freshness::Nothing,
         }
     }
 
     /// The groups that it has written to here.
-    pub(crate) fn marks(&self) -> HashMap<Arc<str>, Arc<Mark>> {
-        lock(&self.0.marks).clone()
+    pub(crate) fn writes(&self) -> HashMap<Arc<str>, Arc<WriteTracker>> {
+        lock(&self.0.writes).clone()
     }
 
     /// A token of `fresh`, and of whatever the session was restored with.
@@ -103,62 +103,62 @@ impl Session {
 
 /// One session's writes to one group.
 #[derive(Debug, Default)]
-pub(crate) struct Mark {
+pub(crate) struct WriteTracker {
     /// Writes under way, and writable connections that have not come back.
-    holds: AtomicUsize,
+    under_way: AtomicUsize,
     last_write: AtomicMoment,
 }
 
-impl Mark {
-    pub(crate) fn hold(self: Arc<Self>) -> Hold {
-        self.holds.fetch_add(1, Ordering::SeqCst);
-        Hold(self)
+impl WriteTracker {
+    pub(crate) fn start_write(self: Arc<Self>) -> WriteGuard {
+        self.under_way.fetch_add(1, Ordering::SeqCst);
+        WriteGuard(self)
     }
 
-    /// Its need, after a short wait for connections that are on their way back.
-    pub(crate) async fn settled(&self) -> Need {
+    /// The same as `freshness`, after a short wait for connections that are on their way back.
+    pub(crate) async fn settled(&self) -> Freshness {
         for _ in 0..20 {
-            if self.holds.load(Ordering::SeqCst) == 0 {
+            if self.under_way.load(Ordering::SeqCst) == 0 {
                 break;
             }
             tokio::time::sleep(Duration::from_millis(1)).await;
         }
-        self.need()
+        self.freshness()
     }
 
-    pub(crate) fn need(&self) -> Need {
-        // In this order, since a hold sets the time before it lets go.
-        if self.holds.load(Ordering::SeqCst) > 0 {
-            return Need::Primary;
+    pub(crate) fn freshness(&self) -> Freshness {
+        // In this order, since a guard sets the time before it is counted out.
+        if self.under_way.load(Ordering::SeqCst) > 0 {
+            return Freshness::Primary;
         }
         match self.last_write.get() {
-            Moment::NEVER => Need::Nothing,
-            moment => Need::WritesUntil(moment),
+            Moment::NEVER => Freshness::Nothing,
+            moment => Freshness::WritesUntil(moment),
         }
     }
 }
 
 /// Keeps a session on the primary. Dropping it, for whatever reason, counts as a write.
 #[derive(Debug)]
-pub(crate) struct Hold(Arc<Mark>);
+pub(crate) struct WriteGuard(Arc<WriteTracker>);
 
-impl Hold {
+impl WriteGuard {
     /// Whether it adds nothing to `other`: its session is the same one, or is gone.
     pub(crate) fn is_redundant_beside(&self, other: Option<&Self>) -> bool {
         Arc::strong_count(&self.0) == 1 || other.is_some_and(|other| Arc::ptr_eq(&self.0, &other.0))
     }
 }
 
-impl Drop for Hold {
+impl Drop for WriteGuard {
     fn drop(&mut self) {
         self.0.last_write.touch();
-        self.0.holds.fetch_sub(1, Ordering::SeqCst);
+        self.0.under_way.fetch_sub(1, Ordering::SeqCst);
     }
 }
 
 /// What a replica must hold before it may answer a session.
 #[derive(Clone, Debug)]
-pub(crate) enum Need {
+pub(crate) enum Freshness {
     Nothing,
     /// Every write that had finished by then.
     WritesUntil(Moment),
@@ -168,7 +168,7 @@ pub(crate) enum Need {
     Primary,
 }
 
-impl Need {
+impl Freshness {
     /// How long ago the session last wrote, if it has. Zero while it may be writing.
     pub(crate) fn age(&self) -> Option<Duration> {
         match self {

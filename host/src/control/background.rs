@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 
 use tokio::time::sleep;
 
-use super::{Control, Reload};
+use super::apply::Control;
+use super::reload::Reload;
 use crate::sync::{Task, join, lock};
 
 const MAINTAIN_EVERY: Duration = Duration::from_millis(500);
@@ -15,28 +16,32 @@ const STILL_FOR: Duration = Duration::from_millis(200);
 
 pub(crate) fn start(control: &Arc<Control>) -> Vec<Task> {
     let weak = || Arc::downgrade(control);
-    let alarm = Arc::clone(&control.core.snapshot.load().lineup.alarm);
+    let failed = Arc::clone(&control.data_plane.snapshot.load().deployment.failed);
+    #[cfg_attr(not(feature = "postgres"), allow(unused_mut, reason = "only a fleet has more"))]
     let mut tasks = vec![
         Task::spawn(maintain(weak())),
         Task::spawn(watch(weak())),
-        Task::spawn(super::rollback::watch(weak(), alarm)),
+        Task::spawn(super::rollback::watch(weak(), failed)),
     ];
-    tasks.extend(super::fleet::start(control));
+    #[cfg(feature = "postgres")]
+    tasks.extend(super::follow::start(control));
     tasks
 }
 
 /// Keeps pools within their lifetimes and minimums, and the catalog's sources up to date.
 async fn maintain(control: Weak<Control>) {
-    while let Some(core) = control.upgrade().map(|control| Arc::clone(&control.core)) {
-        let snapshot = core.snapshot.load_full();
+    while let Some(data_plane) = control.upgrade().map(|control| Arc::clone(&control.data_plane)) {
+        let snapshot = data_plane.snapshot.load_full();
         snapshot.table.members().for_each(|member| member.pool.maintain());
         if let Some(catalog) = &snapshot.table.catalog {
             let drain = snapshot.settings.drain_timeout;
-            let due = catalog.maintain(&snapshot.table, drain);
-            let confirm = due.iter().map(|key| catalog.resolve(key, &snapshot.table, core.opener.as_ref(), drain));
+            let due = catalog.maintain(&snapshot.table.declared, drain);
+            let confirm = due
+                .iter()
+                .map(|key| catalog.resolve(key, &snapshot.table.declared, data_plane.on_open.as_ref(), drain));
             let _ = tokio::time::timeout(MAINTAIN_EVERY, futures_util::future::join_all(confirm)).await;
         }
-        drop((core, snapshot));
+        drop((data_plane, snapshot));
         sleep(MAINTAIN_EVERY).await;
     }
 }

@@ -1,7 +1,8 @@
 //! What the file and the builder say, and how run-time changes lie over that.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use serde_json::{Value, json};
 
@@ -9,17 +10,19 @@ use super::watch::Watchlist;
 use crate::config::{Config, Module, Policy, Source, digest, stored};
 use crate::error::{ConfigError, quoted};
 use crate::policy::{Package, signature_path};
-use crate::store::{History, Ledger, Release, Slot, Subject};
+use crate::store::{Ledger, PolicyHistory, StoredVersion};
+use crate::sync::join;
 
 type Edit = Box<dyn Fn(&mut Config) + Send + Sync>;
 
 /// How to make a [`Base`], at start-up and at each reload.
 #[derive(Default)]
-pub(crate) struct Recipe {
+pub(crate) struct Loader {
     pub(crate) file: Option<PathBuf>,
     pub(crate) edits: Vec<Edit>,
 }
 
+/// The configuration before any run-time change.
 #[derive(Clone)]
 pub(crate) struct Base {
     pub(crate) config: Config,
@@ -28,7 +31,7 @@ pub(crate) struct Base {
     pub(crate) policy_entry: String,
 }
 
-impl Recipe {
+impl Loader {
     /// Each file is added to `watchlist` just before it is read, so that no edit is missed.
     pub(crate) fn read(&self, watchlist: &mut Watchlist) -> Result<Base, ConfigError> {
         let mut config = match &self.file {
@@ -76,8 +79,18 @@ impl Recipe {
         Ok(Base { config, package, policy_entry })
     }
 
+    /// The same on another thread, since a file system can hang. The files are listed even after an error.
+    pub(super) async fn read_watched(self: &Arc<Self>) -> (Result<Base, ConfigError>, Watchlist) {
+        let loader = Arc::clone(self);
+        join(tokio::task::spawn_blocking(move || {
+            let mut watchlist = Watchlist::default();
+            (loader.read(&mut watchlist), watchlist)
+        }))
+        .await
+    }
+
     /// Puts the file's name before an error about its contents.
-    pub(crate) fn blame(&self, error: ConfigError) -> ConfigError {
+    pub(crate) fn with_file_name(&self, error: ConfigError) -> ConfigError {
         match self.file.as_deref().map(Path::display) {
             Some(file)
                 if error.kind() == crate::error::ConfigErrorKind::Invalid
@@ -91,7 +104,7 @@ impl Recipe {
 }
 
 /// Says that an error may come from a stored change, which the file does not show.
-pub(crate) fn blame_stored(error: ConfigError, ledger: &Ledger) -> ConfigError {
+pub(crate) fn with_stored_changes(error: ConfigError, ledger: &Ledger) -> ConfigError {
     match ledger.revision {
         0 => error,
         _ => error.at("with the run-time changes in `state_dir` (editing the file's own entry replaces one)"),
@@ -103,8 +116,8 @@ pub(crate) fn load(policy: &Policy) -> Result<Package, ConfigError> {
 }
 
 /// A release that is still to be given its number.
-pub(crate) fn release(policy: &Policy, package: &Package) -> Release {
-    Release {
+pub(crate) fn release(policy: &Policy, package: &Package) -> StoredVersion {
+    StoredVersion {
         number: 0,
         sha256: package.sha256.clone(),
         name: policy.module.to_string(),
@@ -118,13 +131,13 @@ pub(crate) fn release(policy: &Policy, package: &Package) -> Release {
 
 impl Base {
     /// `history` with the configured policy made live.
-    pub(crate) fn extend(&self, mut history: History) -> History {
+    pub(crate) fn extend(&self, mut history: PolicyHistory) -> PolicyHistory {
         history.add(release(&self.config.policy, &self.package), crate::store::Rollout::Live);
         history
     }
 
     /// `history` as this host runs it: with its own built-ins, and its own values for variables.
-    pub(crate) fn localize(&self, history: &History) -> History {
+    pub(crate) fn localize(&self, history: &PolicyHistory) -> PolicyHistory {
         let (mut history, policy) = (history.clone(), &self.config.policy);
         for release in &mut history.releases {
             if let Some(Ok(package)) = release.builtin().map(|name| load(&Policy::builtin(name))) {
@@ -140,7 +153,7 @@ impl Base {
     }
 
     /// The stored history, if it still wins over the file.
-    pub(crate) fn stored_history<'l>(&self, ledger: &'l Ledger) -> Option<&'l History> {
+    pub(crate) fn stored_history<'l>(&self, ledger: &'l Ledger) -> Option<&'l PolicyHistory> {
         ledger.policy.against(Some(&self.policy_entry))
     }
 
@@ -174,15 +187,5 @@ impl Base {
                 implied.filter(|key| config.sources.get(key).is_some_and(|source| source.replica_of.is_none()));
         }
         Ok(config)
-    }
-
-    /// The run-time values that were set over another entry than this file has.
-    pub(crate) fn outdated(&self, ledger: &Ledger) -> BTreeSet<Slot> {
-        let entry = |subject: &Subject| match subject {
-            Subject::Source(key) => self.config.entries.get(key),
-            Subject::Default => self.config.default.as_ref(),
-            Subject::Policy => Some(&self.policy_entry),
-        };
-        ledger.slots().filter(|slot| slot.over.as_ref() != entry(&slot.subject)).collect()
     }
 }

@@ -9,13 +9,13 @@ use std::time::Duration;
 use tokio::sync::Notify;
 use tokio::time::sleep;
 
-use super::Control;
-use super::State;
-use super::versions::runs;
+use super::apply::Control;
+use super::deploy::runs;
+use super::state::DesiredState;
 use crate::clock::{Moment, unix_millis};
 use crate::error::ConfigError;
 use crate::policy::{MIN_DECISIONS, Version};
-use crate::store::{EventKind, Release, Tally};
+use crate::store::{EventKind, StoredVersion, VersionReport};
 
 /// How long after coming into use a version can be rolled back by the host.
 const PROBATION_MS: u64 = 10 * 60 * 1000;
@@ -23,15 +23,15 @@ const WARN_EVERY: Duration = Duration::from_secs(60);
 /// The pause after a look that had to ask the store, and changed nothing.
 const PAUSE: Duration = Duration::from_secs(1);
 
-/// Looks at the versions in use each time that `alarm` tells of a failed decision.
-pub(crate) async fn watch(control: Weak<Control>, alarm: Arc<Notify>) {
+/// Looks at the versions in use each time that `failed` tells of a failed decision.
+pub(crate) async fn watch(control: Weak<Control>, failed: Arc<Notify>) {
     let mut warned = Moment::NEVER;
     loop {
-        alarm.notified().await;
+        failed.notified().await;
         let Some(control) = control.upgrade() else { return };
         let mut has_asked_in_vain = false;
         for (release, version) in deciding(&control) {
-            let ours = tally(&release, &version);
+            let ours = version_report(&release, &version);
             if is_on_probation(&control, &release) && has_mostly_failed(ours) {
                 if has_mostly_failed(with_other_hosts(&control, &release, ours).await)
                     && roll_back(&control, Arc::clone(&version)).await.is_ok()
@@ -60,15 +60,15 @@ pub(crate) async fn watch(control: Weak<Control>, alarm: Arc<Notify>) {
 
 /// What the versions that decide queries on this host have done, for its report to the fleet.
 #[cfg(feature = "postgres")]
-pub(crate) fn tallies(control: &Control) -> Vec<Tally> {
-    deciding(control).iter().map(|(release, version)| tally(release, version)).collect()
+pub(crate) fn version_reports(control: &Control) -> Vec<VersionReport> {
+    deciding(control).iter().map(|(release, version)| version_report(release, version)).collect()
 }
 
 /// The canary, if there is one, and the live version.
-fn deciding(control: &Control) -> Vec<(Release, Arc<Version>)> {
-    let (history, snapshot) = (control.state.load().local_history(), control.core.snapshot.load());
+fn deciding(control: &Control) -> Vec<(StoredVersion, Arc<Version>)> {
+    let (history, snapshot) = (control.state.load().local_history(), control.data_plane.snapshot.load());
     let candidate = history.candidate.and_then(|(number, _)| history.get(number));
-    [candidate.zip(snapshot.lineup.canary()), history.live().map(|live| (live, &snapshot.lineup.live))]
+    [candidate.zip(snapshot.deployment.canary()), history.live().map(|live| (live, &snapshot.deployment.live))]
         .into_iter()
         .flatten()
         .filter(|(release, version)| runs(version, release))
@@ -76,31 +76,36 @@ fn deciding(control: &Control) -> Vec<(Release, Arc<Version>)> {
         .collect()
 }
 
-fn tally(release: &Release, version: &Version) -> Tally {
-    let figures = version.figures();
-    Tally { version: release.number, since_ms: release.at_ms, decisions: figures.decisions, failures: figures.failures }
+fn version_report(release: &StoredVersion, version: &Version) -> VersionReport {
+    let counts = version.counts();
+    VersionReport {
+        version: release.number,
+        since_ms: release.at_ms,
+        decisions: counts.decisions,
+        failures: counts.failures,
+    }
 }
 
 /// By the stored time, so that a restart does not put a version on probation again.
-fn is_on_probation(control: &Control, release: &Release) -> bool {
+fn is_on_probation(control: &Control, release: &StoredVersion) -> bool {
     let is_live = control.state.load().history().was_live.last() == Some(&release.number);
-    let has_fallback = !is_live || control.core.snapshot.load().lineup.previous.is_some();
+    let has_fallback = !is_live || control.data_plane.snapshot.load().deployment.previous.is_some();
     has_fallback && unix_millis().saturating_sub(release.at_ms) < PROBATION_MS
 }
 
-fn has_mostly_failed(tally: Tally) -> bool {
-    tally.decisions >= MIN_DECISIONS && tally.failures > tally.decisions / 2
+fn has_mostly_failed(report: VersionReport) -> bool {
+    report.decisions >= MIN_DECISIONS && report.failures > report.decisions / 2
 }
 
 /// Adds what the rest of the fleet has reported, since a host with little traffic knows little.
-/// While the store is away, this host's own figures have to do.
-async fn with_other_hosts(control: &Control, release: &Release, ours: Tally) -> Tally {
+/// While the store is away, this host's own counts have to do.
+async fn with_other_hosts(control: &Control, release: &StoredVersion, ours: VersionReport) -> VersionReport {
     let Some(shared) = control.stores.shared.load_full() else { return ours };
     let reports = shared.hosts(release.at_ms.saturating_sub(PROBATION_MS)).await.unwrap_or_default();
     let others = reports.into_iter().filter(|report| report.status.host != control.fleet.host);
     (others.flat_map(|report| report.tallies))
         .filter(|theirs| (theirs.version, theirs.since_ms) == (ours.version, ours.since_ms))
-        .fold(ours, |sum, theirs| Tally {
+        .fold(ours, |sum, theirs| VersionReport {
             decisions: sum.decisions.saturating_add(theirs.decisions),
             failures: sum.failures.saturating_add(theirs.failures),
             ..sum
@@ -109,9 +114,9 @@ async fn with_other_hosts(control: &Control, release: &Release, ours: Tally) -> 
 
 async fn roll_back(control: &Arc<Control>, failing: Arc<Version>) -> Result<(), ConfigError> {
     const NOTE: &str = "rolled back by the host: most of its decisions failed";
-    let roll_back = move |state: &mut State, _: &_| {
+    let roll_back = move |state: &mut DesiredState, _: &_| {
         let (local, history) = (state.local_history(), state.history_mut());
-        let is_failing = |release: Option<&Release>| release.is_some_and(|release| runs(&failing, release));
+        let is_failing = |release: Option<&StoredVersion>| release.is_some_and(|release| runs(&failing, release));
         // Another host may have got there first, and then the next version down is not at fault.
         let number = if is_failing(local.candidate.and_then(|(number, _)| local.get(number))) {
             history.roll_back(NOTE)

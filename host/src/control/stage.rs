@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use super::State;
+use super::deploy::Deployer;
+use super::state::DesiredState;
+use super::stores::Stores;
 use crate::config::{Config, Plan};
-use crate::control::stores::Stores;
-use crate::control::versions::Makings;
 use crate::error::ConfigError;
-use crate::route::{Core, Recorder, Snapshot, directory};
-use crate::source::{Opener, Table};
+use crate::route::{DataPlane, Recorder, Snapshot, directory};
+use crate::source::{OnOpen, Table};
 use crate::statement::Statements;
 
 /// A snapshot that is ready to be published. Dropping it closes whatever it opened.
@@ -19,52 +19,51 @@ pub(crate) struct Stage {
     pub(crate) warnings: Vec<String>,
 }
 
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Care {
-    /// Rehearse a policy that is new.
-    pub(crate) rehearse: bool,
-    /// Build the table again even if its entries are the same, since a password file may not be.
-    pub(crate) reread: bool,
+/// Why a snapshot is staged.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Cause {
+    /// A run-time change. A policy that is new is rehearsed.
+    Change,
+    /// The same, and the table is built again even if its entries are unchanged, since a password file may not be.
+    Reload,
+    /// Another host's change, or the host's own rollback. Nothing is rehearsed.
+    Follow,
 }
 
 impl Stage {
-    pub(crate) async fn first(state: &State, stores: &Stores, opener: Option<&Opener>) -> Result<Self, ConfigError> {
+    pub(crate) async fn first(
+        state: &DesiredState,
+        stores: &Stores,
+        on_open: Option<&OnOpen>,
+    ) -> Result<Self, ConfigError> {
         let mut config = state.config()?;
-        spare_fleet(&mut config, stores);
+        let_fleet_be_lazy(&mut config, stores);
         let plan = Plan::new(&config)?;
         let table = Arc::new(Table::default().next(&plan)?);
         let directory = directory(&table, config.settings.sticky_window);
         // The policy first, so that a fault in the file is reported before a server that is down.
-        let lineup = Makings { config: &config, stores, directory: &directory, before: None, rehearsal: None }
-            .lineup(&state.local_history())
+        let deployment = Deployer { config: &config, stores, directory: &directory, before: None, rehearsal: None }
+            .deploy(&state.local_history())
             .await?;
-        connect(&table, &Table::default(), opener).await?;
-        let snapshot = Snapshot {
-            statements: Arc::new(Statements::new(&config.settings.read_functions)),
-            lineup,
-            table,
-            directory,
-            settings: config.settings.clone(),
-            recorder: recorder(&config)?,
-            is_imagined: false,
-            is_closed: false,
-        };
+        connect(&table, &Table::default(), on_open).await?;
+        let snapshot = Snapshot::new(deployment, table, directory, config.settings.clone());
+        let snapshot = Snapshot { recorder: recorder(&config)?, ..snapshot };
         Ok(Self { snapshot, config, changed_keys: Vec::new(), warnings: plan.warnings })
     }
 
     pub(crate) async fn next(
-        state: &State,
-        was: &State,
-        core: &Core,
+        state: &DesiredState,
+        was: &DesiredState,
+        data_plane: &DataPlane,
         stores: &Stores,
-        care: Care,
+        cause: Cause,
     ) -> Result<Self, ConfigError> {
-        let before = core.snapshot.load_full();
+        let before = data_plane.snapshot.load_full();
         let mut snapshot = Snapshot::clone(&before);
         let config = state.config()?;
         let (mut changed_keys, mut warnings) = (Vec::new(), Vec::new());
         let (ours, theirs) = (&state.ledger, &was.ledger);
-        if care.reread
+        if cause == Cause::Reload
             || (&ours.sources, &ours.default, &state.adopted) != (&theirs.sources, &theirs.default, &was.adopted)
         {
             let plan = Plan::new(&config)?;
@@ -75,17 +74,17 @@ impl Stage {
         }
         let is_new =
             state.history() != was.history() && state.history().releases.last() != was.history().releases.last();
-        let rehearsal = (care.rehearse && is_new).then(|| core.recent.all());
-        let makings = Makings {
+        let rehearsal = (cause != Cause::Follow && is_new).then(|| data_plane.recent.all());
+        let deployer = Deployer {
             config: &config,
             stores,
             directory: &snapshot.directory,
-            before: Some(&before.lineup),
+            before: Some(&before.deployment),
             rehearsal,
         };
-        snapshot.lineup = makings.lineup(&state.local_history()).await?;
+        snapshot.deployment = deployer.deploy(&state.local_history()).await?;
         if !Arc::ptr_eq(&snapshot.table, &before.table) {
-            connect(&snapshot.table, &before.table, core.opener.as_ref()).await?;
+            connect(&snapshot.table, &before.table, data_plane.on_open.as_ref()).await?;
         }
         if config.settings.read_functions != before.settings.read_functions {
             snapshot.statements = Arc::new(Statements::new(&config.settings.read_functions));
@@ -99,17 +98,17 @@ impl Stage {
 }
 
 /// A host that has a copy of the fleet's changes must be able to restart while their store is away.
-fn spare_fleet(config: &mut Config, stores: &Stores) {
+fn let_fleet_be_lazy(config: &mut Config, stores: &Stores) {
     if let Some(source) = config.fleet.as_ref().and_then(|key| config.sources.get_mut(key)) {
         source.lazy |= stores.has_copy();
     }
 }
 
-async fn connect(table: &Table, before: &Table, opener: Option<&Opener>) -> Result<(), ConfigError> {
+async fn connect(table: &Table, before: &Table, on_open: Option<&OnOpen>) -> Result<(), ConfigError> {
     table.check(before).await?;
-    if let Some(opener) = opener {
+    if let Some(on_open) = on_open {
         for group in table.opened_since(before) {
-            opener(group).await?;
+            on_open(group).await?;
         }
     }
     Ok(())

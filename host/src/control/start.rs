@@ -4,39 +4,39 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
 use arc_swap::ArcSwap;
-use tokio::sync::broadcast;
 
-use super::apply::{Control, State, read, warn_of_loss};
+use super::apply::{Control, warn_of_loss};
+use super::background;
+use super::base::{Loader, with_stored_changes};
+use super::fleet::Fleet;
 use super::journal::Journal;
 use super::stage::Stage;
+use super::state::DesiredState;
+use super::stores::Stores;
 use crate::config::Config;
-use crate::control::background;
-use crate::control::base::{Recipe, blame_stored};
-use crate::control::fleet::Fleet;
-use crate::control::stores::Stores;
 use crate::error::{ConfigError, ConfigErrorKind};
-use crate::route::Core;
-use crate::source::Opener;
+use crate::route::DataPlane;
+use crate::source::OnOpen;
 use crate::store::Ledger;
 use crate::sync::lock;
 
 impl Control {
-    pub(crate) async fn start(recipe: Recipe, opener: Option<Opener>) -> Result<Arc<Self>, ConfigError> {
-        let recipe = Arc::new(recipe);
-        let (base, watchlist) = read(&recipe).await;
+    pub(crate) async fn start(loader: Loader, on_open: Option<OnOpen>) -> Result<Arc<Self>, ConfigError> {
+        let loader = Arc::new(loader);
+        let (base, watchlist) = loader.read_watched().await;
         let base = Arc::new(base?);
         let stores = Stores::new(&base.config);
         stores.remember(&base.package);
         let fleet = Fleet::default();
-        fleet.connect(&base.config, &stores).map_err(|error| recipe.blame(error))?;
+        fleet.connect(&base.config, &stores).map_err(|error| loader.with_file_name(error))?;
         let local = stores.load_local().await?;
         let first = async |ledger: Ledger| {
             // Versions from before an edit of the file's policy stay there to go back to.
             let earlier = ledger.policy.values().last().filter(|_| base.stored_history(&ledger).is_none());
             let configured = base.extend(earlier.cloned().unwrap_or_default());
-            let state = State { configured, base: Arc::clone(&base), ledger, adopted: BTreeMap::new() };
-            let stage = Stage::first(&state, &stores, opener.as_ref()).await;
-            let stage = stage.map_err(|error| recipe.blame(blame_stored(error, &state.ledger)));
+            let state = DesiredState { configured, base: Arc::clone(&base), ledger, adopted: BTreeMap::new() };
+            let stage = Stage::first(&state, &stores, on_open.as_ref()).await;
+            let stage = stage.map_err(|error| loader.with_file_name(with_stored_changes(error, &state.ledger)));
             stage.map(|stage| (state, stage))
         };
         let fall_back = async |error: ConfigError| {
@@ -58,15 +58,14 @@ impl Control {
         stage.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         stores.keep_copy(&state.ledger).await;
         let control = Arc::new(Self {
-            core: Arc::new(Core::new(stage.snapshot, opener)),
+            data_plane: Arc::new(DataPlane::new(stage.snapshot, on_open)),
             state: ArcSwap::from_pointee(state),
             turn: tokio::sync::Mutex::new(()),
-            recipe,
+            loader,
             stores,
+            journal: Journal::new(fleet.host.clone()),
             fleet,
             watchlist: Mutex::new(watchlist),
-            events: broadcast::Sender::new(256),
-            journal: Journal::default(),
             tasks: Mutex::default(),
         });
         lock(&control.watchlist).add_password_files(&stage.config);

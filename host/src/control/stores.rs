@@ -8,7 +8,7 @@ use arc_swap::ArcSwapOption;
 use crate::config::{Config, Policy};
 use crate::error::ConfigError;
 use crate::policy::Package;
-use crate::store::{self, Event, Ledger, Release, Store};
+use crate::store::{self, Event, Ledger, Store, StoredVersion};
 use crate::sync::lock;
 
 #[derive(Default)]
@@ -58,7 +58,7 @@ impl Stores {
         lock(&self.unsaved).retain(|sha256, _| is_needed(sha256));
     }
 
-    pub(crate) async fn package(&self, release: &Release) -> Result<Package, ConfigError> {
+    pub(crate) async fn package(&self, release: &StoredVersion) -> Result<Package, ConfigError> {
         if let Some(name) = release.builtin() {
             return super::base::load(&Policy::builtin(name));
         }

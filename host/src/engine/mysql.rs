@@ -1,15 +1,17 @@
 //! MySQL and MariaDB. Positions are GTIDs, which the two write differently.
 
+use std::time::Duration;
+
 use async_trait::async_trait;
 use serde_json::Value;
-use sqlx::error::DatabaseError;
 use sqlx::mysql::{
     MySqlArguments, MySqlConnectOptions, MySqlConnection, MySqlDatabaseError, MySqlQueryResult, MySqlRow, MySqlSslMode,
 };
 use sqlx::{Arguments, Column, ConnectOptions, Error, MySql, Row, TypeInfo};
 
-use super::lendable::{self, Driver, Flavour, forward_to_sqlx};
-use super::{Connection, Failure, Place, Replication, Rows, Sample, binary};
+use super::driver::{self, Driver, Leftovers, SqlxEngine, forward_to_sqlx};
+use super::rows::{self, binary};
+use super::{Connection, Engine, Failure, Identity, Quirks, Replication, Rows, Sample};
 use crate::config::Address;
 use crate::dialect::Dialect;
 use crate::position::Position;
@@ -24,97 +26,22 @@ const RESET: &str = "ROLLBACK AND NO CHAIN NO RELEASE; DO RELEASE_ALL_LOCKS(); S
     /*M! information_schema.user_variables */ \
     /*!80000 performance_schema.user_variables_by_thread WHERE thread_id = ps_current_thread_id() */ ORDER BY 1";
 
-const IDENTITY: &str = "SELECT @@server_id AS id, @@hostname AS host, @@port AS port, @@datadir AS folder, \
+const PROBE: &str = "SELECT @@server_id AS id, @@hostname AS host, @@port AS port, @@datadir AS folder, \
     database() AS `database`, @@lower_case_table_names AS folds, \
     /*M! 1 AS mariadb, @@log_bin AS has_gtids, @@gtid_binlog_pos AS written, @@gtid_slave_pos AS applied */ \
     /*!80000 0 AS mariadb, @@gtid_mode = 'ON' AS has_gtids, @@global.gtid_executed AS written, @@global.gtid_executed AS applied */";
 
-const PLACE: &str = "SELECT concat_ws(' ', @@server_id, @@hostname, @@port, @@datadir) AS server, database() AS name, \
+const IDENTIFY: &str = "SELECT concat_ws(' ', @@server_id, @@hostname, @@port, @@datadir) AS server, database() AS name, \
     @@lower_case_table_names AS folds, current_user() AS login";
 
-impl Driver for MySql {
-    const DIALECT: Dialect = Dialect::MySql;
-
-    forward_to_sqlx!();
-
-    fn locate(options: &MySqlConnectOptions) -> (Option<String>, Option<u16>, Option<String>, Option<String>) {
-        let owned = |text: &str| Some(text.to_owned());
-        (
-            owned(options.get_host()),
-            Some(options.get_port()),
-            options.get_database().and_then(owned),
-            owned(options.get_username()),
-        )
-    }
-}
-
 #[async_trait]
-impl Flavour for MySql {
-    const READ_ONLY: &'static str = "SET SESSION TRANSACTION READ ONLY";
-
-    fn options(address: &Address, _is_replica: bool) -> Result<MySqlConnectOptions, Error> {
-        let mut options = MySqlConnectOptions::from_url(&lendable::parameters_url("mysql", address)?)?;
-        // sqlx would ignore the authority. MariaDB's client checks it, and so does MySQL's when no mode is given.
-        if address.parameter("ssl-ca").is_some() && matches!(address.parameter("sslmode"), None | Some("required")) {
-            options = options.ssl_mode(MySqlSslMode::VerifyCa);
-        }
-        if let Some(host) = &address.host {
-            options = if host.starts_with('/') { options.socket(host) } else { options.host(host) };
-        }
-        if let Some(port) = address.port {
-            options = options.port(port);
-        }
-        if let Some(database) = &address.database {
-            options = options.database(database);
-        }
-        if let Some(username) = &address.username {
-            options = options.username(username);
-        }
-        if let Some(password) = address.password.as_ref().filter(|password| !password.expose().is_empty()) {
-            options = options.password(password.expose());
-        }
-        Ok(options)
+impl Engine for SqlxEngine<MySql> {
+    async fn open(&self, retry_for: Duration) -> Result<Box<dyn Connection>, Error> {
+        self.connect(retry_for).await
     }
 
-    fn needs_tls_provider(options: &MySqlConnectOptions) -> bool {
-        matches!(options.get_ssl_mode(), MySqlSslMode::VerifyCa)
-    }
-
-    fn value(row: &MySqlRow, index: usize) -> Value {
-        let Ok(Some(bytes)) = row.try_get_unchecked::<Option<&[u8]>, _>(index) else { return Value::Null };
-        let kind = row.column(index).type_info().name();
-        // By the driver, since a statement with a parameter gets its integers in binary.
-        if kind.contains("INT") || matches!(kind, "BOOLEAN" | "YEAR") {
-            let number = match kind.ends_with("UNSIGNED") {
-                true => row.try_get_unchecked::<u64, _>(index).map(Value::from),
-                false => row.try_get_unchecked::<i64, _>(index).map(Value::from),
-            };
-            return number.unwrap_or_else(|_| binary(bytes));
-        }
-        let Ok(text) = std::str::from_utf8(bytes) else { return binary(bytes) };
-        match kind {
-            "FLOAT" | "DOUBLE" => lendable::number(text, true),
-            "JSON" => serde_json::from_str(text).unwrap_or_else(|_| text.into()),
-            "DECIMAL" => lendable::number(text, false),
-            _ => text.into(),
-        }
-    }
-
-    fn affected(result: &MySqlQueryResult) -> u64 {
-        result.rows_affected()
-    }
-
-    fn bind(sql: &str, key: &str) -> Result<(String, MySqlArguments), Error> {
-        let sql = sql.replace("$1", "?");
-        let mut arguments = MySqlArguments::default();
-        for _ in sql.matches('?') {
-            arguments.add(key).map_err(Error::Encode)?;
-        }
-        // As bytes, since under the usual collations `ACME` and `acme ` would both find `acme`.
-        Ok((sql.replace('?', "CAST(? AS BINARY)"), arguments))
-    }
-
-    fn classify(error: &dyn DatabaseError) -> Failure {
+    fn classify(&self, error: &Error) -> Failure {
+        let Some(error) = error.as_database_error() else { return Failure::of_driver_or_kill(error) };
         match error.try_downcast_ref::<MySqlDatabaseError>().map(MySqlDatabaseError::number) {
             Some(1049) => Failure::NoSuchDatabase,
             Some(1053) => Failure::Down,
@@ -131,36 +58,30 @@ impl Flavour for MySql {
         }
     }
 
-    fn classify_driver(error: &Error) -> Failure {
-        Failure::of_driver_or_kill(error)
+    fn quirks(&self) -> Quirks {
+        Quirks { can_switch_database: true, ..Quirks::default() }
     }
 
-    async fn reset(connection: &mut MySqlConnection, _setup: &[String]) -> Result<Vec<Vec<Value>>, Error> {
-        let mut state = lendable::run::<Self>(connection, RESET, None).await?.rows;
-        state.extend(lendable::run::<Self>(connection, STATE_COUNTERS, None).await?.rows);
-        Ok(state)
-    }
-
-    async fn place(connection: &mut dyn Connection, _settings: &[String]) -> Result<Option<Place>, Error> {
-        let found = connection.run(PLACE, None).await?;
+    async fn identify(&self, connection: &mut dyn Connection, _settings: &[String]) -> Result<Option<Identity>, Error> {
+        let found = connection.run(IDENTIFY, None).await?;
         let text = |column| found.text(column).unwrap_or_default();
-        Ok(Some(Place {
+        Ok(Some(Identity {
             server: text("server"),
             database: text("name"),
             ignores_case: text("folds") != "0",
             logins: vec![text("login")],
-            ..Place::default()
+            ..Identity::default()
         }))
     }
 
-    async fn sample(primary: &mut dyn Connection, _previous: Option<&Sample>) -> Result<Sample, Error> {
-        let details = primary.run(IDENTITY, None).await?;
+    async fn sample(&self, primary: &mut dyn Connection, _previous: Option<&Sample>) -> Result<Sample, Error> {
+        let details = primary.run(PROBE, None).await?;
         let position = position(&details, "written").filter(|_| details.text("has_gtids").as_deref() == Some("1"));
         Ok(Sample { position, details })
     }
 
-    async fn inspect(replica: &mut dyn Connection, primary: &Sample) -> Result<Replication, Error> {
-        let found = replica.run(IDENTITY, None).await?;
+    async fn inspect(&self, replica: &mut dyn Connection, primary: &Sample) -> Result<Replication, Error> {
+        let found = replica.run(PROBE, None).await?;
         let elsewhere = || Replication::in_another_database(&found, &primary.details);
         if ["id", "host", "port", "folder"].iter().all(|column| found.text(column) == primary.details.text(column)) {
             let is_same = is_same_database(&found, &primary.details, "");
@@ -185,6 +106,93 @@ impl Flavour for MySql {
             (None, Some(position)) => Replication::At(position, None),
             (fault, _) => Replication::Broken(fault.unwrap_or("its GTID position cannot be read").to_owned()),
         })
+    }
+}
+
+#[async_trait]
+impl Driver for MySql {
+    const DIALECT: Dialect = Dialect::MySql;
+    const SET_READ_ONLY: &'static str = "SET SESSION TRANSACTION READ ONLY";
+    const FETCH_OPTIONAL_FINISHES: bool = false;
+
+    forward_to_sqlx!();
+
+    fn options(address: &Address, _is_replica: bool) -> Result<MySqlConnectOptions, Error> {
+        let mut options = MySqlConnectOptions::from_url(&driver::parameters_url("mysql", address)?)?;
+        // sqlx would ignore the authority. MariaDB's client checks it, and so does MySQL's when no mode is given.
+        if address.parameter("ssl-ca").is_some() && matches!(address.parameter("sslmode"), None | Some("required")) {
+            options = options.ssl_mode(MySqlSslMode::VerifyCa);
+        }
+        if let Some(host) = &address.host {
+            options = if host.starts_with('/') { options.socket(host) } else { options.host(host) };
+        }
+        if let Some(port) = address.port {
+            options = options.port(port);
+        }
+        if let Some(database) = &address.database {
+            options = options.database(database);
+        }
+        if let Some(username) = &address.username {
+            options = options.username(username);
+        }
+        if let Some(password) = address.password.as_ref().filter(|password| !password.expose().is_empty()) {
+            options = options.password(password.expose());
+        }
+        Ok(options)
+    }
+
+    fn address(options: &MySqlConnectOptions) -> Address {
+        Address {
+            host: Some(options.get_host().to_owned()),
+            port: Some(options.get_port()),
+            database: options.get_database().map(str::to_owned),
+            username: Some(options.get_username().to_owned()),
+            ..Address::of(Self::DIALECT)
+        }
+    }
+
+    fn needs_tls_provider(options: &MySqlConnectOptions) -> bool {
+        matches!(options.get_ssl_mode(), MySqlSslMode::VerifyCa)
+    }
+
+    fn value(row: &MySqlRow, index: usize) -> Value {
+        let Ok(Some(bytes)) = row.try_get_unchecked::<Option<&[u8]>, _>(index) else { return Value::Null };
+        let kind = row.column(index).type_info().name();
+        // By the driver, since a statement with a parameter gets its integers in binary.
+        if kind.contains("INT") || matches!(kind, "BOOLEAN" | "YEAR") {
+            let number = match kind.ends_with("UNSIGNED") {
+                true => row.try_get_unchecked::<u64, _>(index).map(Value::from),
+                false => row.try_get_unchecked::<i64, _>(index).map(Value::from),
+            };
+            return number.unwrap_or_else(|_| binary(bytes));
+        }
+        let Ok(text) = std::str::from_utf8(bytes) else { return binary(bytes) };
+        match kind {
+            "FLOAT" | "DOUBLE" => rows::number(text, true),
+            "JSON" => serde_json::from_str(text).unwrap_or_else(|_| text.into()),
+            "DECIMAL" => rows::number(text, false),
+            _ => text.into(),
+        }
+    }
+
+    fn affected(result: &MySqlQueryResult) -> u64 {
+        result.rows_affected()
+    }
+
+    fn bind(sql: &str, key: &str) -> Result<(String, MySqlArguments), Error> {
+        let sql = sql.replace("$1", "?");
+        let mut arguments = MySqlArguments::default();
+        for _ in sql.matches('?') {
+            arguments.add(key).map_err(Error::Encode)?;
+        }
+        // As bytes, since under the usual collations `ACME` and `acme ` would both find `acme`.
+        Ok((sql.replace('?', "CAST(? AS BINARY)"), arguments))
+    }
+
+    async fn reset(connection: &mut MySqlConnection, _setup: &[String]) -> Result<Leftovers, Error> {
+        let mut state = driver::run::<Self>(connection, RESET, None).await?.rows;
+        state.extend(driver::run::<Self>(connection, STATE_COUNTERS, None).await?.rows);
+        Ok(state)
     }
 }
 

@@ -4,18 +4,19 @@ mod options;
 mod pgpass;
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use serde_json::Value;
-use sqlx::error::DatabaseError;
 use sqlx::postgres::{
     PgArguments, PgConnectOptions, PgConnection, PgDatabaseError, PgQueryResult, PgRow, PgSeverity, PgSslMode,
     PgValueFormat,
 };
 use sqlx::{Arguments, Column, Error, Postgres, Row, TypeInfo};
 
-use super::lendable::{self, Driver, Flavour, forward_to_sqlx};
-use super::{Connection, Failure, Place, Replication, Rows, Sample, binary, text_of};
+use super::driver::{self, Driver, Leftovers, SqlxEngine, forward_to_sqlx};
+use super::rows::{self, binary};
+use super::{Connection, Engine, Failure, Identity, Replication, Rows, Sample, text_of};
 use crate::config::{Address, schemas_in};
 use crate::dialect::Dialect;
 use crate::position::Position;
@@ -45,67 +46,20 @@ const INSPECT: &str = "SELECT set_config('role', 'none', true) WHERE pg_has_role
     FROM pg_control_system() LEFT JOIN pg_stat_wal_receiver ON true";
 
 /// Copies of one cluster share its identifier, and no two servers start in the same microsecond.
-const PLACE: &str = "SELECT extract(epoch FROM pg_postmaster_start_time()) AS started, current_database() AS database, \
+const IDENTIFY: &str = "SELECT extract(epoch FROM pg_postmaster_start_time()) AS started, current_database() AS database, \
     session_user AS login, current_user AS role, current_setting('search_path') AS path, unnest(current_schemas(true)) AS schema";
 
 const PAGE_HEADER: u64 = 24;
 const SEGMENT_HEADER: u64 = 40;
 
-impl Driver for Postgres {
-    const DIALECT: Dialect = Dialect::Postgres;
-
-    forward_to_sqlx!();
-
-    fn locate(options: &PgConnectOptions) -> (Option<String>, Option<u16>, Option<String>, Option<String>) {
-        let owned = |text: &str| Some(text.to_owned());
-        (
-            owned(options.get_host()),
-            Some(options.get_port()),
-            options.get_database().and_then(owned),
-            owned(options.get_username()),
-        )
-    }
-}
-
 #[async_trait]
-impl Flavour for Postgres {
-    const READ_ONLY: &'static str = "SET default_transaction_read_only = on";
-
-    fn options(address: &Address, _is_replica: bool) -> Result<PgConnectOptions, Error> {
-        options::from_address(address)
+impl Engine for SqlxEngine<Postgres> {
+    async fn open(&self, retry_for: Duration) -> Result<Box<dyn Connection>, Error> {
+        self.connect(retry_for).await
     }
 
-    fn needs_tls_provider(options: &PgConnectOptions) -> bool {
-        matches!(options.get_ssl_mode(), PgSslMode::VerifyCa)
-    }
-
-    fn value(row: &PgRow, index: usize) -> Value {
-        let Ok(raw) = row.try_get_raw(index) else { return Value::Null };
-        let (Ok(bytes), kind) = (raw.as_bytes(), row.column(index).type_info().name()) else { return Value::Null };
-        if raw.format() == PgValueFormat::Binary {
-            return decode_binary(bytes, kind);
-        }
-        let text = String::from_utf8_lossy(bytes).into_owned();
-        match kind {
-            "BOOL" => (text == "t").into(),
-            "INT2" | "INT4" | "INT8" | "OID" | "NUMERIC" => lendable::number(&text, false),
-            "FLOAT4" | "FLOAT8" => lendable::number(&text, true),
-            "JSON" | "JSONB" => serde_json::from_str(&text).unwrap_or_else(|_| text.into()),
-            _ => text.into(),
-        }
-    }
-
-    fn affected(result: &PgQueryResult) -> u64 {
-        result.rows_affected()
-    }
-
-    fn bind(sql: &str, key: &str) -> Result<(String, PgArguments), Error> {
-        let mut arguments = PgArguments::default();
-        arguments.add(key).map_err(Error::Encode)?;
-        Ok((sql.to_owned(), arguments))
-    }
-
-    fn classify(error: &dyn DatabaseError) -> Failure {
+    fn classify(&self, error: &Error) -> Failure {
+        let Some(error) = error.as_database_error() else { return Failure::of_driver(error) };
         let is_fatal = error
             .try_downcast_ref::<PgDatabaseError>()
             .is_some_and(|error| matches!(error.severity(), PgSeverity::Fatal | PgSeverity::Panic));
@@ -125,35 +79,31 @@ impl Flavour for Postgres {
         }
     }
 
-    async fn reset(connection: &mut PgConnection, setup: &[String]) -> Result<Vec<Vec<Value>>, Error> {
-        let prepared = number(&lendable::run::<Self>(connection, RESET, None).await?, "pointsman_prepared")?;
-        if !setup.is_empty() {
-            lendable::run::<Self>(connection, &setup.join("\n;"), None).await?;
-        }
-        Ok(if prepared == 0 { Vec::new() } else { vec![vec![prepared.into()]] })
+    fn use_only_schema(&self, schema: &str) -> Option<String> {
+        Some(format!("SET search_path = \"{}\"", schema.replace('"', "\"\"")))
     }
 
-    async fn place(connection: &mut dyn Connection, names: &[String]) -> Result<Option<Place>, Error> {
+    async fn identify(&self, connection: &mut dyn Connection, names: &[String]) -> Result<Option<Identity>, Error> {
         let mut settings = BTreeMap::new();
         for name in names {
             let found = connection.run("SELECT current_setting($1, true) AS value", Some(name)).await?;
             settings.extend(found.text("value").map(|value| (name.clone(), value)));
         }
-        let found = connection.run(PLACE, None).await?;
+        let found = connection.run(IDENTIFY, None).await?;
         let text = |column| found.text(column).unwrap_or_default();
-        let role_s_own = |schema| if schema == "$user" { text("role") } else { schema };
-        Ok(Some(Place {
+        let expand_user = |schema| if schema == "$user" { text("role") } else { schema };
+        Ok(Some(Identity {
             server: text("started"),
             database: text("database"),
             ignores_case: false,
             logins: vec![text("login"), text("role")],
-            search_path: schemas_in(&text("path")).into_iter().map(role_s_own).collect(),
+            search_path: schemas_in(&text("path")).into_iter().map(expand_user).collect(),
             usable_schemas: found.rows.iter().filter_map(|row| text_of(row.last()?)).collect(),
             settings,
         }))
     }
 
-    async fn sample(primary: &mut dyn Connection, previous: Option<&Sample>) -> Result<Sample, Error> {
+    async fn sample(&self, primary: &mut dyn Connection, previous: Option<&Sample>) -> Result<Sample, Error> {
         let details = primary.run(SAMPLE, None).await?;
         let flushed = number(&details, "flushed")?;
         // WAL that no commit has followed (a rollback, or pruning by a read) can rest unflushed
@@ -168,7 +118,7 @@ impl Flavour for Postgres {
         Ok(Sample { position: Some(position(&details, end_of_wal(&details)?)), details })
     }
 
-    async fn inspect(replica: &mut dyn Connection, primary: &Sample) -> Result<Replication, Error> {
+    async fn inspect(&self, replica: &mut dyn Connection, primary: &Sample) -> Result<Replication, Error> {
         let found = replica.run(INSPECT, None).await?;
         let agrees = |column| found.text(column) == primary.details.text(column);
         let broken = |why: &str| Replication::Broken(why.to_owned());
@@ -185,6 +135,71 @@ impl Flavour for Postgres {
                 Replication::At(position(&found, number(&found, "replayed")?), status.is_none().then_some(caveat))
             }
         })
+    }
+}
+
+#[async_trait]
+impl Driver for Postgres {
+    const DIALECT: Dialect = Dialect::Postgres;
+    const SET_READ_ONLY: &'static str = "SET default_transaction_read_only = on";
+
+    forward_to_sqlx!();
+
+    fn options(address: &Address, _is_replica: bool) -> Result<PgConnectOptions, Error> {
+        options::from_address(address)
+    }
+
+    fn address(options: &PgConnectOptions) -> Address {
+        Address {
+            host: Some(options.get_host().to_owned()),
+            port: Some(options.get_port()),
+            database: options.get_database().map(str::to_owned),
+            username: Some(options.get_username().to_owned()),
+            ..Address::of(Self::DIALECT)
+        }
+    }
+
+    fn needs_tls_provider(options: &PgConnectOptions) -> bool {
+        matches!(options.get_ssl_mode(), PgSslMode::VerifyCa)
+    }
+
+    fn value(row: &PgRow, index: usize) -> Value {
+        let Ok(raw) = row.try_get_raw(index) else { return Value::Null };
+        let (Ok(bytes), kind) = (raw.as_bytes(), row.column(index).type_info().name()) else { return Value::Null };
+        if raw.format() == PgValueFormat::Binary {
+            return decode_binary(bytes, kind);
+        }
+        let text = String::from_utf8_lossy(bytes).into_owned();
+        match kind {
+            "BOOL" => (text == "t").into(),
+            "INT2" | "INT4" | "INT8" | "OID" | "NUMERIC" => rows::number(&text, false),
+            "FLOAT4" | "FLOAT8" => rows::number(&text, true),
+            "JSON" | "JSONB" => serde_json::from_str(&text).unwrap_or_else(|_| text.into()),
+            _ => text.into(),
+        }
+    }
+
+    fn affected(result: &PgQueryResult) -> u64 {
+        result.rows_affected()
+    }
+
+    fn bind(sql: &str, key: &str) -> Result<(String, PgArguments), Error> {
+        let mut arguments = PgArguments::default();
+        arguments.add(key).map_err(Error::Encode)?;
+        Ok((sql.to_owned(), arguments))
+    }
+
+    async fn reset(connection: &mut PgConnection, setup: &[String]) -> Result<Leftovers, Error> {
+        let prepared = number(&driver::run::<Self>(connection, RESET, None).await?, "pointsman_prepared")?;
+        if !setup.is_empty() {
+            driver::run::<Self>(connection, &setup.join("\n;"), None).await?;
+        }
+        Ok(if prepared == 0 { Vec::new() } else { vec![vec![prepared.into()]] })
+    }
+
+    /// A reset removes all state but one kind, of which a new connection has none.
+    async fn leftovers_when_new(_connection: &mut PgConnection, _setup: &[String]) -> Result<Leftovers, Error> {
+        Ok(Vec::new())
     }
 }
 

@@ -14,14 +14,17 @@ use tiberius::{AuthMethod, ColumnData, Config, EncryptionLevel, FromSql, QueryIt
 use tokio::net::TcpStream;
 use tokio_util::compat::{Compat, TokioAsyncWriteCompatExt};
 
-use super::{Connection, Engine, Failure, Replication, Rows, Sample, binary};
+use super::rows::binary;
+use super::{Connection, Engine, Failure, Quirks, Replication, Rows, Sample};
 use crate::config::{Secret, Spec};
 use crate::dialect::Dialect;
 use crate::statement::gives_only_a_count;
 
+pub(crate) const DIALECT: Dialect = Dialect::SqlServer;
+
 pub(crate) type Client = tiberius::Client<Compat<TcpStream>>;
 
-struct SqlServer {
+struct SqlServerEngine {
     config: Config,
     /// The URL said `encrypt=false`, and named no certificate to check.
     may_be_plain: bool,
@@ -54,7 +57,7 @@ pub(super) fn engine(spec: &Spec) -> Result<Box<dyn Engine>, Error> {
         None if trusts_any => config.trust_cert(),
         None => {}
     }
-    Ok(Box::new(SqlServer { config, may_be_plain, setup: spec.source.setup_statements().to_vec() }))
+    Ok(Box::new(SqlServerEngine { config, may_be_plain, setup: spec.source.setup_statements().to_vec() }))
 }
 
 async fn connect(config: &Config) -> Result<Client, TdsError> {
@@ -64,14 +67,16 @@ async fn connect(config: &Config) -> Result<Client, TdsError> {
 }
 
 #[async_trait]
-impl Engine for SqlServer {
-    async fn open(&self, patience: Duration) -> Result<Box<dyn Connection>, Error> {
+impl Engine for SqlServerEngine {
+    async fn open(&self, retry_for: Duration) -> Result<Box<dyn Connection>, Error> {
         let (mut config, start) = (self.config.clone(), std::time::Instant::now());
         let (mut may_be_plain, mut may_redirect) = (self.may_be_plain, true);
         let client = loop {
             match Box::pin(connect(&config)).await {
-                Err(TdsError::Io { kind: std::io::ErrorKind::ConnectionRefused, .. }) if start.elapsed() < patience => {
-                    tokio::time::sleep(patience / 10).await
+                Err(TdsError::Io { kind: std::io::ErrorKind::ConnectionRefused, .. })
+                    if start.elapsed() < retry_for =>
+                {
+                    tokio::time::sleep(retry_for / 10).await
                 }
                 // An availability group's listener sends read-only intent on to a secondary.
                 Err(TdsError::Routing { host, port }) if std::mem::take(&mut may_redirect) => {
@@ -85,7 +90,7 @@ impl Engine for SqlServer {
                 outcome => break outcome.map_err(convert)?,
             }
         };
-        let mut connection = Tds(client);
+        let mut connection = TdsConnection(client);
         for sql in &self.setup {
             connection.run(sql.expose(), None).await?;
         }
@@ -112,14 +117,18 @@ impl Engine for SqlServer {
         }
     }
 
+    fn quirks(&self) -> Quirks {
+        Quirks { can_stay_in_transaction: true, ..Quirks::default() }
+    }
+
     async fn inspect(&self, replica: &mut dyn Connection, _primary: &Sample) -> Result<Replication, Error> {
         replica.ping().await.map(|()| Replication::Unpositioned)
     }
 }
 
-struct Tds(Client);
+struct TdsConnection(Client);
 
-impl Tds {
+impl TdsConnection {
     async fn open_transactions(&mut self) -> Result<u64, Error> {
         // A number of its own, so that what is left of an abandoned answer cannot pass for this one.
         let number = fastrand::i32(1..);
@@ -130,11 +139,14 @@ impl Tds {
 }
 
 pub(crate) fn client(connection: &mut dyn Connection) -> Result<&mut Client, Error> {
-    (connection as &mut dyn std::any::Any).downcast_mut::<Tds>().map(|tds| &mut tds.0).ok_or(Error::PoolClosed)
+    (connection as &mut dyn std::any::Any)
+        .downcast_mut::<TdsConnection>()
+        .map(|tds| &mut tds.0)
+        .ok_or(Error::PoolClosed)
 }
 
 #[async_trait]
-impl Connection for Tds {
+impl Connection for TdsConnection {
     async fn ping(&mut self) -> Result<(), Error> {
         // A failed batch can leave a transaction open.
         match self.open_transactions().await? {
@@ -157,7 +169,7 @@ impl Connection for Tds {
     async fn run(&mut self, sql: &str, key: Option<&str>) -> Result<Rows, Error> {
         let mut result = Rows::default();
         // tiberius gives either counts or rows.
-        if gives_only_a_count(sql, Dialect::SqlServer) {
+        if gives_only_a_count(sql, DIALECT) {
             result.affected.push(self.0.execute(sql, &[]).await.map_err(convert)?.total());
             return Ok(result);
         }

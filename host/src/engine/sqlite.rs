@@ -1,15 +1,17 @@
 //! SQLite. It has no positions: a replica is the same file opened read-only, or a copy that
 //! something else keeps in step.
 
+use std::time::Duration;
+
 use async_trait::async_trait;
 use serde_json::Value;
-use sqlx::error::DatabaseError;
 use sqlx::sqlite::{SqliteArguments, SqliteConnectOptions, SqliteConnection, SqliteQueryResult, SqliteRow};
 use sqlx::{Arguments, Error, Row, Sqlite, TypeInfo, ValueRef};
 
-use super::lendable::{self, Driver, Flavour, forward_to_sqlx};
-use super::{Failure, binary};
-use crate::config::Address;
+use super::driver::{self, Driver, Leftovers, SqlxEngine, forward_to_sqlx};
+use super::rows::binary;
+use super::{Connection, Engine, Failure, Quirks};
+use crate::config::{Address, Spec};
 use crate::dialect::Dialect;
 
 /// `BEGIN` fails inside a transaction. The rest reads every setting that lasts as long as the
@@ -25,19 +27,43 @@ const STATE: &str = "BEGIN; ROLLBACK; SELECT (SELECT group_concat(sql) FROM temp
 const READONLY: i32 = 8;
 const CANTOPEN: i32 = 14;
 
-impl Driver for Sqlite {
-    const DIALECT: Dialect = Dialect::Sqlite;
+#[async_trait]
+impl Engine for SqlxEngine<Sqlite> {
+    async fn open(&self, retry_for: Duration) -> Result<Box<dyn Connection>, Error> {
+        self.connect(retry_for).await
+    }
 
-    forward_to_sqlx!();
+    fn classify(&self, error: &Error) -> Failure {
+        let Some(error) = error.as_database_error() else { return Failure::of_driver(error) };
+        // The low byte of an extended code is the primary code.
+        match error.code().and_then(|code| code.parse::<i32>().ok()).map(|code| code & 0xff) {
+            Some(READONLY) => Failure::NeedsPrimary,
+            Some(CANTOPEN) => Failure::NoSuchDatabase,
+            _ => Failure::Other,
+        }
+    }
 
-    fn locate(options: &SqliteConnectOptions) -> (Option<String>, Option<u16>, Option<String>, Option<String>) {
-        (None, None, Some(options.get_filename().display().to_string()), None)
+    fn quirks(&self) -> Quirks {
+        Quirks { is_file: true, can_stay_in_transaction: true, can_ask_for_rollback: true, ..Quirks::default() }
+    }
+
+    /// Opening a file reads nothing of it.
+    async fn check(&self, connection: &mut dyn Connection) -> Result<(), Error> {
+        connection.run("SELECT count(*) FROM sqlite_master", None).await.map(drop)
+    }
+
+    fn advice(&self, spec: &Spec, failure: Failure) -> Option<&'static str> {
+        (failure == Failure::NoSuchDatabase && !spec.is_replica() && !spec.address.parameters.contains_key("mode"))
+            .then_some("add `?mode=rwc` to its URL to create it")
     }
 }
 
 #[async_trait]
-impl Flavour for Sqlite {
-    const READ_ONLY: &'static str = "PRAGMA query_only = on";
+impl Driver for Sqlite {
+    const DIALECT: Dialect = Dialect::Sqlite;
+    const SET_READ_ONLY: &'static str = "PRAGMA query_only = on";
+
+    forward_to_sqlx!();
 
     fn options(address: &Address, is_replica: bool) -> Result<SqliteConnectOptions, Error> {
         let Some(file) = &address.database else { return "sqlite::memory:".parse() };
@@ -53,6 +79,19 @@ impl Flavour for Sqlite {
             Some(vfs) => options.vfs(vfs.to_owned()),
             None => options,
         })
+    }
+
+    fn address(options: &SqliteConnectOptions) -> Address {
+        Address { database: Some(options.get_filename().display().to_string()), ..Address::of(Self::DIALECT) }
+    }
+
+    fn is_in_memory(address: &Address) -> bool {
+        address.database.is_none()
+    }
+
+    /// An adopted pool's connection is not reset, and would stay read-only.
+    fn begin_read_only(is_adopted: bool) -> Option<&'static str> {
+        (!is_adopted).then_some("PRAGMA query_only = on; BEGIN")
     }
 
     fn value(row: &SqliteRow, index: usize) -> Value {
@@ -79,16 +118,20 @@ impl Flavour for Sqlite {
         Ok((sql.to_owned(), arguments))
     }
 
-    fn classify(error: &dyn DatabaseError) -> Failure {
-        // The low byte of an extended code is the primary code.
-        match error.code().and_then(|code| code.parse::<i32>().ok()).map(|code| code & 0xff) {
-            Some(READONLY) => Failure::NeedsPrimary,
-            Some(CANTOPEN) => Failure::NoSuchDatabase,
-            _ => Failure::Other,
-        }
+    async fn reset(connection: &mut SqliteConnection, _setup: &[String]) -> Result<Leftovers, Error> {
+        Ok(driver::run::<Self>(connection, STATE, None).await?.rows)
     }
 
-    async fn reset(connection: &mut SqliteConnection, _setup: &[String]) -> Result<Vec<Vec<Value>>, Error> {
-        Ok(lendable::run::<Self>(connection, STATE, None).await?.rows)
+    /// Only for a database in memory, which would be lost with the pool's last connection.
+    async fn may_return_to_adopted(connection: &mut SqliteConnection) -> bool {
+        let file = "BEGIN; ROLLBACK; SELECT file FROM pragma_database_list WHERE name = 'main'";
+        driver::run::<Self>(connection, file, None).await.is_ok_and(|file| file.rows == [[""]])
+    }
+
+    async fn is_in_transaction(connection: &mut SqliteConnection) -> Option<Result<bool, Error>> {
+        Some(match driver::run::<Self>(connection, "BEGIN; ROLLBACK", None).await {
+            Err(Error::Database(_)) => Ok(true),
+            other => other.map(|_| false),
+        })
     }
 }

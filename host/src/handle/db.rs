@@ -5,20 +5,19 @@ use std::marker::PhantomData;
 
 use futures_util::future::BoxFuture;
 use sqlx::pool::PoolConnection;
-use sqlx::{Acquire, Error, SqlSafeStr, SqlStr, Transaction};
+use sqlx::{Acquire, Database, Error, SqlSafeStr, SqlStr, Transaction};
 
-use super::Handle;
+use super::{Handle, PendingQuery};
 use crate::context::Context;
-use crate::dialect::Dialect;
-use crate::engine::lendable::{Driver, Lendable};
-use crate::pool::Care;
-use crate::route::{Subject, Trip};
+use crate::engine::driver::{Driver, SqlxConnection};
+use crate::pool::Lease;
+use crate::route::{Attempt, Operation, Work};
 use crate::statement::Access;
-
-const SQLITE_READ_ONLY: &str = "PRAGMA query_only = on; BEGIN";
+use crate::sync::join;
 
 /// A sqlx database that Pointsman can route to: `Postgres`, `MySql` or `Sqlite`.
-pub trait Backend: Driver {}
+#[allow(private_bounds, reason = "that seals it")]
+pub trait Backend: Database<Connection: Sync> + Driver {}
 
 impl<DB: Driver> Backend for DB {}
 
@@ -57,26 +56,17 @@ impl<DB: Backend> Db<DB> {
     /// detached or leaked counts as dropped: what runs on it later is unknown to sessions and pauses.
     /// A leak from an adopted pool cannot be seen, and counts as held for good.
     pub fn acquire(&self) -> impl Future<Output = Result<PoolConnection<DB>, Error>> + Send + use<DB> {
-        let depart = self.depart();
+        let pending = self.pending();
         async move {
-            let mut trip = depart();
-            loop {
-                let mut lease = trip.lease(Subject::Connection(Access::Write)).await?;
-                // What runs on it cannot be sent again, so it has to be known to be alive.
-                match trip.answer(lease.connection()?.ping()).await {
-                    Ok(()) => {
-                        lease.care = Care::Reclaim;
-                        return Lendable::of(lease.connection()?)?.lend();
-                    }
-                    Err(error) => trip.recover(lease, error).await?,
-                }
-            }
+            let mut query = pending.start();
+            let ((), mut pinned) = query.pin(Work::Connection(Access::Write), &mut Ping).await?;
+            SqlxConnection::of(pinned.raw()?)?.lend()
         }
     }
 
     /// Begins a transaction on the primary.
     pub fn begin(&self) -> impl Future<Output = Result<Transaction<'static, DB>, Error>> + Send + use<DB> {
-        begin(self.depart(), Access::Write, None)
+        self.begin_as(Access::Write, BeginWith::Default)
     }
 
     /// Begins a transaction with this statement. One that says `READ ONLY` may use a replica.
@@ -86,50 +76,76 @@ impl<DB: Backend> Db<DB> {
     ) -> impl Future<Output = Result<Transaction<'static, DB>, Error>> + Send + use<DB, S> {
         let statement = statement.into_sql_str();
         let access = self.handle.read(statement.as_str(), DB::DIALECT).facts.access;
-        begin(self.depart(), if access == Access::Read { access } else { Access::Write }, Some(statement))
+        self.begin_as(if access == Access::Read { access } else { Access::Write }, BeginWith::Statement(statement))
     }
 
     /// Begins a transaction that cannot write, and so may use a replica.
     pub fn begin_read_only(&self) -> impl Future<Output = Result<Transaction<'static, DB>, Error>> + Send + use<DB> {
-        let statement = if DB::DIALECT == Dialect::Sqlite { SQLITE_READ_ONLY } else { "START TRANSACTION READ ONLY" };
-        begin(self.depart(), Access::Read, Some(SqlStr::from_static(statement)))
+        self.begin_as(Access::Read, BeginWith::ReadOnly)
     }
 
     /// A sqlx pool of one more connection to the primary, for what takes no other type. While
     /// the first value is kept, the work counts as a write under way.
     #[cfg(any(feature = "postgres", feature = "sea-orm"))]
     pub(crate) async fn dedicated(&self) -> Result<(impl Sized + Send + use<DB>, sqlx::Pool<DB>), Error> {
-        let mut trip = self.depart()();
-        let claims = trip.lease(Subject::Connection(Access::Write)).await?.into_claims();
-        Ok((claims, trip.routed().member().pool.dedicated()?))
+        let mut query = self.pending().start();
+        let ((), lease) = query.run(Work::Connection(Access::Write), &mut ()).await?;
+        Ok((lease.into_claims(), query.decision().member().pool.dedicated()?))
     }
 
-    pub(super) fn depart(&self) -> impl FnOnce() -> Trip + Send + use<DB> {
-        self.handle.depart(Some(DB::DIALECT))
+    fn begin_as(
+        &self,
+        access: Access,
+        how: BeginWith,
+    ) -> impl Future<Output = Result<Transaction<'static, DB>, Error>> + Send + use<DB> {
+        let pending = self.pending();
+        async move {
+            let mut query = pending.start();
+            // The pinned connection outlives this function: once dropped, it waits for the loan to end.
+            let (transaction, _pinned) = query.begin(access, &mut Begin(how, PhantomData)).await?;
+            Ok(transaction)
+        }
+    }
+
+    pub(super) fn pending(&self) -> PendingQuery {
+        self.handle.pending(Some(DB::DIALECT))
     }
 }
 
-async fn begin<DB: Backend>(
-    depart: impl FnOnce() -> Trip,
-    access: Access,
-    statement: Option<SqlStr>,
-) -> Result<Transaction<'static, DB>, Error> {
-    let mut trip = depart();
-    loop {
-        let mut lease = trip.lease(Subject::Connection(access)).await?;
-        let connection = Lendable::<DB>::of(lease.connection()?)?.lend()?;
-        // The lease outlives this function: once dropped, it waits for the connection's return.
-        lease.care = Care::Reclaim;
-        // An adopted pool's connection is not reset, and would stay read-only.
-        let is_adopted = trip.routed().member().spec.source.adopted.is_some();
-        let statement = statement.clone().filter(|sql| !is_adopted || sql.as_str() != SQLITE_READ_ONLY);
+/// What runs on a lent connection cannot be sent again, so it has to be known to be alive.
+struct Ping;
+
+impl Operation for Ping {
+    type Output = ();
+
+    async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<(), Error> {
+        attempt.start(lease)?.ping().await
+    }
+}
+
+struct Begin<DB>(BeginWith, PhantomData<fn() -> DB>);
+
+enum BeginWith {
+    Default,
+    ReadOnly,
+    Statement(SqlStr),
+}
+
+impl<DB: Backend> Operation for Begin<DB> {
+    type Output = Transaction<'static, DB>;
+
+    async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<Self::Output, Error> {
+        let is_adopted = attempt.decision.member().pool.is_adopted();
+        let statement = match &self.0 {
+            BeginWith::Default => None,
+            BeginWith::ReadOnly => DB::begin_read_only(is_adopted).map(SqlStr::from_static),
+            BeginWith::Statement(statement) => Some(statement.clone()),
+        };
+        let connection = SqlxConnection::<DB>::of(&mut *attempt.start(lease)?)?.lend()?;
         let begun = Transaction::begin(connection, statement);
-        // For the same reason it must not stop halfway, where sqlx would not know to roll back.
-        let begun = async { if is_adopted { crate::sync::join(tokio::spawn(begun)).await } else { begun.await } };
-        match trip.answer(begun).await {
-            Ok(transaction) => return Ok(transaction),
-            Err(error) => trip.recover(lease, error).await?,
-        }
+        // An adopted pool's connection is not reset. So this must not stop halfway, where sqlx would
+        // not know to roll back.
+        if is_adopted { join(tokio::spawn(begun)).await } else { begun.await }
     }
 }
 

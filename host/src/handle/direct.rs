@@ -1,8 +1,11 @@
+//! A handle that asks no policy.
+
 use std::sync::Arc;
 
-use super::{Handle, Untyped};
+use super::Handle;
+use super::untyped::Untyped;
 use crate::dialect::Dialect;
-use crate::route::Origin;
+use crate::route::Routing;
 use crate::source::Group;
 
 /// One primary, reached without asking the policy.
@@ -62,7 +65,7 @@ impl Direct {
     }
 
     fn handle(&self) -> Handle {
-        Handle::new(Origin::Pinned(Arc::clone(&self.0)), None)
+        Handle::new(Routing::Direct(Arc::clone(&self.0)), None)
     }
 }
 

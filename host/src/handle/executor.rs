@@ -1,16 +1,16 @@
-//! sqlx's `Executor`, by way of a [`Trip`].
+//! sqlx's `Executor` for the typed handle. Each of its methods is one [`Operation`].
 
+use futures_util::TryStreamExt;
 use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
-use futures_util::{StreamExt, TryStreamExt};
 use sqlx::error::BoxDynError;
 use sqlx::{Either, Error, Execute, Executor, SqlStr};
+use sqlx_core::ext::async_stream::{TryAsyncStream, Yielder};
 
-use super::{Backend, Db};
-use crate::dialect::Dialect;
-use crate::engine::lendable::{Lendable, Step};
-use crate::pool::Care;
-use crate::route::{Subject, Trip};
+use super::db::{Backend, Db};
+use crate::engine::driver::{SqlxConnection, Step};
+use crate::pool::{InUse, Lease};
+use crate::route::{Attempt, Operation};
 use crate::statement::Access;
 
 /// A query taken apart, so that its text can be read and a read can be sent again.
@@ -34,9 +34,9 @@ impl<DB: Backend> Parts<DB> {
     }
 
     /// A write gives up its arguments, as it is never sent twice.
-    fn attempt(&mut self, trip: &Trip) -> Self {
+    fn for_attempt(&mut self, attempt: &Attempt) -> Self {
         let arguments =
-            if trip.is_repeatable() { self.arguments.as_ref().map(DB::copy_arguments) } else { self.arguments.take() };
+            if attempt.is_repeatable { self.arguments.as_ref().map(DB::copy_arguments) } else { self.arguments.take() };
         Self { sql: self.sql.clone(), arguments, persistent: self.persistent }
     }
 }
@@ -59,119 +59,110 @@ impl<DB: Backend> Execute<'_, DB> for Parts<DB> {
     }
 }
 
-/// A way of running a query that gives its whole answer at once. Until then it can start again.
-trait Whole<DB: Backend>: Send + Sync {
-    type Answer: Send;
-
-    /// Also says whether the statement ran to its end.
-    fn run(
-        &self,
-        connection: &mut DB::Connection,
-        query: Parts<DB>,
-        access: Access,
-    ) -> impl Future<Output = Result<(Self::Answer, bool), Error>> + Send;
+fn typed<'c, DB: Backend>(connection: &'c mut InUse<'_>) -> Result<&'c mut DB::Connection, Error> {
+    SqlxConnection::<DB>::of(&mut **connection)?.get()
 }
 
-struct AllRows;
+/// Passes each row on as it arrives.
+struct FetchMany<DB: Backend>(Parts<DB>, Yielder<Either<DB::QueryResult, DB::Row>>);
 
-impl<DB: Backend> Whole<DB> for AllRows {
-    type Answer = Vec<DB::Row>;
+impl<DB: Backend> Operation for FetchMany<DB> {
+    type Output = ();
 
-    async fn run(
-        &self,
-        connection: &mut DB::Connection,
-        query: Parts<DB>,
-        _: Access,
-    ) -> Result<(Self::Answer, bool), Error> {
-        let (mut steps, mut rows) = (DB::fetch_many(connection, query), Vec::new());
+    async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<(), Error> {
+        let mut connection = attempt.start(lease)?;
+        let mut steps = DB::fetch_many(typed::<DB>(&mut connection)?, self.0.for_attempt(attempt));
+        while let Some(step) = steps.try_next().await? {
+            attempt.note_answer();
+            self.1.r#yield(step).await;
+        }
+        drop(steps);
+        connection.finish();
+        Ok(())
+    }
+}
+
+struct FetchAll<DB: Backend>(Parts<DB>);
+
+impl<DB: Backend> Operation for FetchAll<DB> {
+    type Output = Vec<DB::Row>;
+
+    async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<Self::Output, Error> {
+        let (mut connection, mut rows) = (attempt.start(lease)?, Vec::new());
+        let mut steps = DB::fetch_many(typed::<DB>(&mut connection)?, self.0.for_attempt(attempt));
         while let Some(step) = steps.try_next().await? {
             rows.extend(step.right());
         }
-        Ok((rows, true))
+        drop(steps);
+        connection.finish();
+        Ok(rows)
     }
 }
 
-struct FirstRow;
+struct FetchOptional<DB: Backend>(Parts<DB>);
 
-impl<DB: Backend> Whole<DB> for FirstRow {
-    type Answer = Option<DB::Row>;
+impl<DB: Backend> Operation for FetchOptional<DB> {
+    type Output = Option<DB::Row>;
 
-    async fn run(
-        &self,
-        connection: &mut DB::Connection,
-        query: Parts<DB>,
-        access: Access,
-    ) -> Result<(Self::Answer, bool), Error> {
-        // sqlx stops SQLite at the first row and reads PostgreSQL to the end. It leaves MySQL's rest unread.
-        if access == Access::Read && DB::DIALECT != Dialect::MySql {
-            return Ok((DB::fetch_optional(connection, query).await?, true));
-        }
-        // A write runs to its end, since only then has it committed, or failed to.
-        let (mut steps, mut first) = (DB::fetch_many(connection, query), None);
-        while let Some(step) = steps.try_next().await? {
-            match (step, &first) {
-                (Either::Right(row), None) => first = Some(row),
-                (Either::Right(_), Some(_)) if access == Access::Read => return Ok((first, false)),
-                _ => {}
+    async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<Self::Output, Error> {
+        let (mut connection, mut first) = (attempt.start(lease)?, None);
+        let (query, is_read) = (self.0.for_attempt(attempt), attempt.decision.access == Access::Read);
+        if is_read && DB::FETCH_OPTIONAL_FINISHES {
+            first = DB::fetch_optional(typed::<DB>(&mut connection)?, query).await?;
+        } else {
+            // A write runs to its end, since only then has it committed, or failed to.
+            let mut steps = DB::fetch_many(typed::<DB>(&mut connection)?, query);
+            while let Some(step) = steps.try_next().await? {
+                match (step, &first) {
+                    (Either::Right(row), None) => first = Some(row),
+                    // Not finished, so the rest is read when the connection has come back.
+                    (Either::Right(_), Some(_)) if is_read => return Ok(first),
+                    _ => {}
+                }
             }
         }
-        Ok((first, true))
+        connection.finish();
+        Ok(first)
     }
 }
 
-struct Prepare<'e, DB: Backend>(&'e [DB::TypeInfo]);
+struct Prepare<'e, DB: Backend>(Parts<DB>, &'e [DB::TypeInfo]);
 
-impl<DB: Backend> Whole<DB> for Prepare<'_, DB> {
-    type Answer = DB::Statement;
+impl<DB: Backend> Operation for Prepare<'_, DB> {
+    type Output = DB::Statement;
 
-    async fn run(
-        &self,
-        connection: &mut DB::Connection,
-        query: Parts<DB>,
-        _: Access,
-    ) -> Result<(Self::Answer, bool), Error> {
-        Ok((DB::prepare(connection, query.sql, self.0).await?, true))
+    async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<Self::Output, Error> {
+        let mut connection = attempt.start(lease)?;
+        let statement = DB::prepare(typed::<DB>(&mut connection)?, self.0.sql.clone(), self.1).await?;
+        connection.finish();
+        Ok(statement)
     }
 }
 
-struct Describe;
+struct Describe<DB: Backend>(Parts<DB>);
 
-impl<DB: Backend> Whole<DB> for Describe {
-    type Answer = sqlx::Describe<DB>;
+impl<DB: Backend> Operation for Describe<DB> {
+    type Output = sqlx::Describe<DB>;
 
-    async fn run(
-        &self,
-        connection: &mut DB::Connection,
-        query: Parts<DB>,
-        _: Access,
-    ) -> Result<(Self::Answer, bool), Error> {
-        Ok((DB::describe(connection, query.sql).await?, true))
+    async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<Self::Output, Error> {
+        let mut connection = attempt.start(lease)?;
+        let description = DB::describe(typed::<DB>(&mut connection)?, self.0.sql.clone()).await?;
+        connection.finish();
+        Ok(description)
     }
 }
 
 impl<DB: Backend> Db<DB> {
-    fn whole<'e, W: Whole<DB> + 'e>(
+    fn run<'e, O: Operation + 'e>(
         &self,
-        way: W,
-        query: Result<Parts<DB>, Error>,
-    ) -> BoxFuture<'e, Result<W::Answer, Error>> {
-        let depart = self.depart();
+        parts: Result<Parts<DB>, Error>,
+        operation: impl FnOnce(Parts<DB>) -> O + Send + 'e,
+    ) -> BoxFuture<'e, Result<O::Output, Error>> {
+        let pending = self.pending();
         Box::pin(async move {
-            let (mut query, mut trip) = (query?, depart());
-            loop {
-                let mut lease = trip.lease(Subject::Sql(query.sql.as_str())).await?;
-                let connection = Lendable::<DB>::of(lease.connection()?)?.get()?;
-                match trip.answer(way.run(connection, query.attempt(&trip), trip.routed().access)).await {
-                    Ok((answer, has_ended)) => {
-                        trip.succeed(&mut lease);
-                        if !has_ended && lease.care == Care::None {
-                            lease.care = Care::Ping;
-                        }
-                        return Ok(answer);
-                    }
-                    Err(error) => trip.recover(lease, error).await?,
-                }
-            }
+            let parts = parts?;
+            let sql = parts.sql.clone();
+            pending.start().execute(sql.as_str(), &mut operation(parts)).await
         })
     }
 }
@@ -184,40 +175,12 @@ impl<'c, DB: Backend> Executor<'c> for &'_ Db<DB> {
         'c: 'e,
         E: 'q + Execute<'q, DB>,
     {
-        let (depart, query) = (self.depart(), Parts::of(query));
-        Box::pin(async_stream::try_stream! {
-            let (mut query, mut trip) = (query?, depart());
-            loop {
-                let mut lease = trip.lease(Subject::Sql(query.sql.as_str())).await?;
-                let mut steps = DB::fetch_many(Lendable::<DB>::of(lease.connection()?)?.get()?, query.attempt(&trip));
-                let mut next = match trip.answer(steps.try_next()).await {
-                    Ok(first) => first.map(Ok),
-                    Err(error) => {
-                        drop(steps);
-                        trip.recover(lease, error).await?;
-                        continue;
-                    }
-                };
-                let failure = loop {
-                    match next {
-                        Some(Ok(step)) => yield step,
-                        Some(Err(error)) => break Some(error),
-                        None => break None,
-                    }
-                    next = steps.next().await;
-                };
-                drop(steps);
-                if let Some(error) = failure {
-                    // Given back now, since a caller may keep a stream that has failed.
-                    let error = trip.fail(&mut lease, error);
-                    drop(lease);
-                    Err(error)?;
-                } else {
-                    trip.succeed(&mut lease);
-                }
-                break;
-            }
-        })
+        let (pending, parts) = (self.pending(), Parts::of(query));
+        Box::pin(TryAsyncStream::new(|rows| async move {
+            let parts = parts?;
+            let sql = parts.sql.clone();
+            pending.start().execute(sql.as_str(), &mut FetchMany(parts, rows)).await
+        }))
     }
 
     fn fetch_all<'e, 'q: 'e, E>(self, query: E) -> BoxFuture<'e, Result<Vec<DB::Row>, Error>>
@@ -225,7 +188,7 @@ impl<'c, DB: Backend> Executor<'c> for &'_ Db<DB> {
         'c: 'e,
         E: 'q + Execute<'q, DB>,
     {
-        self.whole(AllRows, Parts::of(query))
+        self.run(Parts::of(query), FetchAll)
     }
 
     fn fetch_optional<'e, 'q: 'e, E>(self, query: E) -> BoxFuture<'e, Result<Option<DB::Row>, Error>>
@@ -233,7 +196,7 @@ impl<'c, DB: Backend> Executor<'c> for &'_ Db<DB> {
         'c: 'e,
         E: 'q + Execute<'q, DB>,
     {
-        self.whole(FirstRow, Parts::of(query))
+        self.run(Parts::of(query), FetchOptional)
     }
 
     fn prepare_with<'e>(
@@ -244,13 +207,13 @@ impl<'c, DB: Backend> Executor<'c> for &'_ Db<DB> {
     where
         'c: 'e,
     {
-        self.whole(Prepare(parameters), Ok(Parts::bare(sql)))
+        self.run(Ok(Parts::bare(sql)), |parts| Prepare(parts, parameters))
     }
 
     fn describe<'e>(self, sql: SqlStr) -> BoxFuture<'e, Result<sqlx::Describe<DB>, Error>>
     where
         'c: 'e,
     {
-        self.whole(Describe, Ok(Parts::bare(sql)))
+        self.run(Ok(Parts::bare(sql)), Describe)
     }
 }

@@ -1,15 +1,16 @@
 //! Counterparts of what sqlx ties to `PgPool` itself.
 
+use std::sync::Arc;
+
 use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryStreamExt};
 use sqlx::pool::PoolConnection;
 use sqlx::postgres::{PgCopyIn, PgListener, PgPoolCopyExt};
 use sqlx::{Error, Postgres};
 
-use super::Db;
-use crate::engine::lendable::Lendable;
-use crate::pool::{Care, Lease};
-use crate::route::Subject;
+use super::db::Db;
+use crate::engine::driver::SqlxConnection;
+use crate::route::{PinnedConnection, Work};
 
 impl Db<Postgres> {
     /// A listener on the primary that a write would go to, on a connection outside the pool.
@@ -23,8 +24,10 @@ impl Db<Postgres> {
 
     /// Starts `COPY ... FROM STDIN`, routed like any write.
     pub async fn copy_in_raw(&self, statement: &str) -> Result<PgCopyIn<PoolConnection<Postgres>>, Error> {
-        let (_lease, home) = self.send_home(statement).await?;
-        home.copy_in_raw(statement).await
+        let mut pinned = self.pin_for(statement).await?;
+        // Only a sqlx pool can start a `PgCopyIn` that owns its connection.
+        let pool = SqlxConnection::<Postgres>::of(pinned.raw()?)?.lend_in_pool().await?;
+        pool.copy_in_raw(statement).await
     }
 
     /// Starts `COPY ... TO STDOUT`, on the primary unless a hint says otherwise.
@@ -32,32 +35,27 @@ impl Db<Postgres> {
         &self,
         statement: &str,
     ) -> Result<BoxStream<'static, Result<bytes::Bytes, Error>>, Error> {
-        let mut lease = self.depart()().lease(Subject::Sql(statement)).await?;
-        let statement = statement.to_owned();
-        // A ping would not show that a copy which stopped short has left sqlx out of step.
-        let care_when_done = std::mem::replace(&mut lease.care, Care::Reset);
+        // Pinned, since a ping would not show that a copy which stopped short has left sqlx out of step.
+        let mut pinned = self.pin_for(statement).await?;
+        let statement = Arc::clone(&pinned.decision.statement);
         let mut chunks = Box::pin(async_stream::try_stream! {
-            let mut chunks = Lendable::<Postgres>::of(lease.connection()?)?.get()?.copy_out_raw(&statement).await?;
+            let mut copy = pinned.start(&statement, None)?;
+            let mut chunks = SqlxConnection::<Postgres>::of(&mut *copy.connection)?.get()?.copy_out_raw(&statement.text).await?;
             // Says that the server has taken the statement.
             yield bytes::Bytes::new();
             while let Some(chunk) = chunks.try_next().await? {
                 yield chunk;
             }
             drop(chunks);
-            lease.care = care_when_done;
-            drop(lease);
+            copy.finish();
+            pinned.unpin();
         });
         let started: Option<Result<_, Error>> = chunks.next().await;
         started.transpose()?;
         Ok(chunks)
     }
 
-    /// Only a sqlx pool can start a `PgCopyIn` that owns its connection. So the leased connection
-    /// is put back into its own pool of one, for that pool to lend.
-    async fn send_home(&self, statement: &str) -> Result<(Lease, sqlx::PgPool), Error> {
-        let mut lease = self.depart()().lease(Subject::Sql(statement)).await?;
-        lease.care = Care::Reclaim;
-        let home = Lendable::<Postgres>::of(lease.connection()?)?.send_home().await?;
-        Ok((lease, home))
+    async fn pin_for(&self, statement: &str) -> Result<PinnedConnection, Error> {
+        Ok(self.pending().start().pin(Work::Sql(statement), &mut ()).await?.1)
     }
 }

@@ -7,11 +7,11 @@ use tiberius::{Row, ToSql};
 
 use super::Handle;
 use crate::context::Context;
-use crate::dialect::Dialect;
-use crate::engine::sql_server::{Client, client, convert};
-use crate::pool::{Care, Lease};
-use crate::route::Subject;
-use crate::statement::{Access, Residue};
+use crate::engine::Connection;
+use crate::engine::sql_server::{DIALECT, client, convert};
+use crate::pool::Lease;
+use crate::route::{Attempt, Operation, PinnedConnection};
+use crate::statement::Access;
 
 /// A handle for SQL Server sources. Parameters are `@P1`, `@P2` and so on.
 ///
@@ -19,23 +19,53 @@ use crate::statement::{Access, Residue};
 #[derive(Clone, Debug)]
 pub struct SqlServer(pub(crate) Handle);
 
+/// A statement with its parameters.
+struct Rpc<'a> {
+    sql: &'a str,
+    parameters: &'a [&'a dyn ToSql],
+    wants_rows: bool,
+}
+
 /// What a statement gave: its first result's rows, or how many rows it changed.
 #[derive(Default)]
-struct Answer {
+struct RpcResult {
     rows: Vec<Row>,
     affected: u64,
 }
 
-async fn send(client: &mut Client, sql: &str, parameters: &[&dyn ToSql], wants_rows: bool) -> Result<Answer, Error> {
-    if !wants_rows {
-        return Ok(Answer {
-            affected: client.execute(sql, parameters).await.map_err(convert)?.total(),
-            ..Answer::default()
-        });
+impl Rpc<'_> {
+    async fn send(&self, connection: &mut dyn Connection) -> Result<RpcResult, Error> {
+        let client = client(connection)?;
+        if !self.wants_rows {
+            let affected = client.execute(self.sql, self.parameters).await.map_err(convert)?.total();
+            return Ok(RpcResult { affected, ..RpcResult::default() });
+        }
+        // All results are read, so that a later error is seen and the connection is left clean.
+        let results = client.query(self.sql, self.parameters).await.map_err(convert)?;
+        let results = results.into_results().await.map_err(convert)?;
+        Ok(RpcResult { rows: results.into_iter().next().unwrap_or_default(), affected: 0 })
     }
-    // All results are read, so that a later error is seen and the connection is left clean.
-    let results = client.query(sql, parameters).await.map_err(convert)?.into_results().await.map_err(convert)?;
-    Ok(Answer { rows: results.into_iter().next().unwrap_or_default(), affected: 0 })
+}
+
+impl Operation for Rpc<'_> {
+    type Output = RpcResult;
+
+    async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<RpcResult, Error> {
+        let mut connection = attempt.start(lease)?;
+        let result = self.send(&mut *connection).await?;
+        connection.finish();
+        Ok(result)
+    }
+}
+
+struct BeginTransaction;
+
+impl Operation for BeginTransaction {
+    type Output = ();
+
+    async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<(), Error> {
+        attempt.start(lease)?.run("BEGIN TRANSACTION", None).await.map(drop)
+    }
 }
 
 /// `EXEC [schema].[name] @first = @P1, ...`, and the values in order.
@@ -77,35 +107,13 @@ impl SqlServer {
 
     /// Begins a transaction on the primary.
     pub async fn begin(&self) -> Result<SqlServerTransaction, Error> {
-        let mut trip = self.0.depart(Some(Dialect::SqlServer))();
-        loop {
-            let mut lease = trip.lease(Subject::Connection(Access::Write)).await?;
-            match lease.connection()?.run("BEGIN TRANSACTION", None).await {
-                Ok(_) => {
-                    return Ok(SqlServerTransaction {
-                        lease,
-                        handle: self.0.clone(),
-                        is_clean: true,
-                        may_have_ended: false,
-                    });
-                }
-                Err(error) => trip.recover(lease, error).await?,
-            }
-        }
+        let ((), connection) =
+            self.0.pending(Some(DIALECT)).start().begin(Access::Write, &mut BeginTransaction).await?;
+        Ok(SqlServerTransaction { connection, handle: self.0.clone() })
     }
 
-    async fn run(&self, sql: &str, parameters: &[&dyn ToSql], wants_rows: bool) -> Result<Answer, Error> {
-        let mut trip = self.0.depart(Some(Dialect::SqlServer))();
-        loop {
-            let mut lease = trip.lease(Subject::Sql(sql)).await?;
-            match trip.answer(send(client(lease.connection()?)?, sql, parameters, wants_rows)).await {
-                Ok(answer) => {
-                    trip.succeed(&mut lease);
-                    return Ok(answer);
-                }
-                Err(error) => trip.recover(lease, error).await?,
-            }
-        }
+    async fn run(&self, sql: &str, parameters: &[&dyn ToSql], wants_rows: bool) -> Result<RpcResult, Error> {
+        self.0.pending(Some(DIALECT)).start().execute(sql, &mut Rpc { sql, parameters, wants_rows }).await
     }
 }
 
@@ -113,12 +121,8 @@ impl SqlServer {
 ///
 /// After some errors, such as a deadlock, the server rolls it back. Later statements then fail.
 pub struct SqlServerTransaction {
-    lease: Lease,
+    connection: PinnedConnection,
     handle: Handle,
-    /// Whether every statement so far has run to its end and left no state.
-    is_clean: bool,
-    /// The server has to be asked before it is used again, or each statement might commit alone.
-    may_have_ended: bool,
 }
 
 impl SqlServerTransaction {
@@ -145,50 +149,35 @@ impl SqlServerTransaction {
         &mut tiberius::Client<impl futures_util::AsyncRead + futures_util::AsyncWrite + Unpin + Send + use<>>,
         Error,
     > {
-        (self.is_clean, self.may_have_ended) = (false, true);
-        client(self.lease.connection()?)
+        client(self.connection.raw()?)
     }
 
     /// Commits it.
     pub async fn commit(mut self) -> Result<(), Error> {
         self.check_is_open().await?;
-        self.end("COMMIT TRANSACTION").await
+        self.connection.end_transaction("COMMIT TRANSACTION").await
     }
 
     /// Rolls it back.
     pub async fn rollback(mut self) -> Result<(), Error> {
-        if self.is_open().await? { self.end("ROLLBACK TRANSACTION").await } else { Ok(()) }
-    }
-
-    async fn run(&mut self, sql: &str, parameters: &[&dyn ToSql], wants_rows: bool) -> Result<Answer, Error> {
-        self.check_is_open().await?;
-        let was_clean = std::mem::take(&mut self.is_clean);
-        self.may_have_ended = true;
-        let answer = send(client(self.lease.connection()?)?, sql, parameters, wants_rows).await?;
-        let facts = &self.handle.read(sql, Dialect::SqlServer).facts;
-        self.is_clean = was_clean && facts.residue == Residue::None;
-        self.may_have_ended = facts.boundary.is_some();
-        Ok(answer)
-    }
-
-    async fn is_open(&mut self) -> Result<bool, Error> {
-        if self.may_have_ended {
-            self.may_have_ended = self.lease.connection()?.is_in_transaction().await.transpose()? != Some(true);
+        match self.connection.confirm_transaction().await? {
+            true => self.connection.end_transaction("ROLLBACK TRANSACTION").await,
+            false => Ok(()),
         }
-        Ok(!self.may_have_ended)
     }
 
+    async fn run(&mut self, sql: &str, parameters: &[&dyn ToSql], wants_rows: bool) -> Result<RpcResult, Error> {
+        self.check_is_open().await?;
+        let mut statement = self.connection.start(&self.handle.read(sql, DIALECT), None)?;
+        let result = Rpc { sql, parameters, wants_rows }.send(&mut *statement.connection).await?;
+        statement.finish();
+        Ok(result)
+    }
+
+    /// Without this, each statement after a rollback by the server would commit alone.
     async fn check_is_open(&mut self) -> Result<(), Error> {
         let ended = || Error::InvalidArgument("the server has already ended this transaction".into());
-        self.is_open().await?.then_some(()).ok_or_else(ended)
-    }
-
-    async fn end(mut self, sql: &str) -> Result<(), Error> {
-        self.lease.connection()?.run(sql, None).await?;
-        if self.is_clean {
-            self.lease.care = Care::None;
-        }
-        Ok(())
+        self.connection.confirm_transaction().await?.then_some(()).ok_or_else(ended)
     }
 }
 

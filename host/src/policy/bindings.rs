@@ -8,7 +8,7 @@ pub(super) use self::generated::pointsman::policy::types::Query;
 pub(crate) use self::generated::pointsman::policy::types::{Choice, Member, Target};
 use self::generated::pointsman::policy::{host, types};
 pub(super) use self::generated::{Policy as World, PolicyPre as WorldPre};
-use super::limits::{Cpu, Memory};
+use super::limits::{CpuUse, MemoryUse};
 use super::log::Log;
 use super::{Directory, Question};
 use crate::context::Context;
@@ -25,9 +25,9 @@ mod generated {
 }
 
 /// What the host keeps for one instance.
-pub(super) struct State {
-    pub(super) cpu: Cpu,
-    pub(super) memory: Memory,
+pub(super) struct InstanceState {
+    pub(super) cpu: CpuUse,
+    pub(super) memory: MemoryUse,
     pub(super) log: Arc<Log>,
     /// Printed text that has not reached the end of its line.
     pub(super) printed: Vec<u8>,
@@ -40,10 +40,10 @@ pub(super) struct State {
     default_key: String,
 }
 
-impl State {
-    pub(super) fn new(memory: Memory, log: Arc<Log>, directory: &Arc<dyn Directory>) -> Self {
+impl InstanceState {
+    pub(super) fn new(memory: MemoryUse, log: Arc<Log>, directory: &Arc<dyn Directory>) -> Self {
         Self {
-            cpu: Cpu::default(),
+            cpu: CpuUse::default(),
             memory,
             log,
             printed: Vec::new(),
@@ -55,7 +55,7 @@ impl State {
     }
 
     #[inline]
-    pub(super) fn attend_to(&mut self, question: Question) {
+    pub(super) fn set_question(&mut self, question: Question) {
         self.statement = Some(Arc::clone(question.statement));
         self.context = question.context.clone();
         if !std::ptr::addr_eq(self.directory.as_ptr(), Arc::as_ptr(question.directory)) {
@@ -65,9 +65,9 @@ impl State {
     }
 }
 
-impl types::Host for State {}
+impl types::Host for InstanceState {}
 
-impl host::Host for State {
+impl host::Host for InstanceState {
     fn sql(&mut self) -> Result<String> {
         Ok(self.statement.as_ref().map(|statement| statement.text.to_string()).unwrap_or_default())
     }

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use wasmtime::{Store, Trap, UpdateDeadline};
 
-use super::bindings::{State, World};
-use super::limits::{Cpu, Memory};
+use super::bindings::{InstanceState, World};
+use super::limits::{CpuUse, MemoryUse};
 use super::log::Log;
-use super::{Answer, Directory, Fault, Program, Question, engine, tidy};
+use super::{Choice, Directory, Fault, Program, Question, engine, sanitize};
 use crate::config::Limits;
 use crate::context::Context;
 
@@ -19,11 +19,11 @@ const START_UP_FLOOR: Duration = Duration::from_millis(250);
 const MAX_COPIED_BYTES: usize = 4 << 20;
 
 pub(super) struct Instance {
-    store: Store<State>,
+    store: Store<InstanceState>,
     world: World,
     cpu_limit: Duration,
     /// With more memory than this in use, it should be replaced before it reaches the limit.
-    worn_at: usize,
+    recycle_above: usize,
 }
 
 impl Instance {
@@ -35,7 +35,7 @@ impl Instance {
         log: &Arc<Log>,
         directory: &Arc<dyn Directory>,
     ) -> Result<Self, Fault> {
-        let state = State::new(Memory { limit: limits.memory, used: 0 }, Arc::clone(log), directory);
+        let state = InstanceState::new(MemoryUse { limit: limits.memory, used: 0 }, Arc::clone(log), directory);
         let mut store = Store::new(program.world.engine(), state);
         store.limiter(|state| &mut state.memory);
         store.set_hostcall_fuel(MAX_COPIED_BYTES);
@@ -50,18 +50,18 @@ impl Instance {
             .map_err(|error| failure("in `configure`", &error))?
             .map_err(refusal)?;
         let used = store.data().memory.used;
-        Ok(Self { store, world, cpu_limit: limits.cpu, worn_at: used + (limits.memory - used) / 2 })
+        Ok(Self { store, world, cpu_limit: limits.cpu, recycle_above: used + (limits.memory - used) / 2 })
     }
 
     #[inline]
-    pub(super) fn decide(&mut self, question: Question) -> Answer {
-        self.store.data_mut().attend_to(question);
+    pub(super) fn decide(&mut self, question: Question) -> Result<Choice, Fault> {
+        self.store.data_mut().set_question(question);
         arm(&mut self.store, self.cpu_limit);
         let outcome = self.world.call_route(&mut self.store, question.into());
         let state = self.store.data_mut();
         (state.statement, state.context) = (None, Context::new());
         let mut choice = outcome.map_err(|error| failure("in `route`", &error))?.map_err(refusal)?;
-        tidy(&mut choice.reason);
+        sanitize(&mut choice.reason);
         Ok(choice)
     }
 
@@ -69,20 +69,20 @@ impl Instance {
         self.store.data().memory.used
     }
 
-    pub(super) fn is_worn(&self) -> bool {
-        self.memory() > self.worn_at
+    pub(super) fn needs_recycling(&self) -> bool {
+        self.memory() > self.recycle_above
     }
 }
 
 #[inline]
-fn arm(store: &mut Store<State>, limit: Duration) {
-    store.data_mut().cpu = Cpu::new(limit);
+fn arm(store: &mut Store<InstanceState>, limit: Duration) {
+    store.data_mut().cpu = CpuUse::new(limit);
     store.set_epoch_deadline(1);
     engine::keep_ticking();
 }
 
 fn refusal(mut message: String) -> Fault {
-    tidy(&mut message);
+    sanitize(&mut message);
     Fault::Refused(message)
 }
 
@@ -93,6 +93,6 @@ fn failure(when: &str, error: &wasmtime::Error) -> Fault {
         Some(Trap::StackOverflow) => format!("the policy failed {when}: it ran out of stack"),
         _ => format!("the policy failed {when}: {}", error.root_cause()),
     };
-    tidy(&mut message);
+    sanitize(&mut message);
     Fault::Failed(message)
 }

@@ -17,7 +17,7 @@ const MAX_TABLES: usize = 32;
 /// Reading the thread's clock costs as much as a whole decision, so it is only read on a tick.
 /// Time in which the thread was not running is not on that clock, and so is never charged.
 #[derive(Default)]
-pub(super) struct Cpu {
+pub(super) struct CpuUse {
     limit: Duration,
     spent: Duration,
     last_reading: Option<Duration>,
@@ -25,7 +25,7 @@ pub(super) struct Cpu {
     copied: usize,
 }
 
-impl Cpu {
+impl CpuUse {
     pub(super) fn new(limit: Duration) -> Self {
         Self { limit, ..Self::default() }
     }
@@ -55,12 +55,12 @@ impl Cpu {
 }
 
 /// The bytes in all of an instance's memories and tables, and those that the host holds for it.
-pub(super) struct Memory {
+pub(super) struct MemoryUse {
     pub(super) limit: usize,
     pub(super) used: usize,
 }
 
-impl Memory {
+impl MemoryUse {
     pub(super) fn charge(&mut self, bytes: usize) -> Result<()> {
         // A trap says what happened. A refused `memory.grow` would end as a puzzling abort.
         if bytes > self.limit - self.used {
@@ -71,7 +71,7 @@ impl Memory {
     }
 }
 
-impl ResourceLimiter for Memory {
+impl ResourceLimiter for MemoryUse {
     fn memory_growing(&mut self, current: usize, desired: usize, _maximum: Option<usize>) -> Result<bool> {
         self.charge(desired.saturating_sub(current)).map(|()| true)
     }

@@ -21,7 +21,7 @@ impl Log {
         }
         match self.lines.fetch_add(1, Ordering::Relaxed) {
             ..LINES_A_SECOND => {
-                super::tidy(&mut line);
+                super::sanitize(&mut line);
                 tracing::info!(target: "pointsman::policy", "{line}");
             }
             LINES_A_SECOND => {

@@ -10,8 +10,8 @@ use sha2::{Digest, Sha256};
 use wasmtime::Engine;
 use wasmtime::component::{Component, HasSelf, Linker};
 
-use super::bindings::{State, World, WorldPre};
-use super::{Package, checkpoints, engine, tidy, wasi};
+use super::bindings::{InstanceState, World, WorldPre};
+use super::{Package, checkpoints, engine, sanitize, wasi};
 use crate::files;
 use crate::sync::lock;
 
@@ -24,7 +24,7 @@ const MAX_CACHED_FILES: usize = 8;
 static IN_USE: LazyLock<Mutex<HashMap<Arc<str>, Weak<Program>>>> = LazyLock::new(Mutex::default);
 
 pub(crate) struct Program {
-    pub(super) world: WorldPre<State>,
+    pub(super) world: WorldPre<InstanceState>,
     pub(crate) sha256: Arc<str>,
 }
 
@@ -62,7 +62,7 @@ impl Program {
     }
 }
 
-fn link(component: &Component) -> wasmtime::Result<WorldPre<State>> {
+fn link(component: &Component) -> wasmtime::Result<WorldPre<InstanceState>> {
     let mut linker = Linker::new(component.engine());
     World::add_to_linker::<_, HasSelf<_>>(&mut linker, |state| state)?;
     wasi::add_stubs(&mut linker, component)?;
@@ -71,7 +71,7 @@ fn link(component: &Component) -> wasmtime::Result<WorldPre<State>> {
 
 fn brief(what: &str, error: &wasmtime::Error) -> String {
     let mut message = format!("{what}: {error:#}");
-    tidy(&mut message);
+    sanitize(&mut message);
     message
 }
 

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use serde::Serialize;
 
-use super::{Answer, Directory, Fault, Question, Target, Version};
+use super::{Choice, Directory, Fault, Question, Target, Version};
 use crate::context::Context;
 use crate::error::clip;
 use crate::statement::Statement;
@@ -22,11 +22,11 @@ const PAUSE: Duration = Duration::from_millis(20);
 
 pub(crate) struct Shadow {
     queue: SyncSender<Job>,
-    tally: Arc<Tally>,
+    tally: Arc<Comparison>,
 }
 
 #[derive(Default)]
-pub(crate) struct Tally {
+pub(crate) struct Comparison {
     pub(crate) compared: AtomicU64,
     pub(crate) differed: AtomicU64,
     pub(crate) skipped: AtomicU64,
@@ -60,13 +60,13 @@ impl Shadow {
     /// The thread ends when this is dropped.
     pub(crate) fn start(candidate: Arc<Version>) -> std::io::Result<Self> {
         let (queue, jobs) = sync_channel(QUEUE);
-        let tally = Arc::<Tally>::default();
+        let tally = Arc::<Comparison>::default();
         let shared = Arc::clone(&tally);
         std::thread::Builder::new().name("pointsman-shadow".into()).spawn(move || work(&candidate, &jobs, &shared))?;
         Ok(Self { queue, tally })
     }
 
-    pub(super) fn offer(&self, question: Question, live: &Answer) {
+    pub(super) fn offer(&self, question: Question, live: &Result<Choice, Fault>) {
         let job = Job {
             statement: Arc::clone(question.statement),
             context: question.context.clone(),
@@ -79,12 +79,12 @@ impl Shadow {
         }
     }
 
-    pub(crate) fn tally(&self) -> &Tally {
+    pub(crate) fn tally(&self) -> &Comparison {
         &self.tally
     }
 }
 
-fn work(candidate: &Arc<Version>, jobs: &Receiver<Job>, tally: &Arc<Tally>) {
+fn work(candidate: &Arc<Version>, jobs: &Receiver<Job>, tally: &Arc<Comparison>) {
     while Arc::strong_count(tally) > 1 {
         let start = Instant::now();
         for job in jobs.try_iter() {
@@ -98,7 +98,7 @@ fn work(candidate: &Arc<Version>, jobs: &Receiver<Job>, tally: &Arc<Tally>) {
     }
 }
 
-fn compare(candidate: &Arc<Version>, job: &Job, tally: &Tally) {
+fn compare(candidate: &Arc<Version>, job: &Job, tally: &Comparison) {
     let question = Question { statement: &job.statement, context: &job.context, directory: &job.directory };
     let answer = candidate.decide(question).map(|choice| choice.target);
     if answer != job.live && !matches!((&answer, &job.live), (Err(Fault::Refused(_)), Err(Fault::Refused(_)))) {
@@ -125,6 +125,6 @@ fn describe(answer: &Result<Target, Fault>) -> String {
         Err(Fault::Refused(reason)) => format!("refused: {reason}"),
         Err(Fault::Failed(cause)) => cause.clone(),
     };
-    super::tidy(&mut text);
+    super::sanitize(&mut text);
     text
 }

@@ -8,7 +8,7 @@ use thread_local::ThreadLocal;
 
 use super::instance::Instance;
 use super::log::Log;
-use super::{Answer, Directory, Fault, Program, Question};
+use super::{Choice, Directory, Fault, Program, Question};
 use crate::clock::AtomicMoment;
 use crate::config::Limits;
 use crate::sync::lock;
@@ -24,7 +24,7 @@ pub(crate) struct Version {
     pub(crate) settings: String,
     pub(crate) limits: Limits,
     log: Arc<Log>,
-    seats: ThreadLocal<Seat>,
+    threads: ThreadLocal<PerThread>,
     /// An instance that was started off the query path, for the next thread that needs one.
     spare: Mutex<Option<Instance>>,
     is_starting_spare: AtomicBool,
@@ -37,7 +37,7 @@ pub(crate) struct Version {
 /// One thread's part. Only that thread writes to it.
 #[derive(Default)]
 #[repr(align(128))]
-struct Seat {
+struct PerThread {
     /// Never contended. A `RefCell` would keep other threads from adding up the counters.
     instance: Mutex<Option<Instance>>,
     decisions: AtomicU64,
@@ -46,7 +46,7 @@ struct Seat {
 }
 
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Figures {
+pub(crate) struct DecisionCounts {
     pub(crate) decisions: u64,
     pub(crate) refusals: u64,
     pub(crate) failures: u64,
@@ -70,7 +70,7 @@ impl Version {
             settings,
             limits,
             log,
-            seats: ThreadLocal::new(),
+            threads: ThreadLocal::new(),
             spare: Mutex::new(Some(first)),
             is_starting_spare: AtomicBool::new(false),
             recent_failures: AtomicU32::new(0),
@@ -90,25 +90,25 @@ impl Version {
             if let Some(Err(Fault::Failed(cause))) = instance.as_mut().map(|instance| instance.decide(question)) {
                 return Err(cause);
             }
-            instance.take_if(|instance| instance.is_worn());
+            instance.take_if(|instance| instance.needs_recycling());
         }
         Ok(())
     }
 
     #[inline]
-    pub(crate) fn decide(self: &Arc<Self>, question: Question) -> Answer {
-        let seat = self.seats.get_or_default();
-        let answer = match seat.instance.try_lock() {
+    pub(crate) fn decide(self: &Arc<Self>, question: Question) -> Result<Choice, Fault> {
+        let thread = self.threads.get_or_default();
+        let answer = match thread.instance.try_lock() {
             Ok(mut instance) => self.decide_on(&mut instance, question),
             // A log subscriber has run a query from inside the policy's own call.
             Err(_) => self.decide_on(&mut None, question),
         };
         let count = |counter: &AtomicU64| counter.store(counter.load(Relaxed) + 1, Relaxed);
-        count(&seat.decisions);
+        count(&thread.decisions);
         match answer {
             Ok(_) => {}
-            Err(Fault::Refused(_)) => count(&seat.refusals),
-            Err(Fault::Failed(_)) => count(&seat.failures),
+            Err(Fault::Refused(_)) => count(&thread.refusals),
+            Err(Fault::Failed(_)) => count(&thread.failures),
         }
         let failed = matches!(answer, Err(Fault::Failed(_)));
         if failed || self.recent_failures.load(Relaxed) != 0 {
@@ -121,13 +121,13 @@ impl Version {
     fn note_outcome(&self, failed: bool) {
         let shift = |bits: u32| (bits << 1 | u32::from(failed)) & ((1 << MIN_DECISIONS) - 1);
         let failures = shift(self.recent_failures.update(Relaxed, Relaxed, shift)).count_ones();
-        if failed && u64::from(failures) > MIN_DECISIONS / 2 && self.figures().decisions >= MIN_DECISIONS {
+        if failed && u64::from(failures) > MIN_DECISIONS / 2 && self.counts().decisions >= MIN_DECISIONS {
             self.last_failing.touch();
         }
     }
 
     #[inline]
-    fn decide_on(self: &Arc<Self>, slot: &mut Option<Instance>, question: Question) -> Answer {
+    fn decide_on(self: &Arc<Self>, slot: &mut Option<Instance>, question: Question) -> Result<Choice, Fault> {
         let instance = match slot {
             Some(instance) => instance,
             None => slot.insert(self.take_spare().map_or_else(|| self.start(question.directory), Ok)?),
@@ -135,8 +135,8 @@ impl Version {
         let answer = instance.decide(question);
         if matches!(answer, Err(Fault::Failed(_))) {
             *slot = None;
-        } else if instance.is_worn() {
-            self.renew(instance, question.directory);
+        } else if instance.needs_recycling() {
+            self.recycle(instance, question.directory);
         }
         answer
     }
@@ -157,9 +157,9 @@ impl Version {
 
     /// Swaps an instance that leaks for the spare, or has a spare started for next time.
     #[cold]
-    fn renew(self: &Arc<Self>, worn: &mut Instance, directory: &Arc<dyn Directory>) {
+    fn recycle(self: &Arc<Self>, instance: &mut Instance, directory: &Arc<dyn Directory>) {
         if let Some(spare) = self.take_spare() {
-            *worn = spare;
+            *instance = spare;
         } else if !self.is_starting_spare.swap(true, Relaxed) {
             let (version, directory) = (Arc::clone(self), Arc::clone(directory));
             let started = std::thread::Builder::new().name("pointsman-spare".into()).spawn(move || {
@@ -178,16 +178,16 @@ impl Version {
         self.last_failing.get().is_within(FAILING_FOR)
     }
 
-    pub(crate) fn figures(&self) -> Figures {
-        self.seats.iter().fold(Figures::default(), |sum, seat| Figures {
-            decisions: sum.decisions + seat.decisions.load(Relaxed),
-            refusals: sum.refusals + seat.refusals.load(Relaxed),
-            failures: sum.failures + seat.failures.load(Relaxed),
+    pub(crate) fn counts(&self) -> DecisionCounts {
+        self.threads.iter().fold(DecisionCounts::default(), |sum, thread| DecisionCounts {
+            decisions: sum.decisions + thread.decisions.load(Relaxed),
+            refusals: sum.refusals + thread.refusals.load(Relaxed),
+            failures: sum.failures + thread.failures.load(Relaxed),
         })
     }
 
     /// The bytes that this thread's instance uses.
     pub(crate) fn memory(&self) -> usize {
-        self.seats.get().and_then(|seat| lock(&seat.instance).as_ref().map(Instance::memory)).unwrap_or(0)
+        self.threads.get().and_then(|thread| lock(&thread.instance).as_ref().map(Instance::memory)).unwrap_or(0)
     }
 }

@@ -12,17 +12,17 @@ use wasmtime::component::{Component, Linker, Resource, ResourceType, Val};
 use wasmtime::{Result, StoreContextMut, bail};
 
 use super::MAX_TEXT_BYTES;
-use super::bindings::State;
+use super::bindings::InstanceState;
 use crate::clock::Moment;
 
 /// Stands for every kind of resource: streams, and pollables that are ready at once.
-struct Handle;
+struct StubResource;
 
 /// A handle takes an entry in wasmtime's tables, which no limiter sees.
 const HANDLE_BYTES: usize = 64;
 const MAX_RANDOM_BYTES: u64 = 64 << 10;
 
-pub(super) fn add_stubs(linker: &mut Linker<State>, component: &Component) -> Result<()> {
+pub(super) fn add_stubs(linker: &mut Linker<InstanceState>, component: &Component) -> Result<()> {
     let engine = component.engine();
     for (name, import) in component.component_type().imports(engine) {
         let (true, ComponentItem::ComponentInstance(interface)) = (name.starts_with("wasi:"), import.ty) else {
@@ -33,7 +33,7 @@ pub(super) fn add_stubs(linker: &mut Linker<State>, component: &Component) -> Re
         for (item, export) in interface.exports(engine) {
             match export.ty {
                 ComponentItem::Resource(_) => {
-                    stubs.resource(item, ResourceType::host::<Handle>(), |mut store, _| {
+                    stubs.resource(item, ResourceType::host::<StubResource>(), |mut store, _| {
                         let memory = &mut store.data_mut().memory;
                         memory.used = memory.used.saturating_sub(HANDLE_BYTES);
                         Ok(())
@@ -66,7 +66,7 @@ pub(super) fn add_stubs(linker: &mut Linker<State>, component: &Component) -> Re
 }
 
 fn answer(
-    store: &mut StoreContextMut<State>,
+    store: &mut StoreContextMut<InstanceState>,
     interface: &str,
     function: &str,
     arguments: &[Val],
@@ -91,7 +91,7 @@ fn answer(
         (_, "get-stdin" | "get-stdout" | "get-stderr" | "input-stream.subscribe" | "output-stream.subscribe", _)
         | (_, "subscribe-duration", [Val::U64(0)]) => {
             store.data_mut().memory.charge(HANDLE_BYTES)?;
-            Val::Resource(Resource::<Handle>::new_own(0).try_into_resource_any(store)?)
+            Val::Resource(Resource::<StubResource>::new_own(0).try_into_resource_any(store)?)
         }
         (_, "subscribe-duration" | "subscribe-instant", _) => bail!("it tried to sleep, which a policy cannot do"),
         (_, "pollable.ready", _) => Val::Bool(true),
@@ -141,7 +141,7 @@ fn datetime(time: Duration) -> Val {
     ])
 }
 
-fn print(state: &mut State, bytes: &[Val]) {
+fn print(state: &mut InstanceState, bytes: &[Val]) {
     for byte in bytes {
         match *byte {
             Val::U8(b'\n') => {

@@ -1,37 +1,40 @@
 //! One limit on the connections of many pools.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, Weak};
+use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
-use futures_util::future::Either;
-use tokio::sync::{Semaphore, oneshot};
+use tokio::sync::Semaphore;
 
-use super::connections::{Pool, Pooled};
+use crate::clock::Moment;
 use crate::sync::lock;
 
 /// A connection can turn idle just as a caller starts to wait, unseen by either.
 const LOOK_AGAIN: Duration = Duration::from_millis(50);
 
+/// A pool, as the budget sees it.
+pub(super) trait Evict: Send + Sync {
+    fn last_used(&self) -> Moment;
+
+    /// Starts to close one idle connection. False if it has none.
+    fn evict_one(&self) -> bool;
+}
+
 pub(crate) struct Budget {
-    pub(crate) size: usize,
+    pub(super) size: usize,
     free: Semaphore,
     waiting: AtomicUsize,
     /// The pool of each open connection.
-    holders: Mutex<HashMap<u64, Weak<Pool>>>,
+    holders: Mutex<HashMap<u64, Weak<dyn Evict>>>,
     next_id: AtomicU64,
 }
 
 /// One connection's place in the budget.
-pub(crate) struct Share {
+pub(super) struct Permit {
     budget: Arc<Budget>,
     id: u64,
 }
-
-/// The callers of one pool who wait for a share, and would as soon have a connection that has one.
-#[derive(Default)]
-pub(crate) struct Heirs(Mutex<VecDeque<oneshot::Sender<Pooled>>>);
 
 struct Waiting<'a>(&'a AtomicUsize);
 
@@ -47,12 +50,12 @@ impl Budget {
     }
 
     /// While callers wait, connections are closed as they come back.
-    pub(crate) fn is_wanted(&self) -> bool {
+    pub(super) fn has_waiters(&self) -> bool {
         self.waiting.load(Relaxed) > 0
     }
 
     /// Waits in turn for a place, and makes room by closing an idle connection if there is one.
-    pub(crate) async fn share(self: &Arc<Self>, pool: Weak<Pool>) -> Share {
+    pub(super) async fn acquire(self: &Arc<Self>, pool: Weak<dyn Evict>) -> Permit {
         let permit = match self.free.try_acquire() {
             Ok(permit) => Ok(permit),
             Err(_) => {
@@ -68,49 +71,21 @@ impl Budget {
         permit.expect("the semaphore is never closed").forget();
         let id = self.next_id.fetch_add(1, Relaxed);
         lock(&self.holders).insert(id, pool);
-        Share { budget: Arc::clone(self), id }
+        Permit { budget: Arc::clone(self), id }
     }
 
     async fn make_room(&self) -> std::convert::Infallible {
         loop {
-            let mut pools: Vec<Arc<Pool>> = lock(&self.holders).values().filter_map(Weak::upgrade).collect();
-            pools.sort_by_cached_key(|pool| pool.last_used.get());
-            let mut is_first = true;
-            let evicted = pools.into_iter().find_map(|pool| pool.take_idle(|_| std::mem::take(&mut is_first)).pop());
-            if let Some(mut evicted) = evicted {
-                tokio::spawn(async move { evicted.close().await });
-            }
+            let mut pools: Vec<_> = lock(&self.holders).values().filter_map(Weak::upgrade).collect();
+            pools.sort_by_cached_key(|pool| pool.last_used());
+            pools.into_iter().find(|pool| pool.evict_one());
             // The more that wait, the less often each needs to look.
             tokio::time::sleep(LOOK_AGAIN * (1 + self.waiting.load(Relaxed) / 16).min(100) as u32).await;
         }
     }
 }
 
-impl Heirs {
-    pub(crate) async fn wait(&self, share: impl Future<Output = Share>) -> Either<Share, Pooled> {
-        let (heir, inheritance) = oneshot::channel();
-        self.living().push_back(heir);
-        tokio::select! {
-            biased;
-            Ok(pooled) = inheritance => Either::Right(pooled),
-            share = share => Either::Left(share),
-        }
-    }
-
-    /// The one who has waited longest.
-    pub(crate) fn next(&self) -> Option<oneshot::Sender<Pooled>> {
-        self.living().pop_front()
-    }
-
-    /// The queue, with someone at its front who still waits.
-    fn living(&self) -> MutexGuard<'_, VecDeque<oneshot::Sender<Pooled>>> {
-        let mut heirs = lock(&self.0);
-        while heirs.pop_front_if(|heir| heir.is_closed()).is_some() {}
-        heirs
-    }
-}
-
-impl Drop for Share {
+impl Drop for Permit {
     fn drop(&mut self) {
         lock(&self.budget.holders).remove(&self.id);
         self.budget.free.add_permits(1);

@@ -25,7 +25,7 @@ impl Gate {
         (!self.is_shut()).then_some(pass)
     }
 
-    pub(crate) fn enter_anyway(self: &Arc<Self>) -> Pass {
+    pub(super) fn enter_anyway(self: &Arc<Self>) -> Pass {
         self.inside.fetch_add(1, SeqCst);
         Pass(Arc::clone(self))
     }
@@ -57,7 +57,7 @@ impl Gate {
 
 impl Pass {
     /// Whether the gate has been shut since, by someone who waits for it to empty.
-    pub(crate) fn is_awaited(&self) -> bool {
+    pub(super) fn is_awaited(&self) -> bool {
         self.0.is_shut()
     }
 }

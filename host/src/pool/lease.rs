@@ -1,147 +1,148 @@
 //! The use of one connection. However it ends, the next caller gets a clean connection.
+//!
+//! | Dropped as | The connection is |
+//! |---|---|
+//! | a [`Lease`] whose statements all [finished](InUse::finish) | put back at once |
+//! | [`InUse`] | pinged |
+//! | either, after a statement that may leave state | reset |
+//! | a [`PinnedLease`] | reset |
+//! | any of them, while the connection is lent | waited for, then reset |
+//!
+//! So forgetting a call costs a round trip, and never leaks state.
 
+use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
-use deadpool::managed::Object;
-use tokio::time::timeout;
-
-use super::connections::{Connector, Pool};
+use super::claims::Claims;
+use super::connections::Pool;
 use super::gate::Pass;
-use crate::clock::Moment;
-use crate::context::Hold;
-use crate::engine::{CLEAN_UP_TIMEOUT, Connection, WRITE_TIMEOUT};
-use crate::sync::spawn_if_running;
+use super::release::{CheckedOut, Cleanup};
+use super::unreachable::Unreachable;
+use crate::context::WriteGuard;
+use crate::engine::Connection;
+use crate::statement::Residue;
+use crate::sync::join;
 
-/// What a connection needs before anyone else may use it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Care {
-    /// It has not been used.
-    Untouched,
-    /// A statement that leaves no state ran to its end.
-    None,
-    /// Such a statement failed, or was abandoned.
-    Ping,
-    /// It may hold state.
-    Reset,
-    /// It has been lent out, and has to come back first.
-    #[cfg_attr(not(feature = "_sqlx"), allow(dead_code, reason = "only sqlx lends"))]
-    Reclaim,
-    /// It is dead.
-    Close,
-}
-
+/// A connection that is one caller's until this is dropped.
 pub(crate) struct Lease {
     /// Absent only while it is being dropped.
-    held: Option<Held>,
-    /// Set this before each use to what cancelling would call for, and lower it afterwards.
-    pub(crate) care: Care,
-}
-
-/// The fields drop in this order: the connection is back before anything is told that it is.
-struct Held {
-    object: Object<Connector>,
-    pool: Arc<Pool>,
-    claims: Claims,
-}
-
-/// What stays in force until a connection has come back.
-pub(crate) struct Claims {
-    pub(super) hold: Option<Hold>,
-    /// At the gates of the pool, the group and the member.
-    passes: [Option<Pass>; 3],
+    checked_out: Option<CheckedOut>,
+    cleanup: Cleanup,
 }
 
 impl Lease {
-    pub(super) fn new(object: Object<Connector>, pool: Arc<Pool>, pass: Pass) -> Self {
-        Self {
-            held: Some(Held { object, pool, claims: Claims { hold: None, passes: [Some(pass), None, None] } }),
-            care: Care::Untouched,
-        }
+    /// Waits for a connection, in turn, for at most `acquire_timeout`.
+    pub(crate) async fn acquire(pool: &Arc<Pool>, pass: Pass) -> Result<Self, Unreachable> {
+        let checked_out = CheckedOut { object: pool.get().await?, pool: Arc::clone(pool), claims: Claims::new(pass) };
+        Ok(Self { checked_out: Some(checked_out), cleanup: Cleanup::Unused })
     }
 
     /// Keeps these until the connection has come back.
-    pub(crate) fn attach(&mut self, hold: Option<Hold>, [group, member]: [Option<Pass>; 2]) {
-        if let Some(held) = &mut self.held {
-            held.claims.hold = hold;
-            (held.claims.passes[1], held.claims.passes[2]) = (group, member);
+    pub(crate) fn attach(&mut self, write: Option<WriteGuard>, passes: [Option<Pass>; 2]) {
+        if let Some(CheckedOut { claims, .. }) = &mut self.checked_out {
+            (claims.write, claims.keys) = (write, passes);
         }
     }
 
-    pub(crate) fn connection(&mut self) -> Result<&mut dyn Connection, sqlx::Error> {
-        self.held.as_mut().and_then(|held| held.object.connection.as_deref_mut()).ok_or(sqlx::Error::PoolClosed)
+    /// The connection, for a statement that leaves `residue` on it.
+    pub(crate) fn start(&mut self, residue: Residue) -> Result<InUse<'_>, sqlx::Error> {
+        InUse::new(&mut self.checked_out, &mut self.cleanup, residue)
     }
 
-    /// Returns the connection unused, and keeps only the claims.
+    /// Keeps the connection for more statements, with whatever has been opened on it.
+    pub(crate) fn pin(mut self) -> PinnedLease {
+        self.cleanup = Cleanup::Reset;
+        PinnedLease { lease: self, since_pinned: Cleanup::None }
+    }
+
+    /// Closes a connection that has been found dead.
+    pub(crate) fn discard(mut self) {
+        self.checked_out.iter().for_each(|checked_out| checked_out.pool.note_loss());
+        self.cleanup = Cleanup::Close;
+    }
+
+    /// Returns a connection that was never used, and keeps only the claims.
     #[cfg(all(feature = "_sqlx", any(feature = "postgres", feature = "sea-orm")))]
     pub(crate) fn into_claims(mut self) -> Option<Claims> {
-        self.held.take().map(|held| held.keep(Care::Untouched))
-    }
-
-    /// Ends the lease, and waits for the connection to be clean. Dropping it does not wait.
-    pub(crate) async fn end(mut self) {
-        if let Some(held) = self.held.take() {
-            crate::sync::join(tokio::spawn(held.give_back(self.care))).await;
-        }
+        let unused = self.checked_out.take_if(|_| self.cleanup == Cleanup::Unused);
+        unused.map(|checked_out| checked_out.put_back(Cleanup::Unused))
     }
 }
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        let Some(mut held) = self.held.take() else { return };
-        if matches!(self.care, Care::Untouched | Care::None) && held.pool.wants_back() {
-            held.keep(self.care);
-        } else {
-            // If the task never runs, the connection must not be taken for a clean one.
-            let connection = held.object.connection.take();
-            let care = self.care;
-            spawn_if_running(async move {
-                held.object.connection = connection;
-                held.give_back(care).await;
-            });
+        if let Some(checked_out) = self.checked_out.take() {
+            checked_out.release(self.cleanup);
         }
     }
 }
 
-impl Held {
-    async fn give_back(mut self, care: Care) {
-        let Some(mut connection) = self.object.connection.take() else { return };
-        if care == Care::Reclaim && self.pool.spec.source.adopted.is_some() {
-            drop(Object::take(self.object));
-            return super::loans::watch(self.pool, self.claims).await;
-        }
-        let limit = if self.claims.hold.is_some() { WRITE_TIMEOUT } else { CLEAN_UP_TIMEOUT };
-        let is_clean = match care {
-            Care::Untouched | Care::None => true,
-            Care::Ping => matches!(timeout(limit, connection.ping()).await, Ok(Ok(()))),
-            Care::Reset => timeout(limit, connection.reset()).await == Ok(true),
-            Care::Reclaim => connection.reclaim(&|| self.claims.passes.iter().flatten().any(Pass::is_awaited)).await,
-            Care::Close => false,
-        };
-        self.object.connection = Some(connection);
-        if is_clean && (self.pool.wants_back() || self.pool.spec.source.adopted.is_some()) {
-            self.keep(care);
-            return;
-        }
-        self.pool.last_used.touch();
-        if let Some(heir) = is_clean.then(|| self.pool.heir_to(&self.object)).flatten() {
-            drop(heir.send(Object::take(self.object)));
-        } else {
-            // Closed before its place is given up, so that the server never sees one too many.
-            self.object.close().await;
-            drop(Object::take(self.object));
+/// A connection with a statement under way.
+pub(crate) struct InUse<'l> {
+    connection: &'l mut dyn Connection,
+    /// Already what abandoning the statement calls for, so this type needs no `Drop`.
+    cleanup: &'l mut Cleanup,
+    once_finished: Cleanup,
+}
+
+impl<'l> InUse<'l> {
+    fn new(from: &'l mut Option<CheckedOut>, cleanup: &'l mut Cleanup, residue: Residue) -> Result<Self, sqlx::Error> {
+        let connection = from.as_mut().and_then(|from| from.object.connection.as_deref_mut());
+        let once_finished = (*cleanup).max(if residue == Residue::None { Cleanup::None } else { Cleanup::Reset });
+        *cleanup = once_finished.max(Cleanup::Ping);
+        Ok(Self { connection: connection.ok_or(sqlx::Error::PoolClosed)?, cleanup, once_finished })
+    }
+
+    /// Says that the statement ran to its end, and that all of its answer has been read.
+    pub(crate) fn finish(self) {
+        *self.cleanup = self.once_finished;
+    }
+
+    /// For a caller that will never know when its statements have finished.
+    pub(crate) fn into_connection(self) -> &'l mut dyn Connection {
+        self.connection
+    }
+}
+
+impl Deref for InUse<'_> {
+    type Target = dyn Connection;
+
+    fn deref(&self) -> &Self::Target {
+        self.connection
+    }
+}
+
+impl DerefMut for InUse<'_> {
+    fn deref_mut(&mut self) -> &mut Self::Target {
+        self.connection
+    }
+}
+
+/// A lease that has something open between statements, such as a transaction.
+pub(crate) struct PinnedLease {
+    lease: Lease,
+    /// What its statements alone would call for.
+    since_pinned: Cleanup,
+}
+
+impl PinnedLease {
+    /// As [`Lease::start`].
+    pub(crate) fn start(&mut self, residue: Residue) -> Result<InUse<'_>, sqlx::Error> {
+        InUse::new(&mut self.lease.checked_out, &mut self.since_pinned, residue)
+    }
+
+    /// Says that what it was pinned for has been closed. It then needs no reset, provided that each
+    /// statement since finished and left no state.
+    pub(crate) fn unpin(mut self) {
+        if self.since_pinned == Cleanup::None {
+            self.lease.cleanup = Cleanup::None;
         }
     }
 
-    fn keep(mut self, care: Care) -> Claims {
-        let now = Moment::now();
-        self.pool.last_used.set(now);
-        if care != Care::Untouched {
-            self.object.last_answered = now;
+    /// Resets the connection, and waits for that. Dropping it does not wait.
+    pub(crate) async fn reset(mut self) {
+        if let Some(checked_out) = self.lease.checked_out.take() {
+            join(tokio::spawn(checked_out.clean_and_release(Cleanup::Reset))).await;
         }
-        // An adopted pool has other users, so its connections go straight back to it.
-        if self.pool.spec.source.adopted.is_some() {
-            drop(Object::take(self.object));
-        }
-        self.claims
     }
 }

@@ -2,7 +2,7 @@
 
 use crate::context::Context;
 use crate::error::{RouteError, RouteErrorKind, quoted};
-use crate::source::{Found, Table};
+use crate::source::{MemberRef, Table};
 use crate::statement::Access;
 
 #[cold]
@@ -20,30 +20,32 @@ pub(super) fn check_context(context: &Context, table: &Table, require_tenant: bo
                 .into(),
         ),
         // A tenant's name often comes from outside, and must not work as a hint.
-        Some(tenant) if table.get(tenant).is_some_and(|found| found.tenant() != Some(tenant)) => borrowed_name(tenant),
+        Some(tenant) if table.get(tenant).is_some_and(|source| source.tenant() != Some(tenant)) => {
+            refuse_tenant_name(tenant)
+        }
         _ => Ok(()),
     }
 }
 
 /// A write never runs on a replica, and a tenant's source serves only that tenant.
 #[inline]
-pub(super) fn check_choice(found: &Found, access: Access, context: &Context) -> Result<(), RouteError> {
+pub(crate) fn check_choice(source: &MemberRef, access: Access, context: &Context) -> Result<(), RouteError> {
     // A primary that is shared or the caller's own passes without a look at its group, which in a
     // large table is a cache miss. A new rule for such primaries must go above this.
-    if found.replica.is_none() && found.tenant().is_none_or(|owner| context.get_tenant() == Some(owner)) {
+    if source.replica.is_none() && source.tenant().is_none_or(|owner| context.get_tenant() == Some(owner)) {
         return Ok(());
     }
-    let (member, group) = (found.member(), &found.group);
-    if let Some(owner) = found.tenant() {
+    let (member, group) = (source.member(), &source.group);
+    if let Some(owner) = source.tenant() {
         check_owner(&member.key, owner, context, |hint| group.members().any(|member| *member.key == *hint))?;
     }
-    match (found.replica, access) {
+    match (source.replica, access) {
         (Some(_), Access::Write) => forbid(format!(
             "a write cannot run on {}, a replica of {}",
             quoted(&member.key),
             quoted(&group.primary.key)
         )),
-        (Some(_), Access::Unknown) if member.spec.source.adopted.is_some() => forbid(format!(
+        (Some(_), Access::Unknown) if member.pool.is_adopted() => forbid(format!(
             "only plain reads can run on {}, since an adopted pool is not opened read-only",
             quoted(&member.key)
         )),
@@ -54,7 +56,7 @@ pub(super) fn check_choice(found: &Found, access: Access, context: &Context) -> 
 /// The same rules for a key that is still to be looked up in the catalog.
 pub(super) fn check_catalog(key: &str, is_shared: bool, context: &Context) -> Result<(), RouteError> {
     match is_shared {
-        true if context.get_tenant() == Some(key) => borrowed_name(key),
+        true if context.get_tenant() == Some(key) => refuse_tenant_name(key),
         // With no default source, the empty key: it is about to be reported as unknown.
         false if !key.is_empty() => check_owner(key, key, context, |hint| hint == key),
         _ => Ok(()),
@@ -74,6 +76,6 @@ fn check_owner(key: &str, owner: &str, context: &Context, names_it: impl Fn(&str
     }
 }
 
-fn borrowed_name(tenant: &str) -> Result<(), RouteError> {
+fn refuse_tenant_name(tenant: &str) -> Result<(), RouteError> {
     forbid(format!("the tenant {} has the name of a source that it does not own", quoted(tenant)))
 }

@@ -6,7 +6,7 @@ use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 
 use serde_json::{Map, Value, json};
 
-use super::Routed;
+use super::decision::Decision;
 use crate::context::Context;
 use crate::files;
 
@@ -16,7 +16,7 @@ const MAX_TEXT_BYTES: usize = 64 << 10;
 /// Queries beyond this many waiting to be written are left out.
 const QUEUE: usize = 4096;
 
-pub(crate) struct Recorder(SyncSender<(Routed, Context)>);
+pub(crate) struct Recorder(SyncSender<(Decision, Context)>);
 
 impl Recorder {
     pub(crate) fn start(path: &Path) -> std::io::Result<Self> {
@@ -26,20 +26,20 @@ impl Recorder {
         Ok(Self(queue))
     }
 
-    pub(super) fn record(&self, routed: &Routed, context: &Context) {
-        if routed.statement.text.len() <= MAX_TEXT_BYTES {
-            let _ = self.0.try_send((routed.clone(), context.clone()));
+    pub(super) fn record(&self, decision: &Decision, context: &Context) {
+        if decision.statement.text.len() <= MAX_TEXT_BYTES {
+            let _ = self.0.try_send((decision.clone(), context.clone()));
         }
     }
 }
 
-fn write(file: std::fs::File, path: &Path, queries: &Receiver<(Routed, Context)>) {
+fn write(file: std::fs::File, path: &Path, queries: &Receiver<(Decision, Context)>) {
     let mut size = file.metadata().map_or(0, |metadata| metadata.len());
     let mut file = BufWriter::new(file);
     let mut write_all = || {
         while let Ok(first) = queries.recv() {
-            for (routed, context) in std::iter::once(first).chain(queries.try_iter()) {
-                let line = format!("{}\n", request_line(&routed, &context));
+            for (decision, context) in std::iter::once(first).chain(queries.try_iter()) {
+                let line = format!("{}\n", request_line(&decision, &context));
                 size += line.len() as u64;
                 if size > MAX_FILE_BYTES {
                     return Err(std::io::Error::other(format!("it has reached {} MiB", MAX_FILE_BYTES >> 20)));
@@ -55,18 +55,18 @@ fn write(file: std::fs::File, path: &Path, queries: &Receiver<(Routed, Context)>
     }
 }
 
-fn request_line(routed: &Routed, context: &Context) -> Value {
-    let sql = match (routed.statement.masked(), routed.access) {
+fn request_line(decision: &Decision, context: &Context) -> Value {
+    let sql = match (decision.statement.masked(), decision.access) {
         ("", crate::statement::Access::Read) => "start transaction read only",
         ("", _) => "begin transaction",
         (masked, _) => masked,
     };
     let attributes: Map<_, _> = context.attributes().map(|(name, value)| (name.to_owned(), value.into())).collect();
     // Which replica answered is chance, so a replay is held to the group alone.
-    let expect = if routed.is_by_group {
-        json!({ "group": routed.group.primary.key })
+    let expect = if decision.is_by_group {
+        json!({ "group": decision.group.primary.key })
     } else {
-        json!({ "source": routed.member().key })
+        json!({ "source": decision.member().key })
     };
     let mut line = json!({
         "sql": sql,

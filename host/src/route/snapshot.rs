@@ -2,72 +2,57 @@
 
 use std::sync::Arc;
 
-use super::{Recorder, Subject, guard};
-use crate::config::{NoReplica, Settings, UnknownKey};
+use super::decision::Work;
+use super::directory::directory;
+use super::guard;
+use super::record::Recorder;
+use crate::config::{Settings, UnknownKey};
 use crate::context::Context;
 use crate::dialect::Dialect;
 use crate::error::{RouteError, RouteErrorKind, quoted, suggestion};
-use crate::policy::{Choice, Directory, Fault, Lineup, Question, Target};
-use crate::source::{Found, Pick, Table};
-use crate::statement::{Access, Statement, Statements};
+use crate::policy::{Choice, Deployment, Directory, Question, Target};
+use crate::source::{MemberRef, Table};
+use crate::statement::{Statement, Statements};
 
 #[derive(Clone)]
 pub(crate) struct Snapshot {
     pub(crate) statements: Arc<Statements>,
-    pub(crate) lineup: Lineup,
+    pub(crate) deployment: Deployment,
     pub(crate) table: Arc<Table>,
     /// The table as policies see it.
     pub(crate) directory: Arc<dyn Directory>,
     pub(crate) settings: Settings,
     pub(crate) recorder: Option<Arc<Recorder>>,
-    /// It only explains, and connects to nothing.
-    pub(crate) is_imagined: bool,
     pub(crate) is_closed: bool,
 }
 
-pub(crate) struct Decision<'s> {
-    pub(crate) choice: Choice,
-    pub(crate) policy: &'s Arc<str>,
-    /// Absent if no declared source has the key.
-    pub(crate) placed: Option<(&'s Found, Placement)>,
-}
-
-#[derive(Clone, Copy)]
-pub(crate) struct Placement {
-    pub(crate) replica: Option<usize>,
-    pub(super) access: Access,
-}
-
 impl Snapshot {
-    #[inline]
-    pub(crate) fn statement(&self, subject: Subject, dialect: Dialect) -> Arc<Statement> {
-        match subject {
-            Subject::Sql(text) => self.statements.get(text, dialect),
-            Subject::Connection(access) => Arc::new(Statement::begin(access, dialect)),
-        }
+    pub(crate) fn new(
+        deployment: Deployment,
+        table: Arc<Table>,
+        directory: Arc<dyn Directory>,
+        settings: Settings,
+    ) -> Self {
+        let statements = Arc::new(Statements::new(&settings.read_functions));
+        Self { statements, deployment, table, directory, settings, recorder: None, is_closed: false }
+    }
+
+    /// The one that follows it when the router is closed. It has no sources, and refuses every query.
+    pub(crate) fn closed(&self) -> Self {
+        let table = Arc::<Table>::default();
+        let directory = directory(&table, self.settings.sticky_window);
+        Self { table, directory, recorder: None, is_closed: true, ..self.clone() }
     }
 
     #[inline]
-    pub(crate) fn decide(
-        &self,
-        statement: &Arc<Statement>,
-        context: &Context,
-        avoid: &[Arc<str>],
-    ) -> Result<Decision<'_>, RouteError> {
-        self.admit(context)?;
-        let ask = |statement| self.lineup.decide(Question { statement, context, directory: &self.directory });
-        let (answer, version) = ask(statement);
-        let choice = answer.map_err(RouteError::from)?;
-        for write in &statement.other_writes {
-            ask(write).0?;
+    pub(crate) fn statement(&self, work: Work, dialect: Dialect) -> Arc<Statement> {
+        match work {
+            Work::Sql(text) => self.statements.get(text, dialect),
+            Work::Connection(access) => Arc::new(Statement::begin(access, dialect)),
         }
-        let placed = match self.table.get(choice.target.key()) {
-            Some(found) => Some((found, self.place(found, &choice.target, statement, context, avoid)?)),
-            None => None,
-        };
-        Ok(Decision { choice, policy: &version.program.sha256, placed })
     }
 
+    /// Refuses a query that no policy should be asked about.
     #[inline]
     pub(crate) fn admit(&self, context: &Context) -> Result<(), RouteError> {
         if self.is_closed {
@@ -76,49 +61,31 @@ impl Snapshot {
         guard::check_context(context, &self.table, self.settings.require_tenant)
     }
 
-    /// Guards the policy's choice, and picks the member that will run the statement.
+    /// The policy's choice, and the SHA-256 of the version that made it.
     #[inline]
-    pub(crate) fn place(
+    pub(crate) fn ask_policy(
         &self,
-        found: &Found,
-        target: &Target,
-        statement: &Statement,
+        statement: &Arc<Statement>,
         context: &Context,
-        avoid: &[Arc<str>],
-    ) -> Result<Placement, RouteError> {
-        let (group, access) = (&found.group, statement.facts.access);
-        guard::check_choice(found, access, context)?;
-        let is_free = matches!(target, Target::Group(_)) && found.has_replicas();
-        if !is_free || access != Access::Read {
-            return Ok(Placement { replica: found.replica, access });
+    ) -> Result<(Choice, &Arc<str>), RouteError> {
+        self.admit(context)?;
+        let ask = |statement| self.deployment.decide(Question { statement, context, directory: &self.directory });
+        let (choice, version) = ask(statement);
+        let choice = choice?;
+        for write in &statement.other_writes {
+            ask(write).0?;
         }
-        if group.has_refused(&statement.text) {
-            return Ok(Placement { replica: None, access: Access::Write });
-        }
-        let (need, window) = (group.need(context), self.settings.sticky_window);
-        let replica = match (group.pick(&need, window, avoid), self.settings.no_replica) {
-            (Pick::Replica(index), _) if self.is_imagined => Some(group.heaviest().unwrap_or(index)),
-            (Pick::Replica(index), _) => Some(index),
-            (Pick::AwaitsOwnWrites, _) | (Pick::NoneFit, NoReplica::Primary) => None,
-            // One lost connection is no proof that the replica is down.
-            (Pick::NoneFit, _) if !avoid.is_empty() => return self.place(found, target, statement, context, &[]),
-            (Pick::NoneFit, _) => {
-                let key = quoted(&group.primary.key);
-                return Err(RouteErrorKind::Unavailable
-                    .because(format!("no replica of {key} is ready, and `no_replica` is \"error\"")));
-            }
-        };
-        Ok(Placement { replica, access })
+        Ok((choice, &version.program.sha256))
     }
 
     /// What becomes of a choice whose key no source has.
-    pub(crate) fn fall_back(&self, choice: &mut Choice, context: &Context) -> Result<&Found, RouteError> {
+    pub(super) fn fall_back(&self, choice: &mut Choice, context: &Context) -> Result<&MemberRef, RouteError> {
         let key = choice.target.key();
-        let default = self.table.default.as_deref().and_then(|default| self.table.get(default));
-        if let (Some(found), UnknownKey::Default, None) = (default, self.settings.unknown_key, context.get_tenant()) {
+        let default = self.table.declared.default.as_deref().and_then(|default| self.table.get(default));
+        if let (Some(source), UnknownKey::Default, None) = (default, self.settings.unknown_key, context.get_tenant()) {
             choice.reason = format!("{}; no source is called {}, so the default", choice.reason, quoted(key));
-            choice.target = Target::Group(found.member().key.to_string());
-            return Ok(found);
+            choice.target = Target::Group(source.member().key.to_string());
+            return Ok(source);
         }
         Err(if key.is_empty() && default.is_none() {
             RouteErrorKind::UnknownKey.because("there is no default source: give the query a tenant or a hint")
@@ -134,17 +101,8 @@ impl Snapshot {
 
     /// The dialect in which to read a statement first, when no handle says.
     pub(crate) fn likely_dialect(&self, context: &Context) -> Dialect {
-        let keys = [context.get_hint(), context.get_tenant(), self.table.default.as_deref()];
+        let keys = [context.get_hint(), context.get_tenant(), self.table.declared.default.as_deref()];
         let likely = keys.into_iter().flatten().find_map(|key| self.table.find(key));
-        likely.map_or(Dialect::Postgres, |found| found.member().pool.dialect())
-    }
-}
-
-impl From<Fault> for RouteError {
-    fn from(fault: Fault) -> Self {
-        match fault {
-            Fault::Refused(reason) => RouteErrorKind::Refused.because(reason),
-            Fault::Failed(cause) => RouteErrorKind::PolicyFailed.because(cause),
-        }
+        likely.map_or(Dialect::ASSUMED, |source| source.member().pool.dialect())
     }
 }

@@ -1,18 +1,18 @@
+//! The configuration as methods.
+
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
 
-use super::Router;
 use crate::config::{Catalog, Config, NoReplica, OnFailure, Policy, Source, UnknownKey};
-use crate::control::Control;
-use crate::control::base::Recipe;
-use crate::error::{BoxError, ConfigError, RouteErrorKind, quoted};
+use crate::control::base::Loader;
+use crate::error::{BoxError, RouteErrorKind, quoted};
 use crate::handle::Direct;
-use crate::source::Opener;
+use crate::source::OnOpen;
 
-/// Builds a [`Router`]. Each method matches the configuration key of the same name.
+/// Builds a [`Router`](crate::Router). Each method matches the configuration key of the same name.
 ///
 /// With no file and no source, the router runs on a SQLite database in memory.
 ///
@@ -29,19 +29,19 @@ use crate::source::Opener;
 #[derive(Default)]
 #[must_use]
 pub struct Builder {
-    recipe: Recipe,
-    opener: Option<Opener>,
+    pub(crate) loader: Loader,
+    pub(crate) on_open: Option<OnOpen>,
 }
 
 impl Builder {
     fn edit(mut self, edit: impl Fn(&mut Config) + Send + Sync + 'static) -> Self {
-        self.recipe.edits.push(Box::new(edit));
+        self.loader.edits.push(Box::new(edit));
         self
     }
 
     /// Reads this file first, and watches it. What the builder sets wins over the file.
     pub fn file(mut self, path: impl AsRef<Path>) -> Self {
-        self.recipe.file = Some(path.as_ref().to_owned());
+        self.loader.file = Some(path.as_ref().to_owned());
         self
     }
 
@@ -151,7 +151,7 @@ impl Builder {
         Fut: Future<Output = Result<(), BoxError>> + Send + 'static,
     {
         let hook = Arc::new(hook);
-        self.opener = Some(Arc::new(move |group| {
+        self.on_open = Some(Arc::new(move |group| {
             let hook = Arc::clone(&hook);
             async move {
                 let prepared =
@@ -166,20 +166,10 @@ impl Builder {
         }));
         self
     }
-
-    /// Loads the policy, and connects to each primary that is not `lazy`.
-    ///
-    /// # Errors
-    /// If the configuration or the policy is wrong, or such a primary cannot be reached.
-    pub async fn build(self) -> Result<Router, ConfigError> {
-        let router = Router(Box::pin(Control::start(self.recipe, self.opener)).await?);
-        crate::serve_admin(&router).await?;
-        Ok(router)
-    }
 }
 
 impl std::fmt::Debug for Builder {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Builder").field("file", &self.recipe.file).finish_non_exhaustive()
+        f.debug_struct("Builder").field("file", &self.loader.file).finish_non_exhaustive()
     }
 }

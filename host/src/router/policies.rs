@@ -8,10 +8,10 @@ use serde_json::Value;
 
 use crate::config::Policy;
 use crate::control::stores::Stores;
-use crate::control::{Control, State, base, versions};
+use crate::control::{Control, DesiredState, base, deploy};
 use crate::error::ConfigError;
 use crate::policy::{Difference, Trial};
-use crate::store::{EventKind, HostStatus, Release, Rollout};
+use crate::store::{EventKind, HostStatus, Rollout, StoredVersion};
 use crate::sync::{join, lock};
 
 /// A host that has not reported for this long is left out of the status.
@@ -103,14 +103,14 @@ impl Policies {
             check(policy.settings.as_ref(), rollout)?;
             let read = Arc::clone(&policy);
             let package = join(tokio::task::spawn_blocking(move || base::load(&read))).await?;
-            let compiled = versions::compile(package.clone(), &self.0.state.load_full().base.config).await;
+            let compiled = deploy::compile(package.clone(), &self.0.state.load_full().base.config).await;
             Ok((
                 compiled.map_err(|cause| ConfigError::invalid(cause).at(format_args!("policy {}", policy.module)))?,
                 package,
             ))
         };
-        let (program, package) = prepare.await.inspect_err(|error| self.0.reject(error))?;
-        let add = move |state: &mut State, stores: &Stores| {
+        let (program, package) = prepare.await.inspect_err(|error| self.0.journal.reject(error))?;
+        let add = move |state: &mut DesiredState, stores: &Stores| {
             stores.remember(&package);
             let history = state.history_mut();
             let mut release = base::release(&policy, &package);
@@ -132,10 +132,10 @@ impl Policies {
     /// Gives the live module new settings, as a new version.
     pub async fn configure(&self, settings: Value, rollout: Rollout) -> Result<(), ConfigError> {
         check(Some(&settings), rollout)?;
-        let add = move |state: &mut State, _: &_| {
+        let add = move |state: &mut DesiredState, _: &_| {
             let history = state.history_mut();
             let live = history.live().cloned().ok_or_else(|| ConfigError::invalid("no policy is live"))?;
-            let release = Release {
+            let release = StoredVersion {
                 settings: settings.clone(),
                 template: None,
                 at_ms: crate::clock::unix_millis(),
@@ -149,7 +149,7 @@ impl Policies {
 
     /// Makes the shadow or canary candidate live.
     pub async fn promote(&self) -> Result<(), ConfigError> {
-        let promote = |state: &mut State, _: &_| {
+        let promote = |state: &mut DesiredState, _: &_| {
             let history = state.history_mut();
             let (number, _) =
                 history.candidate.ok_or_else(|| ConfigError::invalid("there is no candidate to promote"))?;
@@ -161,14 +161,14 @@ impl Policies {
 
     /// Drops the candidate. If there is none, goes back to the version that was live before.
     pub async fn rollback(&self) -> Result<(), ConfigError> {
-        let roll_back = |state: &mut State, _: &_| match state.history_mut().roll_back("rolled back") {
+        let roll_back = |state: &mut DesiredState, _: &_| match state.history_mut().roll_back("rolled back") {
             Some(number) => Ok(format!("policy version {number} was rolled back")),
             None => Err(ConfigError::invalid("there is no earlier version to go back to")),
         };
         self.0.change(EventKind::Policy, roll_back).await
     }
 
-    /// The versions with their figures, and in a fleet, what each host runs.
+    /// The versions with their counts, and in a fleet, what each host runs.
     pub async fn status(&self) -> PolicyStatus {
         let hosts = match self.0.stores.shared.load_full() {
             Some(shared) => {
@@ -177,23 +177,23 @@ impl Policies {
             }
             None => Vec::new(),
         };
-        let (state, snapshot) = (self.0.state.load(), self.0.core.snapshot.load());
-        let (history, lineup) = (state.local_history(), &snapshot.lineup);
-        let describe = |release: &Release| {
-            let is = |other: Option<&Release>| other.is_some_and(|other| other.number == release.number);
+        let (state, snapshot) = (self.0.state.load(), self.0.data_plane.snapshot.load());
+        let (history, deployment) = (state.local_history(), &snapshot.deployment);
+        let describe = |release: &StoredVersion| {
+            let is = |other: Option<&StoredVersion>| other.is_some_and(|other| other.number == release.number);
             let (state, percent, version) =
-                match (history.candidate.filter(|(number, _)| *number == release.number), &lineup.candidate) {
-                    _ if is(history.live()) => ("live", None, Some(&lineup.live)),
+                match (history.candidate.filter(|(number, _)| *number == release.number), &deployment.candidate) {
+                    _ if is(history.live()) => ("live", None, Some(&deployment.live)),
                     (Some((_, Rollout::Canary(percent))), candidate) => {
                         ("canary", Some(percent), candidate.as_ref().map(|c| &c.version))
                     }
                     (Some(_), candidate) => ("shadow", None, candidate.as_ref().map(|c| &c.version)),
-                    _ if is(history.previous()) => ("previous", None, lineup.previous.as_ref()),
+                    _ if is(history.previous()) => ("previous", None, deployment.previous.as_ref()),
                     _ => ("retired", None, None),
                 };
-            let figures = version.map(|version| version.figures());
-            let figures = figures.or_else(|| lineup.retired_figures(&release.sha256, &release.settings.to_string()));
-            let figures = figures.unwrap_or_default();
+            let counts = version.map(|version| version.counts());
+            let counts = counts.or_else(|| deployment.retired_counts(&release.sha256, &release.settings.to_string()));
+            let counts = counts.unwrap_or_default();
             VersionStatus {
                 version: release.number,
                 sha256: release.sha256.to_string(),
@@ -203,20 +203,20 @@ impl Policies {
                 settings: release.settings.clone(),
                 at_ms: release.at_ms,
                 note: release.note.clone(),
-                decisions: figures.decisions,
-                refusals: figures.refusals,
-                failures: figures.failures,
+                decisions: counts.decisions,
+                refusals: counts.refusals,
+                failures: counts.failures,
             }
         };
         let mut versions: Vec<_> = history.releases.iter().map(describe).collect();
         versions.sort_by_key(|version| version.version);
-        let shadow = lineup.candidate.as_ref().and_then(|candidate| match &candidate.trial {
+        let shadow = deployment.candidate.as_ref().and_then(|candidate| match &candidate.trial {
             Trial::Shadow(shadow) => Some(shadow.tally()),
             Trial::Canary { .. } => None,
         });
         PolicyStatus {
-            live: lineup.live.program.sha256.to_string(),
-            origin: if state.configured.live().is_some_and(|release| versions::runs(&lineup.live, release)) {
+            live: deployment.live.program.sha256.to_string(),
+            origin: if state.configured.live().is_some_and(|release| deploy::runs(&deployment.live, release)) {
                 "configuration"
             } else {
                 "run-time"

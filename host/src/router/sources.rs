@@ -9,13 +9,13 @@ use serde::Serialize;
 use serde_json::Value;
 
 use crate::config::Source;
-use crate::control::{Control, State};
+use crate::control::{Control, DesiredState};
 use crate::dialect::Dialect;
 use crate::error::{BoxError, ConfigError, quoted};
 use crate::handle::Direct;
 use crate::server::Condition;
-use crate::source::{Found, Group, Member};
-use crate::store::{EventKind, Slot, Subject};
+use crate::source::{Group, Member, MemberRef};
+use crate::store::EventKind;
 
 /// How many sources [`Sources::for_each`] works on at a time.
 const AT_ONCE: usize = 4;
@@ -76,7 +76,7 @@ pub struct SourceStatus {
 impl SourceStatus {
     pub(crate) fn of(group: &Group, member: &Member, origin: &'static str) -> Self {
         let (source, address) = (&member.spec.source, &member.spec.address);
-        let (connections, idle, waiting) = member.pool.usage();
+        let usage = member.pool.usage();
         let (is_probed_well, note) = match &member.health {
             None => (group.problem().is_none(), group.problem()),
             Some(health) if health.condition() == Condition::Following && !health.is_fit(source.max_lag) => {
@@ -97,9 +97,9 @@ impl SourceStatus {
             labels: source.labels.clone(),
             origin,
             pool_max: source.pool.max,
-            connections,
-            idle,
-            waiting,
+            connections: usage.open,
+            idle: usage.idle,
+            waiting: usage.waiting,
             queries: member.pool.queries.load(Relaxed),
             ready: is_probed_well && member.is_fit(),
             paused: member.gate.is_shut(),
@@ -112,7 +112,7 @@ impl SourceStatus {
 impl Sources {
     /// Every declared source, each primary before its replicas, then the catalog's open ones.
     pub fn list(&self) -> Vec<SourceStatus> {
-        let (table, state) = (Arc::clone(&self.0.core.snapshot.load().table), self.0.state.load());
+        let (table, state) = (Arc::clone(&self.0.data_plane.snapshot.load().table), self.0.state.load());
         let origin = |key: &str| {
             if state.adopted.contains_key(key) || state.base.is_overridden(&state.ledger, key) {
                 "run-time"
@@ -121,6 +121,7 @@ impl Sources {
             }
         };
         let declared = table
+            .declared
             .groups
             .iter()
             .flat_map(|group| group.members().map(|member| SourceStatus::of(group, member, origin(&member.key))));
@@ -131,7 +132,7 @@ impl Sources {
 
     /// The key of the default source.
     pub fn default_key(&self) -> Option<String> {
-        self.0.core.snapshot.load().table.default.clone()
+        self.0.data_plane.snapshot.load().table.declared.default.clone()
     }
 
     /// Adds a source, or replaces the one with this key.
@@ -144,7 +145,7 @@ impl Sources {
             return self.put_entry(key, source.to_entry()).await;
         }
         let key = key.to_owned();
-        let adopt = move |state: &mut State, _: &_| {
+        let adopt = move |state: &mut DesiredState, _: &_| {
             state.adopted.insert(key.clone(), source.clone());
             Ok(format!("source {} was adopted", quoted(&key)))
         };
@@ -154,7 +155,7 @@ impl Sources {
     /// The same for an entry as a file has it. Its variables are kept as they are written.
     pub(crate) async fn put_entry(&self, key: &str, entry: Value) -> Result<(), ConfigError> {
         let key = key.to_owned();
-        let put = move |state: &mut State, _: &_| {
+        let put = move |state: &mut DesiredState, _: &_| {
             let is_new = !state.config().is_ok_and(|config| config.sources.contains_key(&key));
             state.override_source(&key, Some(entry.clone()));
             Ok(format!("source {} was {}", quoted(&key), if is_new { "added" } else { "changed" }))
@@ -167,12 +168,12 @@ impl Sources {
     /// # Errors
     /// If it is the default, or has replicas.
     pub async fn remove(&self, key: &str) -> Result<(), ConfigError> {
-        let (key, snapshot) = (key.to_owned(), self.0.core.snapshot.load_full());
-        let remove = move |state: &mut State, _: &_| {
+        let (key, snapshot) = (key.to_owned(), self.0.data_plane.snapshot.load_full());
+        let remove = move |state: &mut DesiredState, _: &_| {
             if state.config().is_ok_and(|config| !config.sources.contains_key(&key)) {
                 return Err(snapshot.unknown_key(&key).into());
             }
-            if snapshot.table.default.as_ref() == Some(&key) {
+            if snapshot.table.declared.default.as_ref() == Some(&key) {
                 return Err(ConfigError::invalid(format!(
                     "source {} is the default: make another the default first",
                     quoted(&key)
@@ -187,7 +188,7 @@ impl Sources {
     /// Makes this primary the default source.
     pub async fn set_default(&self, key: &str) -> Result<(), ConfigError> {
         let key = key.to_owned();
-        let switch = move |state: &mut State, _: &_| {
+        let switch = move |state: &mut DesiredState, _: &_| {
             state.ledger.default.set(state.base.config.default.as_ref(), key.clone());
             Ok(format!("source {} became the default", quoted(&key)))
         };
@@ -202,10 +203,10 @@ impl Sources {
     /// # Errors
     /// If the old ones have not ended within `drain_timeout`. Then the key is resumed.
     pub async fn pause(&self, key: &str) -> Result<(), ConfigError> {
-        let (found, limit) = (self.find(key).await?, self.0.core.snapshot.load().settings.drain_timeout);
+        let (found, limit) = (self.find(key).await?, self.0.data_plane.snapshot.load().settings.drain_timeout);
         let gate = &found.member().gate;
         let was_paused = gate.set_shut(true);
-        let undo = Undo((!was_paused).then_some(found.member()));
+        let undo = ResumeOnDrop((!was_paused).then_some(found.member()));
         if tokio::time::timeout(limit, gate.emptied()).await.is_err() || !gate.is_shut() {
             let (held, limit) = (gate.inside(), humantime::format_duration(limit));
             return Err(ConfigError::unavailable(format!(
@@ -214,7 +215,7 @@ impl Sources {
             )));
         }
         std::mem::forget(undo);
-        self.0.announce(self.0.event(
+        self.0.journal.announce(self.0.journal.event(
             EventKind::Paused,
             vec![key.to_owned()],
             format!("source {} was paused", quoted(key)),
@@ -224,7 +225,7 @@ impl Sources {
 
     /// Lets the queries of a paused key go, to whatever source has that key now.
     pub async fn resume(&self, key: &str) -> Result<(), ConfigError> {
-        let snapshot = self.0.core.snapshot.load();
+        let snapshot = self.0.data_plane.snapshot.load();
         let found = snapshot.table.find(key).ok_or_else(|| snapshot.unknown_key(key))?;
         let Member { gate, pool, spec, .. } = found.member();
         // A catalog's row may have changed a moment ago, so its source has to be looked up afresh.
@@ -232,7 +233,7 @@ impl Sources {
             tokio::spawn(pool.retire(snapshot.settings.drain_timeout));
         }
         if gate.set_shut(false) {
-            self.0.announce(self.0.event(
+            self.0.journal.announce(self.0.journal.event(
                 EventKind::Resumed,
                 vec![key.to_owned()],
                 format!("source {} was resumed", quoted(key)),
@@ -250,17 +251,17 @@ impl Sources {
         F: Fn(Direct) -> Fut,
         Fut: Future<Output = Result<T, BoxError>>,
     {
-        let table = Arc::clone(&self.0.core.snapshot.load().table);
-        let mut keys: Vec<String> = table.groups.iter().map(|group| group.primary.key.to_string()).collect();
+        let table = Arc::clone(&self.0.data_plane.snapshot.load().table);
+        let mut keys: Vec<String> = table.declared.groups.iter().map(|group| group.primary.key.to_string()).collect();
         if let Some(catalog) = &table.catalog {
-            keys.extend(catalog.keys(&table).await?.into_iter().filter(|key| table.get(key).is_none()));
+            keys.extend(catalog.keys(&table.declared).await?.into_iter().filter(|key| table.get(key).is_none()));
         }
         let work = &work;
         let visit = |key: String| async move {
             let outcome = async {
                 let group = self.find(&key).await?.group;
-                match &self.0.core.opener {
-                    Some(opener) => opener(Arc::clone(&group)).await?,
+                match &self.0.data_plane.on_open {
+                    Some(on_open) => on_open(Arc::clone(&group)).await?,
                     None => drop(group.primary.pool.prepared.set(())),
                 }
                 work(Direct::new(group)).await
@@ -272,13 +273,14 @@ impl Sources {
     }
 
     /// A source that is declared, or that the catalog has.
-    async fn find(&self, key: &str) -> Result<Found, ConfigError> {
-        let snapshot = self.0.core.snapshot.load_full();
-        let (table, opener) = (&snapshot.table, self.0.core.opener.as_ref());
+    async fn find(&self, key: &str) -> Result<MemberRef, ConfigError> {
+        let snapshot = self.0.data_plane.snapshot.load_full();
+        let (table, on_open) = (&snapshot.table, self.0.data_plane.on_open.as_ref());
         let found = match (table.get(key), &table.catalog) {
-            (None, Some(catalog)) => {
-                catalog.resolve(key, table, opener, snapshot.settings.drain_timeout).await?.map(Found::primary_of)
-            }
+            (None, Some(catalog)) => catalog
+                .resolve(key, &table.declared, on_open, snapshot.settings.drain_timeout)
+                .await?
+                .map(MemberRef::primary_of),
             (found, _) => found.cloned(),
         };
         Ok(found.ok_or_else(|| snapshot.unknown_key(key))?)
@@ -286,21 +288,11 @@ impl Sources {
 }
 
 /// Resumes a key whose pause failed or was cancelled.
-struct Undo<'a>(Option<&'a Member>);
+struct ResumeOnDrop<'a>(Option<&'a Member>);
 
-impl Drop for Undo<'_> {
+impl Drop for ResumeOnDrop<'_> {
     fn drop(&mut self) {
         self.0.inspect(|member| _ = member.gate.set_shut(false));
-    }
-}
-
-impl State {
-    fn override_source(&mut self, key: &str, entry: Option<Value>) {
-        self.adopted.remove(key);
-        match (entry, self.base.config.entries.get(key)) {
-            (None, None) => self.ledger.clear(&Slot { subject: Subject::Source(key.to_owned()), over: None }),
-            (value, over) => _ = self.ledger.sources.entry(key.to_owned()).or_default().set(over, value),
-        }
     }
 }
 

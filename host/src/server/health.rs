@@ -8,7 +8,7 @@ use arc_swap::ArcSwapOption;
 use tokio::sync::Notify;
 
 use crate::clock::{AtomicMoment, Moment};
-use crate::context::Need;
+use crate::context::Freshness;
 use crate::position::Position;
 use crate::sync::{lock, until};
 
@@ -19,7 +19,7 @@ pub(crate) enum Condition {
     /// It does not answer.
     Down,
     /// It answers, but does not follow its primary, or how far behind it is cannot be told.
-    Adrift,
+    Broken,
     /// It follows its primary, and `lag` says how closely.
     Following,
     /// It answers, and has no position.
@@ -27,7 +27,7 @@ pub(crate) enum Condition {
 }
 
 const CONDITIONS: [Condition; 5] =
-    [Condition::Unknown, Condition::Down, Condition::Adrift, Condition::Following, Condition::Unpositioned];
+    [Condition::Unknown, Condition::Down, Condition::Broken, Condition::Following, Condition::Unpositioned];
 
 #[derive(Debug, Default)]
 pub(crate) struct Health {
@@ -42,8 +42,8 @@ pub(crate) struct Health {
 }
 
 impl Health {
-    /// For a table that is only explained.
-    pub(crate) fn perfect() -> Self {
+    /// For an offline table.
+    pub(crate) fn assumed_ready() -> Self {
         Self { condition: AtomicU8::new(Condition::Following as u8), ..Self::default() }
     }
 
@@ -70,20 +70,20 @@ impl Health {
 
     /// Whether it shows a session's own writes.
     #[inline]
-    pub(crate) fn satisfies(&self, need: &Need, sticky_window: Duration) -> bool {
-        match need {
-            Need::Nothing => true,
-            Need::Primary => false,
-            _ if self.condition() == Condition::Unpositioned => need.age().is_none_or(|age| age >= sticky_window),
-            Need::WritesUntil(moment) => self.complete_until.get() > *moment,
-            Need::Restored(moment, saved) => {
+    pub(crate) fn satisfies(&self, freshness: &Freshness, sticky_window: Duration) -> bool {
+        match freshness {
+            Freshness::Nothing => true,
+            Freshness::Primary => false,
+            _ if self.condition() == Condition::Unpositioned => freshness.age().is_none_or(|age| age >= sticky_window),
+            Freshness::WritesUntil(moment) => self.complete_until.get() > *moment,
+            Freshness::Restored(moment, saved) => {
                 let holds = |wanted| self.position.load().as_ref().is_some_and(|held| held.covers(wanted));
                 self.complete_until.get() > *moment || saved.position.as_ref().is_some_and(holds)
             }
         }
     }
 
-    pub(crate) fn follow(&self, position: Position, complete_until: Moment, lag: Duration, caveat: Option<&str>) {
+    pub(super) fn follow(&self, position: Position, complete_until: Moment, lag: Duration, caveat: Option<&str>) {
         self.position.store(Some(Arc::new(position)));
         self.complete_until.set(complete_until);
         self.lag_ms.store(lag.as_millis().try_into().unwrap_or(u32::MAX), Ordering::Relaxed);
@@ -91,7 +91,7 @@ impl Health {
     }
 
     /// Any condition but `Following` forgets the position: the server may come back with less.
-    pub(crate) fn set(&self, condition: Condition, note: Option<String>) {
+    pub(super) fn set(&self, condition: Condition, note: Option<String>) {
         if condition != Condition::Following {
             self.complete_until.set(Moment::NEVER);
             self.position.store(None);

@@ -1,4 +1,8 @@
-//! The sources of a catalog that are open, and the opening of others.
+//! Sources that are opened on first use, one for each key.
+//!
+//! A key is looked up (`lookup`), its source is connected (`opening`), and one that came from a
+//! template is checked not to reach another's data (`isolation`). An open source is confirmed again
+//! every `refresh`, and closed when it has been idle. All share one budget of connections.
 
 mod isolation;
 mod lookup;
@@ -13,10 +17,10 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 
-use self::isolation::{Isolation, Landing};
+use self::isolation::{Isolation, KeyTarget};
 use self::lookup::{Definition, NoSource};
+use super::declared::Declared;
 use super::group::{Group, Member};
-use super::table::Table;
 use crate::clock::{AtomicMoment, Moment};
 use crate::config::Catalog;
 use crate::error::{RouteError, RouteErrorKind, quoted};
@@ -31,36 +35,37 @@ const REFRESH_TIMEOUT: Duration = Duration::from_secs(1);
 const GRACE: Duration = Duration::from_secs(5);
 
 /// Runs the service's hook on a source that is about to be used for the first time.
-pub(crate) type Opener = Arc<dyn Fn(Arc<Group>) -> BoxFuture<'static, Result<(), RouteError>> + Send + Sync>;
+pub(crate) type OnOpen = Arc<dyn Fn(Arc<Group>) -> BoxFuture<'static, Result<(), RouteError>> + Send + Sync>;
 
-type Outcome = Result<Option<Arc<Group>>, RouteError>;
+type Resolved = Result<Option<Arc<Group>>, RouteError>;
 
 pub(crate) struct OpenCatalog {
     pub(crate) config: Catalog,
     folder: PathBuf,
     budget: Arc<Budget>,
     isolation: Isolation,
-    open: papaya::HashMap<Arc<str>, Entry>,
+    open: papaya::HashMap<Arc<str>, OpenSource>,
     /// Look-ups under way. Callers that race for a key share one.
-    pending: Mutex<HashMap<Arc<str>, Shared<BoxFuture<'static, Outcome>>>>,
-    misses: Mutex<HashMap<Arc<str>, Moment>>,
+    pending: Mutex<HashMap<Arc<str>, Shared<BoxFuture<'static, Resolved>>>>,
+    /// When each key was last found to be unknown.
+    misses: quick_cache::sync::Cache<Arc<str>, Moment>,
     is_closed: AtomicBool,
 }
 
-struct Entry {
+struct OpenSource {
     group: Arc<Group>,
     confirmed: AtomicMoment,
     /// When the catalog last failed to answer for it.
     unconfirmed: AtomicMoment,
     /// Present if its URL is the template's.
-    landing: Option<Arc<Landing>>,
+    target: Option<Arc<KeyTarget>>,
 }
 
-impl Entry {
-    fn new(group: Arc<Group>, landing: Option<Arc<Landing>>) -> Self {
+impl OpenSource {
+    fn new(group: Arc<Group>, target: Option<Arc<KeyTarget>>) -> Self {
         let confirmed = AtomicMoment::default();
         confirmed.touch();
-        Self { group, confirmed, unconfirmed: AtomicMoment::default(), landing }
+        Self { group, confirmed, unconfirmed: AtomicMoment::default(), target }
     }
 }
 
@@ -73,7 +78,7 @@ impl OpenCatalog {
             isolation: Isolation::default(),
             open: papaya::HashMap::new(),
             pending: Mutex::default(),
-            misses: Mutex::default(),
+            misses: quick_cache::sync::Cache::new(MAX_MISSES),
             is_closed: AtomicBool::new(false),
         }
     }
@@ -87,9 +92,9 @@ impl OpenCatalog {
         self.open.pin().values().map(|entry| Arc::clone(&entry.group)).collect()
     }
 
-    fn is_fresh(&self, entry: &Entry, table: &Table) -> bool {
+    fn is_fresh(&self, entry: &OpenSource, declared: &Declared) -> bool {
         let is_confirmed = (!self.config.has_look_up() || entry.confirmed.get().is_within(self.config.refresh))
-            && entry.landing.as_ref().is_none_or(|landing| landing.is_checked(table));
+            && entry.target.as_ref().is_none_or(|target| target.is_checked(declared));
         let may_serve = is_confirmed || entry.unconfirmed.get().is_within(GRACE);
         // A paused source is left as it is, since its row is probably being changed.
         (may_serve || entry.group.primary.gate.is_shut()) && !entry.group.primary.pool.is_retired()
@@ -99,29 +104,33 @@ impl OpenCatalog {
     pub(crate) async fn resolve(
         self: &Arc<Self>,
         key: &str,
-        table: &Arc<Table>,
-        opener: Option<&Opener>,
+        declared: &Arc<Declared>,
+        on_open: Option<&OnOpen>,
         drain: Duration,
-    ) -> Outcome {
+    ) -> Resolved {
         let fresh = || {
-            self.open.pin().get(key).filter(|entry| self.is_fresh(entry, table)).map(|entry| Arc::clone(&entry.group))
+            self.open
+                .pin()
+                .get(key)
+                .filter(|entry| self.is_fresh(entry, declared))
+                .map(|entry| Arc::clone(&entry.group))
         };
         if let Some(group) = fresh() {
             return Ok(Some(group));
         }
         if crate::config::check_key(key).is_err()
-            || lock(&self.misses).get(key).is_some_and(|when| when.elapsed() < MISSES_KEPT_FOR)
+            || self.misses.get(key).is_some_and(|when| when.elapsed() < MISSES_KEPT_FOR)
         {
             return Ok(None);
         }
         let key: Arc<str> = key.into();
         let start = || {
-            let (catalog, key, table, opener) =
-                (Arc::clone(self), Arc::clone(&key), Arc::clone(table), opener.cloned());
+            let (catalog, key, declared, on_open) =
+                (Arc::clone(self), Arc::clone(&key), Arc::clone(declared), on_open.cloned());
             // A task of its own, so that no caller's cancelling leaves a source half opened.
             let task = tokio::spawn(async move {
                 let refreshed =
-                    std::panic::AssertUnwindSafe(catalog.refresh(&key, &table, opener, drain)).catch_unwind().await;
+                    std::panic::AssertUnwindSafe(catalog.refresh(&key, &declared, on_open, drain)).catch_unwind().await;
                 lock(&catalog.pending).remove(&key);
                 refreshed.unwrap_or_else(|_| {
                     Err(RouteErrorKind::Unavailable.because(format!("opening source {} panicked", quoted(&key))))
@@ -140,15 +149,16 @@ impl OpenCatalog {
         lookup.await
     }
 
-    async fn refresh(&self, key: &Arc<str>, table: &Table, opener: Option<Opener>, drain: Duration) -> Outcome {
+    async fn refresh(&self, key: &Arc<str>, declared: &Declared, on_open: Option<OnOpen>, drain: Duration) -> Resolved {
         let before = self.peek(key).filter(|group| !group.primary.pool.is_retired());
         let limit = if before.is_some() { REFRESH_TIMEOUT } else { self.config.prototype.pool.acquire_timeout };
-        let found = tokio::time::timeout(limit, self.look_up(key, table)).await.unwrap_or_else(|_| {
+        let found = tokio::time::timeout(limit, self.look_up(key, declared)).await.unwrap_or_else(|_| {
             let message = format!("the catalog did not answer for {} in time", quoted(key));
             Err(NoSource::Unanswered(RouteErrorKind::Unavailable.because(message)))
         });
-        let found = self.check_again(key, &found, table).await.and(found);
-        let touch = |stamp: fn(&Entry) -> &AtomicMoment| self.open.pin().get(key).map(|entry| stamp(entry).touch());
+        let found = self.check_again(key, &found, declared).await.and(found);
+        let touch =
+            |stamp: fn(&OpenSource) -> &AtomicMoment| self.open.pin().get(key).map(|entry| stamp(entry).touch());
         let opened = match (found, &before) {
             (_, Some(before)) if before.primary.gate.is_shut() => return Ok(Some(Arc::clone(before))),
             (Ok(found), Some(before)) if *before.primary.spec == found.spec => {
@@ -162,7 +172,7 @@ impl OpenCatalog {
             }
             // A tenant that has moved must not write to its old database, even if the new one is down
             // or its row cannot be used.
-            (Ok(found), _) => self.open(key, found, before.as_deref(), table, opener).await,
+            (Ok(found), _) => self.open(key, found, before.as_deref(), declared, on_open).await,
             (Err(NoSource::Refused(error) | NoSource::Unanswered(error)), _) => Err(error),
             (Err(NoSource::Unknown), _) => Ok(None),
         };
@@ -175,9 +185,8 @@ impl OpenCatalog {
             }
             outcome => {
                 self.open.pin().remove(key);
-                let mut misses = lock(&self.misses);
-                if outcome.is_ok() && misses.len() < MAX_MISSES {
-                    misses.insert(Arc::clone(key), Moment::now());
+                if outcome.is_ok() {
+                    self.misses.insert(Arc::clone(key), Moment::now());
                 }
                 before.iter().for_each(|before| _ = before.primary.gate.set_shut(false));
             }
@@ -188,7 +197,7 @@ impl OpenCatalog {
         group
     }
 
-    fn keep(&self, key: &Arc<str>, entry: Entry) -> Arc<Group> {
+    fn keep(&self, key: &Arc<str>, entry: OpenSource) -> Arc<Group> {
         let group = Arc::clone(&entry.group);
         self.open.pin().insert(Arc::clone(key), entry);
         group
@@ -199,10 +208,10 @@ impl OpenCatalog {
         &self,
         key: &str,
         found: &Result<Definition, NoSource>,
-        table: &Table,
+        declared: &Declared,
     ) -> Result<(), NoSource> {
-        let open = self.open.pin().get(key).and_then(|entry| Some((Arc::clone(&entry.group), entry.landing.clone()?)));
-        let Some((group, landing)) = open.filter(|(_, landing)| !landing.is_checked(table)) else { return Ok(()) };
+        let open = self.open.pin().get(key).and_then(|entry| Some((Arc::clone(&entry.group), entry.target.clone()?)));
+        let Some((group, target)) = open.filter(|(_, target)| !target.is_checked(declared)) else { return Ok(()) };
         let stays = match found {
             Ok(found) => found.spec == *group.primary.spec,
             Err(cause) => matches!(cause, NoSource::Unanswered(_)),
@@ -210,18 +219,18 @@ impl OpenCatalog {
         if !stays {
             return Ok(());
         }
-        self.isolation.check(&group.primary.pool, &landing, table).await.map_err(|error| match error.kind() {
+        self.isolation.check(&group.primary.pool, &target, declared).await.map_err(|error| match error.kind() {
             RouteErrorKind::Forbidden => NoSource::Refused(error),
             _ => NoSource::Unanswered(error),
         })
     }
 
-    /// A stand-in for the source that `key` would have, for a table that is only explained.
-    pub(crate) fn imagine(&self, key: &str, table: &Table) -> Outcome {
+    /// A stand-in for the source that `key` would have, for an offline table.
+    pub(crate) fn stand_in(&self, key: &str, declared: &Declared) -> Resolved {
         let source = match self.config.query {
             None if self.config.has_template() => self.instantiate(key, None)?.0,
             _ => {
-                let asked = self.config.query.as_ref().and_then(|(source, _)| table.get(source));
+                let asked = self.config.query.as_ref().and_then(|(source, _)| declared.get(source));
                 asked.map_or_else(
                     || crate::config::Source::new("sqlite::memory:"),
                     |found| found.member().spec.source.clone(),
@@ -229,8 +238,8 @@ impl OpenCatalog {
             }
         };
         let spec = Arc::new(self.spec(key, source)?);
-        let pool =
-            Pool::new(key.into(), Arc::clone(&spec)).map_err(|cause| RouteErrorKind::Unavailable.because(cause))?;
+        let pool = Pool::new(key.into(), Arc::clone(&spec), None)
+            .map_err(|cause| RouteErrorKind::Unavailable.because(cause))?;
         Ok(Some(Arc::new(Group::of_one(Member::new(spec, pool, Arc::default())))))
     }
 
@@ -240,7 +249,7 @@ impl OpenCatalog {
 
     /// Has every key looked up again on its next use.
     pub(crate) fn forget(&self) {
-        lock(&self.misses).clear();
+        self.misses.clear();
         for entry in self.open.pin().values() {
             entry.confirmed.set(Moment::NEVER);
             entry.unconfirmed.set(Moment::NEVER);
@@ -249,17 +258,18 @@ impl OpenCatalog {
 
     /// Closes idle connections, and then sources that have none left. Returns the keys of those
     /// that hold connections and are due to be confirmed.
-    pub(crate) fn maintain(&self, table: &Table, drain: Duration) -> Vec<Arc<str>> {
-        lock(&self.misses).retain(|_, when| when.elapsed() < MISSES_KEPT_FOR);
+    pub(crate) fn maintain(&self, declared: &Declared, drain: Duration) -> Vec<Arc<str>> {
+        self.misses.retain(|_, when| when.elapsed() < MISSES_KEPT_FOR);
         let mut due = Vec::new();
         let open = self.open.pin();
         for (key, entry) in &open {
             let Member { pool, gate, spec, .. } = &entry.group.primary;
             let idle_timeout = spec.source.pool.idle_timeout;
-            if pool.usage().0 > 0 {
+            if pool.usage().open > 0 {
                 pool.maintain();
                 due.extend(
-                    (!self.is_fresh(entry, table) && entry.confirmed.get().elapsed() > GRACE).then(|| Arc::clone(key)),
+                    (!self.is_fresh(entry, declared) && entry.confirmed.get().elapsed() > GRACE)
+                        .then(|| Arc::clone(key)),
                 );
             } else if !idle_timeout.is_zero()
                 && pool.last_used.get().elapsed() > idle_timeout

@@ -9,7 +9,7 @@ use arc_swap::ArcSwapOption;
 
 use crate::clock::Moment;
 use crate::config::Spec;
-use crate::context::{Context, Hold, Mark, Need};
+use crate::context::{Context, Freshness, WriteGuard, WriteTracker};
 use crate::pool::{Gate, Pool};
 use crate::position::Position;
 use crate::server::{Condition, Health, Sampler};
@@ -36,25 +36,21 @@ pub(crate) struct Group {
     pub(crate) primary: Member,
     pub(crate) replicas: Vec<Member>,
     pub(super) sampler: Option<Arc<Sampler>>,
-    pub(super) memory: Arc<Memory>,
+    pub(super) carried: Arc<CarriedOver>,
 }
 
 /// What a group keeps through changes to its members.
 #[derive(Default)]
-pub(super) struct Memory {
-    /// The mark of the session that handles share outside any scope.
-    shared_mark: Arc<Mark>,
-    /// Hashes of refused texts. A collision only sends a read to the primary.
+pub(super) struct CarriedOver {
+    /// The writes of the session that handles share outside any scope.
+    shared_writes: Arc<WriteTracker>,
+    /// Hashes of the texts that its replicas have refused. A collision only sends a read to the
+    /// primary. It is copied on each change, so that reads take no lock.
     refusals: ArcSwapOption<HashMap<u64, Moment>>,
 }
 
-/// The outcome of looking for a replica.
-pub(crate) enum Pick {
-    Replica(usize),
-    /// Some replica is fit, but does not yet show this session's writes.
-    AwaitsOwnWrites,
-    NoneFit,
-}
+/// No replica is up, close enough to its primary, and not paused.
+pub(crate) struct NoneFit;
 
 impl Member {
     pub(super) fn new(spec: Arc<Spec>, pool: Arc<Pool>, gate: Arc<Gate>) -> Self {
@@ -76,14 +72,14 @@ impl Member {
     }
 
     #[inline]
-    pub(crate) fn satisfies(&self, need: &Need, sticky_window: Duration) -> bool {
-        self.health.as_ref().is_none_or(|health| health.satisfies(need, sticky_window))
+    pub(crate) fn satisfies(&self, freshness: &Freshness, sticky_window: Duration) -> bool {
+        self.health.as_ref().is_none_or(|health| health.satisfies(freshness, sticky_window))
     }
 }
 
 impl Group {
     pub(super) fn of_one(primary: Member) -> Self {
-        Self { primary, replicas: Vec::new(), sampler: None, memory: Arc::default() }
+        Self { primary, replicas: Vec::new(), sampler: None, carried: Arc::default() }
     }
 
     pub(crate) fn members(&self) -> impl Iterator<Item = &Member> {
@@ -97,42 +93,47 @@ impl Group {
     }
 
     #[inline]
-    pub(crate) fn need(&self, context: &Context) -> Need {
+    pub(crate) fn freshness(&self, context: &Context) -> Freshness {
         match context.get_session() {
-            Some(session) => session.need(&self.primary.key),
-            None => self.memory.shared_mark.need(),
+            Some(session) => session.freshness(&self.primary.key),
+            None => self.carried.shared_writes.freshness(),
         }
     }
 
-    /// Starts a write of the context's session.
-    pub(crate) fn hold(&self, context: &Context) -> Hold {
+    pub(crate) fn start_write(&self, context: &Context) -> WriteGuard {
         match context.get_session() {
-            Some(session) => session.mark(&self.primary.key).hold(),
-            None => Arc::clone(&self.memory.shared_mark).hold(),
+            Some(session) => session.writes_to(&self.primary.key).start_write(),
+            None => Arc::clone(&self.carried.shared_writes).start_write(),
         }
     }
 
-    /// Draws a ready replica, by its weight divided by the queries that it has in flight.
+    /// Draws a ready replica, by its weight divided by the queries that it has in flight. Nothing
+    /// if some are fit, but none has the session's writes yet.
     #[inline]
-    pub(crate) fn pick(&self, need: &Need, sticky_window: Duration, avoid: &[Arc<str>]) -> Pick {
+    pub(crate) fn pick(
+        &self,
+        freshness: &Freshness,
+        sticky_window: Duration,
+        avoid: &[Arc<str>],
+    ) -> Result<Option<usize>, NoneFit> {
         let share = |replica: &Member| replica.spec.source.weight as f32 / (1 + replica.pool.in_flight()) as f32;
-        let mut pick = Pick::NoneFit;
+        let mut pick = Err(NoneFit);
         let mut total = None;
         for (index, replica) in self.replicas.iter().enumerate() {
             if replica.spec.source.weight == 0 || !replica.is_fit() || avoid.contains(&replica.key) {
                 continue;
             }
-            match (replica.satisfies(need, sticky_window), &pick) {
-                (false, Pick::Replica(_)) => {}
-                (false, _) => pick = Pick::AwaitsOwnWrites,
-                (true, &Pick::Replica(first)) => {
+            match (replica.satisfies(freshness, sticky_window), &pick) {
+                (false, Ok(_)) => {}
+                (false, Err(NoneFit)) => pick = Ok(None),
+                (true, &Ok(Some(first))) => {
                     let ours = share(replica);
                     let total = total.insert(total.unwrap_or_else(|| share(&self.replicas[first])) + ours);
                     if fastrand::f32() * *total < ours {
-                        pick = Pick::Replica(index);
+                        pick = Ok(Some(index));
                     }
                 }
-                (true, _) => pick = Pick::Replica(index),
+                (true, _) => pick = Ok(Some(index)),
             }
         }
         pick
@@ -145,7 +146,7 @@ impl Group {
 
     #[inline]
     pub(crate) fn has_refused(&self, sql: &str) -> bool {
-        let refusals = self.memory.refusals.load();
+        let refusals = self.carried.refusals.load();
         refusals
             .as_ref()
             .and_then(|refusals| refusals.get(&hash(sql)))
@@ -153,7 +154,7 @@ impl Group {
     }
 
     pub(crate) fn remember_refusal(&self, sql: &str) {
-        self.memory.refusals.rcu(|refusals| {
+        self.carried.refusals.rcu(|refusals| {
             let mut refusals = refusals.as_deref().cloned().unwrap_or_default();
             if refusals.len() >= MAX_REFUSALS {
                 let oldest = refusals.values().copied().min();

@@ -1,18 +1,18 @@
-//! All sources at one moment. A table never changes: the next one is built from it.
+//! All sources at one moment, and how the next table is built from the last.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use compact_str::CompactString;
 use foldhash::HashMap;
 use futures_util::{StreamExt, TryStreamExt};
 
 use super::catalog::OpenCatalog;
+use super::declared::{Declared, MemberRef};
 use super::group::{Group, Member};
 use crate::config::{Plan, Spec};
 use crate::error::{ConfigError, quoted};
 use crate::pool::Pool;
-use crate::server::{Health, Sampler};
+use crate::server::{Health, Sampler, monitor};
 
 /// How many new sources are checked at a time.
 const CHECKS_AT_ONCE: usize = 16;
@@ -21,79 +21,42 @@ const FIRST_PROBE_TIMEOUT: Duration = Duration::from_millis(500);
 
 #[derive(Default)]
 pub(crate) struct Table {
-    by_key: HashMap<CompactString, Found>,
-    /// In the order of their keys.
-    pub(crate) groups: Vec<Arc<Group>>,
-    pub(crate) default: Option<String>,
+    pub(crate) declared: Arc<Declared>,
     pub(crate) catalog: Option<Arc<OpenCatalog>>,
-    /// One more than that of the table before.
-    pub(super) generation: u64,
+    pub(crate) mode: Mode,
 }
 
-/// Where a key is. It has its own copy of what a decision asks first, since with thousands of
-/// sources each pointer that is followed is a cache miss.
-#[derive(Clone)]
-pub(crate) struct Found {
-    pub(crate) group: Arc<Group>,
-    pub(crate) replica: Option<usize>,
-    tenant: Option<CompactString>,
-    has_replicas: bool,
-}
-
-impl Found {
-    fn new(group: Arc<Group>, replica: Option<usize>) -> Self {
-        let tenant = group.member(replica).tenant().map(CompactString::from);
-        let has_replicas = replica.is_none() && !group.replicas.is_empty();
-        Self { group, replica, tenant, has_replicas }
-    }
-
-    pub(crate) fn primary_of(group: Arc<Group>) -> Self {
-        Self::new(group, None)
-    }
-
-    #[inline]
-    pub(crate) fn tenant(&self) -> Option<&str> {
-        self.tenant.as_deref()
-    }
-
-    /// Whether it is a primary with replicas.
-    #[inline]
-    pub(crate) fn has_replicas(&self) -> bool {
-        self.has_replicas
-    }
-
-    pub(crate) fn member(&self) -> &Member {
-        self.group.member(self.replica)
-    }
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Mode {
+    #[default]
+    Live,
+    /// It only explains: it connects to nothing, and takes every replica as ready.
+    Offline,
 }
 
 impl Table {
+    /// A table with no sources, from which to build the first.
+    pub(crate) fn empty(mode: Mode) -> Self {
+        Self { mode, ..Self::default() }
+    }
+
     /// A declared source.
     #[inline]
-    pub(crate) fn get(&self, key: &str) -> Option<&Found> {
-        self.by_key.get(key)
+    pub(crate) fn get(&self, key: &str) -> Option<&MemberRef> {
+        self.declared.get(key)
     }
 
     /// A source that is declared, or open in the catalog.
-    pub(crate) fn find(&self, key: &str) -> Option<Found> {
-        self.get(key).cloned().or_else(|| self.catalog.as_ref()?.peek(key).map(Found::primary_of))
+    pub(crate) fn find(&self, key: &str) -> Option<MemberRef> {
+        self.get(key).cloned().or_else(|| self.catalog.as_ref()?.peek(key).map(MemberRef::primary_of))
     }
 
     pub(crate) fn members(&self) -> impl Iterator<Item = &Member> {
-        self.groups.iter().flat_map(|group| group.members())
+        self.declared.members()
     }
 
     /// The table that `plan` describes, with the pools and probes of this one wherever they fit.
     pub(crate) fn next(&self, plan: &Plan) -> Result<Self, ConfigError> {
-        self.build(plan, true)
-    }
-
-    /// A table that will connect to nothing, and takes every replica as ready.
-    pub(crate) fn imagined(plan: &Plan) -> Result<Self, ConfigError> {
-        Self::default().build(plan, false)
-    }
-
-    fn build(&self, plan: &Plan, is_real: bool) -> Result<Self, ConfigError> {
         let mut replicas: HashMap<&str, Vec<Member>> = HashMap::default();
         for (key, spec) in &plan.specs {
             if let Some(primary) = &spec.source.replica_of {
@@ -115,33 +78,33 @@ impl Table {
             Some(open) if open.config == *config => Arc::clone(open),
             _ => Arc::new(OpenCatalog::new(config.clone(), plan.folder.clone())),
         });
-        let generation = self.generation + 1;
-        let mut table = Self { default: plan.default.clone(), catalog, generation, ..Self::default() };
+        let mut groups = Vec::new();
         for (key, spec) in plan.specs.iter().filter(|(_, spec)| !spec.is_replica()) {
             let before = self.get(key).filter(|found| found.replica.is_none()).map(|found| &*found.group);
             let mut group = Group::of_one(self.member(key, spec)?);
             group.replicas = replicas.remove(key.as_str()).unwrap_or_default();
             if let Some(before) = before {
-                group.memory = Arc::clone(&before.memory);
+                group.carried = Arc::clone(&before.carried);
             }
-            if is_real {
-                start_probes(&mut group, before);
-            } else {
-                group.replicas.iter_mut().for_each(|replica| replica.health = Some(Arc::new(Health::perfect())));
+            match self.mode {
+                Mode::Live => start_probes(&mut group, before),
+                Mode::Offline => {
+                    group
+                        .replicas
+                        .iter_mut()
+                        .for_each(|replica| replica.health = Some(Arc::new(Health::assumed_ready())));
+                }
             }
-            let group = Arc::new(group);
-            for (index, member) in group.members().enumerate() {
-                table.by_key.insert((*member.key).into(), Found::new(Arc::clone(&group), index.checked_sub(1)));
-            }
-            table.groups.push(group);
+            groups.push(Arc::new(group));
         }
-        Ok(table)
+        let declared = Declared::new(groups, plan.default.clone(), self.declared.generation + 1);
+        Ok(Self { declared: Arc::new(declared), catalog, mode: self.mode })
     }
 
     fn member(&self, key: &str, spec: &Arc<Spec>) -> Result<Member, ConfigError> {
         let pool = match self.get(key).map(|found| &found.member().pool) {
             Some(pool) if pool.spec.connects_like(spec) => Arc::clone(pool),
-            _ => Pool::new(key.into(), Arc::clone(spec))
+            _ => Pool::new(key.into(), Arc::clone(spec), None)
                 .map_err(|cause| ConfigError::invalid(cause).at(format_args!("source {}", quoted(key))))?,
         };
         // A pause holds through a change, also when a catalog's source becomes a declared one.
@@ -164,19 +127,19 @@ impl Table {
     /// The groups whose primary is new since `before`, and is to be connected at once.
     pub(crate) fn opened_since(&self, before: &Self) -> Vec<Arc<Group>> {
         let is_opened = |group: &&Arc<Group>| !group.primary.spec.source.lazy && !before.shares_pool(&group.primary);
-        self.groups.iter().filter(is_opened).cloned().collect()
+        self.declared.groups.iter().filter(is_opened).cloned().collect()
     }
 
     /// Connects to each new primary, and gives new replicas a moment to be found ready.
     pub(crate) async fn check(&self, before: &Self) -> Result<(), ConfigError> {
-        let check = |group: Arc<Group>| async move { group.primary.pool.check().await.map_err(|cause| cause.error) };
+        let check = |group: Arc<Group>| async move { group.primary.pool.check().await };
         futures_util::stream::iter(self.opened_since(before))
             .map(check)
             .buffered(CHECKS_AT_ONCE)
             .try_collect::<()>()
             .await?;
         let probed = async {
-            for group in &self.groups {
+            for group in &self.declared.groups {
                 group.probed().await;
             }
         };
@@ -213,7 +176,7 @@ fn start_probes(group: &mut Group, before: Option<&Group>) {
             Some(old) => (replica.health, replica.probe) = (old.health.clone(), old.probe.clone()),
             None => {
                 let health = Arc::<Health>::default();
-                replica.probe = Some(Arc::new(sampler.watch(Arc::clone(&replica.pool), Arc::clone(&health))));
+                replica.probe = Some(Arc::new(monitor(Arc::clone(&replica.pool), &sampler, Arc::clone(&health))));
                 replica.health = Some(health);
             }
         }

@@ -14,25 +14,25 @@ const REPORTS_WITHIN: Duration = Duration::from_secs(4);
 /// A host that has reported within this long may be running, allowing for its clock.
 const RUNNING_WITHIN_MS: u64 = 60_000;
 
-struct Step {
+struct GrantChange {
     statement: String,
     revokes_from: Option<String>,
     is_allowed: bool,
 }
 
-async fn steps(connection: &mut PgConnection) -> Result<Vec<Step>, Error> {
+async fn steps(connection: &mut PgConnection) -> Result<Vec<GrantChange>, Error> {
     let rows: Vec<(String, Option<String>, bool)> =
         sqlx::query_as(include_str!("grants.sql")).fetch_all(connection).await?;
     Ok(rows
         .into_iter()
-        .map(|(statement, revokes_from, is_allowed)| Step { statement, revokes_from, is_allowed })
+        .map(|(statement, revokes_from, is_allowed)| GrantChange { statement, revokes_from, is_allowed })
         .collect())
 }
 
 /// Closes the tables that this login owns. The caller holds the lock that keeps other hosts from doing so too.
 pub(super) async fn close(connection: &mut PgConnection) -> Result<(), Error> {
     record_logins(connection).await?;
-    let steps: Vec<Step> = steps(connection).await?.into_iter().filter(|step| step.is_allowed).collect();
+    let steps: Vec<GrantChange> = steps(connection).await?.into_iter().filter(|step| step.is_allowed).collect();
     // In one text, and so in one transaction.
     let script: String = steps.iter().map(|step| format!("{};", step.statement)).collect();
     sqlx::raw_sql(AssertSqlSafe(script)).execute(connection).await?;
@@ -47,7 +47,7 @@ pub(super) async fn close(connection: &mut PgConnection) -> Result<(), Error> {
 /// the roles that only another login could shut out.
 pub(super) async fn close_existing(pool: &PgPool) -> Result<String, Error> {
     let mut connection = pool.acquire().await?;
-    let (ours, others): (Vec<Step>, Vec<Step>) =
+    let (ours, others): (Vec<GrantChange>, Vec<GrantChange>) =
         steps(&mut connection).await?.into_iter().partition(|step| step.is_allowed);
     if !ours.is_empty() {
         // The lock lasts as long as the connection, however this ends.
@@ -62,7 +62,7 @@ pub(super) async fn close_existing(pool: &PgPool) -> Result<String, Error> {
     Ok(revoked(&others))
 }
 
-fn revoked(steps: &[Step]) -> String {
+fn revoked(steps: &[GrantChange]) -> String {
     let roles: BTreeSet<&str> = steps.iter().filter_map(|step| step.revokes_from.as_deref()).collect();
     Vec::from_iter(roles).join(", ")
 }

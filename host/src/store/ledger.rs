@@ -14,32 +14,18 @@ const MAX_RELEASES: usize = 32;
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Ledger {
-    /// Counts up from 1. An empty ledger has 0.
+    /// This and the next two identify it. `control/reconcile.rs` has their rules. An empty ledger has 0.
     pub(crate) revision: u64,
-    /// Chosen at random with the first revision. Only ledgers of one origin can be compared.
     pub(crate) origin: u32,
-    /// Chosen at random with each revision. After a restore, two ledgers can share a number.
     pub(crate) stamp: u32,
     /// Each source's entry as a file would have it, or nothing for one that was removed.
     pub(crate) sources: BTreeMap<String, Overrides<Option<Value>>>,
     pub(crate) default: Overrides<String>,
-    pub(crate) policy: Overrides<History>,
+    pub(crate) policy: Overrides<PolicyHistory>,
 }
 
 impl Ledger {
-    /// The same contents, as the next revision.
-    pub(crate) fn next(&self) -> Self {
-        let origin = if self.revision == 0 { fastrand::u32(..) } else { self.origin };
-        Self { revision: self.revision + 1, origin, stamp: fastrand::u32(..), ..self.clone() }
-    }
-
-    /// Whether `other` has changes that this is known not to build on.
-    pub(crate) fn parts_from(&self, other: &Self) -> bool {
-        other.revision > 0
-            && (self.origin != other.origin || (self.revision == other.revision && self.stamp != other.stamp))
-    }
-
-    pub(crate) fn releases(&self) -> impl Iterator<Item = &Release> {
+    pub(crate) fn releases(&self) -> impl Iterator<Item = &StoredVersion> {
         self.policy.values().flat_map(|history| &history.releases)
     }
 
@@ -78,7 +64,7 @@ pub enum Rollout {
 
 /// A module with its settings.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Release {
+pub(crate) struct StoredVersion {
     pub(crate) number: u64,
     pub(crate) sha256: Arc<str>,
     /// `builtin:NAME`, a path, or `upload`.
@@ -92,7 +78,7 @@ pub(crate) struct Release {
     pub(crate) note: Option<String>,
 }
 
-impl Release {
+impl StoredVersion {
     /// A built-in is not stored: it is always the one in the running program.
     pub(crate) fn builtin(&self) -> Option<&str> {
         self.name.strip_prefix("builtin:")
@@ -100,28 +86,28 @@ impl Release {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct History {
-    pub(crate) releases: Vec<Release>,
+pub(crate) struct PolicyHistory {
+    pub(crate) releases: Vec<StoredVersion>,
     /// The numbers of the versions to roll back to, in order, and last the live one.
     pub(crate) was_live: Vec<u64>,
     pub(crate) candidate: Option<(u64, Rollout)>,
 }
 
-impl History {
-    pub(crate) fn get(&self, number: u64) -> Option<&Release> {
+impl PolicyHistory {
+    pub(crate) fn get(&self, number: u64) -> Option<&StoredVersion> {
         self.releases.iter().find(|release| release.number == number)
     }
 
-    pub(crate) fn live(&self) -> Option<&Release> {
+    pub(crate) fn live(&self) -> Option<&StoredVersion> {
         self.get(*self.was_live.last()?)
     }
 
-    pub(crate) fn previous(&self) -> Option<&Release> {
+    pub(crate) fn previous(&self) -> Option<&StoredVersion> {
         self.get(*self.was_live.iter().nth_back(1)?)
     }
 
     /// Brings a release into use, and returns its number. One that is known keeps its number.
-    pub(crate) fn add(&mut self, mut release: Release, rollout: Rollout) -> u64 {
+    pub(crate) fn add(&mut self, mut release: StoredVersion, rollout: Rollout) -> u64 {
         let known = self
             .releases
             .iter()

@@ -5,7 +5,7 @@ use sqlx::{ConnectOptions, Error};
 
 use super::pgpass;
 use crate::config::Address;
-use crate::engine::lendable::parameters_url;
+use crate::engine::driver::parameters_url;
 
 pub(super) fn from_address(address: &Address) -> Result<PgConnectOptions, Error> {
     // sqlx prefers the variable to any host, so all sources would reach one server.

@@ -4,8 +4,9 @@ use super::{OpenCatalog, isolation};
 use crate::config::{KeyedParts, Secret, Source, Spec};
 use crate::engine::{Rows, text_of};
 use crate::error::{RouteError, RouteErrorKind, quoted};
-use crate::pool::Care;
-use crate::source::Table;
+use crate::pool::Lease;
+use crate::source::Declared;
+use crate::statement::Residue;
 
 /// What a key stands for.
 pub(super) struct Definition {
@@ -32,19 +33,19 @@ fn failed(key: &str, error: RouteError) -> RouteError {
 }
 
 impl OpenCatalog {
-    pub(super) async fn look_up(&self, key: &str, table: &Table) -> Result<Definition, NoSource> {
+    pub(super) async fn look_up(&self, key: &str, declared: &Declared) -> Result<Definition, NoSource> {
         let unanswered = |error| NoSource::Unanswered(failed(key, error));
         let (source, keyed) = if let Some(resolver) = &self.config.resolver {
             let found = resolver.0(key.to_owned()).await.map_err(|error| unanswered(unavailable(error.to_string())))?;
             (found.ok_or(NoSource::Unknown)?, None)
         } else if let Some((_, sql)) = &self.config.query {
-            self.read_row(key, &self.ask(sql, Some(key), table).await.map_err(unanswered)?)?
+            self.read_row(key, &self.ask(sql, Some(key), declared).await.map_err(unanswered)?)?
         } else {
             self.instantiate(key, None).map_err(NoSource::Refused)?
         };
         let spec = self.spec(key, source).map_err(NoSource::Refused)?;
         if let Some(keyed) = &keyed {
-            isolation::check_address(key, &spec.address, keyed, table).map_err(NoSource::Refused)?;
+            isolation::check_address(key, &spec.address, keyed, declared).map_err(NoSource::Refused)?;
         }
         Ok(Definition { spec, keyed })
     }
@@ -59,12 +60,12 @@ impl OpenCatalog {
             }
         };
         // By name where the columns have our names. The others count in order, if the URL comes first.
-        let place = |name: &str| found.columns.iter().position(|column| column.eq_ignore_ascii_case(name));
-        let has_names = place("url").is_some();
+        let identity = |name: &str| found.columns.iter().position(|column| column.eq_ignore_ascii_case(name));
+        let has_names = identity("url").is_some();
         let column = |name: &str, index: usize| {
-            let is_free =
-                place("url").unwrap_or(0) == 0 && ![place("username"), place("password")].contains(&Some(index));
-            row.get(place(name).or(is_free.then_some(index))?).and_then(text_of).filter(|text| !text.is_empty())
+            let is_free = identity("url").unwrap_or(0) == 0
+                && ![identity("username"), identity("password")].contains(&Some(index));
+            row.get(identity(name).or(is_free.then_some(index))?).and_then(text_of).filter(|text| !text.is_empty())
         };
         let (username, password) = (column("username", 1), column("password", 2));
         // `select 1` and `select name` only say that the tenant exists. Anything else that is no URL is a fault.
@@ -108,39 +109,43 @@ impl OpenCatalog {
     }
 
     /// Every key that the `list` query knows, or those that are open if there is no such query.
-    pub(crate) async fn keys(&self, table: &Table) -> Result<Vec<String>, RouteError> {
+    pub(crate) async fn keys(&self, declared: &Declared) -> Result<Vec<String>, RouteError> {
         let Some(sql) = &self.config.list else {
             return Ok(self.groups().iter().map(|group| group.primary.key.to_string()).collect());
         };
-        let listed = self.ask(sql, None, table).await.map_err(|error| error.at("the catalog cannot list its keys"))?;
+        let listed =
+            self.ask(sql, None, declared).await.map_err(|error| error.at("the catalog cannot list its keys"))?;
         Ok(listed.rows.iter().filter_map(|row| text_of(row.first()?)).collect())
     }
 
     /// Runs the catalog's queries once, to show that they can be run.
     #[cfg(feature = "internals")]
-    pub(crate) async fn try_queries(&self, table: &Table) -> Result<(), String> {
+    pub(crate) async fn try_queries(&self, declared: &Declared) -> Result<(), String> {
         if let Some((_, sql)) = &self.config.query {
-            self.ask(sql, Some(""), table).await.map_err(|error| format!("its `query` fails: {}", error.message()))?;
+            self.ask(sql, Some(""), declared)
+                .await
+                .map_err(|error| format!("its `query` fails: {}", error.message()))?;
         }
         if let Some(sql) = &self.config.list {
-            self.ask(sql, None, table).await.map_err(|error| format!("its `list` fails: {}", error.message()))?;
+            self.ask(sql, None, declared).await.map_err(|error| format!("its `list` fails: {}", error.message()))?;
         }
         Ok(())
     }
 
-    async fn ask(&self, sql: &str, key: Option<&str>, table: &Table) -> Result<Rows, RouteError> {
-        let source = self.config.query.as_ref().map(|(source, _)| source).or(table.default.as_ref());
-        let pool =
-            &source.and_then(|source| table.get(source)).ok_or_else(|| unavailable("it has no source"))?.member().pool;
+    async fn ask(&self, sql: &str, key: Option<&str>, declared: &Declared) -> Result<Rows, RouteError> {
+        let source = self.config.query.as_ref().map(|(source, _)| source).or(declared.default.as_ref());
+        let pool = &source
+            .and_then(|source| declared.get(source))
+            .ok_or_else(|| unavailable("it has no source"))?
+            .member()
+            .pool;
         let mut may_retry = true;
         loop {
-            // If the source has just been replaced, its old pool can still answer this once.
-            let mut lease = pool.lease(pool.gate.enter_anyway()).await.map_err(|cause| cause.error)?;
-            lease.care = Care::Ping;
-            let outcome = async { lease.connection()?.run(sql, key).await }.await;
-            match outcome {
+            let mut lease = Lease::acquire(pool, pool.enter_anyway()).await?;
+            let mut connection = lease.start(Residue::None).map_err(|error| pool.unreachable(&error))?;
+            match connection.run(sql, key).await {
                 Ok(rows) => {
-                    lease.care = Care::None;
+                    connection.finish();
                     return Ok(rows);
                 }
                 Err(error) if std::mem::take(&mut may_retry) && pool.engine().classify(&error).ends_connection() => {

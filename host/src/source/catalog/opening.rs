@@ -1,16 +1,17 @@
-//! Opens the source that a look-up has found: connects, checks where it landed, and runs the hook.
+//! Opens the source that a look-up has found: connects, checks what it reached, and runs the hook.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::isolation::Landing;
+use super::isolation::KeyTarget;
 use super::lookup::Definition;
-use super::{Entry, OpenCatalog, Opener};
+use super::{OnOpen, OpenCatalog, OpenSource};
 use crate::config::{KeyedParts, Spec};
 use crate::engine::Failure;
 use crate::error::{RouteError, RouteErrorKind, quoted};
-use crate::pool::{Care, Lease, Pool};
-use crate::source::{Group, Member, Table};
+use crate::pool::{Lease, Pool};
+use crate::source::{Declared, Group, Member};
+use crate::statement::Residue;
 
 impl OpenCatalog {
     pub(super) async fn open(
@@ -18,11 +19,11 @@ impl OpenCatalog {
         key: &Arc<str>,
         Definition { spec, keyed }: Definition,
         before: Option<&Group>,
-        table: &Table,
-        opener: Option<Opener>,
-    ) -> Result<Option<Entry>, RouteError> {
+        declared: &Declared,
+        on_open: Option<OnOpen>,
+    ) -> Result<Option<OpenSource>, RouteError> {
         let pool = self.pool(key, spec)?;
-        let lease = match pool.lease(pool.gate.enter_anyway()).await {
+        let lease = match Lease::acquire(&pool, pool.enter_anyway()).await {
             Ok(lease) => lease,
             // With only a template, the database itself is the record of who exists.
             Err(cause) if cause.failure == Some(Failure::NoSuchDatabase) && !self.config.has_look_up() => {
@@ -30,17 +31,17 @@ impl OpenCatalog {
             }
             Err(cause) => return Err(cause.error),
         };
-        let landing = match keyed {
-            Some(keyed) => Some(Arc::new(land(&pool, lease, keyed).await?)),
+        let target = match keyed {
+            Some(keyed) => Some(Arc::new(key_target(&pool, lease, keyed).await?)),
             None => {
                 drop(lease);
                 None
             }
         };
-        if let Some(landing) = &landing {
-            self.isolation.check(&pool, landing, table).await?;
-            if let Some(schema) = missing_schema(landing)
-                && !self.let_hook_create(schema, &landing.parts, &pool, opener.as_ref()).await?
+        if let Some(target) = &target {
+            self.isolation.check(&pool, target, declared).await?;
+            if let Some(schema) = missing_schema(target)
+                && !self.let_hook_create(schema, &target.parts, &pool, on_open.as_ref()).await?
             {
                 let message = format!("source {}: its schema does not exist, or its login may not use it", quoted(key));
                 return if self.config.has_look_up() {
@@ -53,14 +54,14 @@ impl OpenCatalog {
         pool.last_used.touch();
         let gate = before.map(|before| Arc::clone(&before.primary.gate)).unwrap_or_default();
         let group = Arc::new(Group::of_one(Member::new(Arc::clone(&pool.spec), pool, gate)));
-        if let Some(opener) = opener {
-            opener(Arc::clone(&group)).await?;
+        if let Some(on_open) = on_open {
+            on_open(Arc::clone(&group)).await?;
         }
-        Ok(Some(Entry::new(group, landing)))
+        Ok(Some(OpenSource::new(group, target)))
     }
 
     fn pool(&self, key: &Arc<str>, spec: Spec) -> Result<Arc<Pool>, RouteError> {
-        Pool::within(Some(Arc::clone(&self.budget)), Arc::clone(key), Arc::new(spec))
+        Pool::new(Arc::clone(key), Arc::new(spec), Some(Arc::clone(&self.budget)))
             .map_err(|cause| RouteErrorKind::Unavailable.because(format!("source {}: {cause}", quoted(key))))
     }
 
@@ -71,17 +72,17 @@ impl OpenCatalog {
         schema: &str,
         keyed: &KeyedParts,
         pool: &Arc<Pool>,
-        opener: Option<&Opener>,
+        on_open: Option<&OnOpen>,
     ) -> Result<bool, RouteError> {
-        let Some(opener) = opener else { return Ok(false) };
+        let Some((on_open, sql)) = on_open.zip(pool.engine().use_only_schema(schema)) else { return Ok(false) };
         let mut spec = Spec::clone(&pool.spec);
-        spec.source = spec.source.on_connect(format!("SET search_path = \"{}\"", schema.replace('"', "\"\"")));
+        spec.source = spec.source.on_connect(sql);
         let narrow = self.pool(&pool.key, spec)?;
         let member = Member::new(Arc::clone(&narrow.spec), Arc::clone(&narrow), Arc::default());
-        let outcome = opener(Arc::new(Group::of_one(member))).await;
+        let outcome = on_open(Arc::new(Group::of_one(member))).await;
         narrow.retire(Duration::from_secs(1)).await;
-        let lease = pool.lease(pool.gate.enter_anyway()).await.map_err(|cause| cause.error)?;
-        match missing_schema(&land(pool, lease, keyed.clone()).await?) {
+        let lease = Lease::acquire(pool, pool.enter_anyway()).await?;
+        match missing_schema(&key_target(pool, lease, keyed.clone()).await?) {
             // It may have failed after that, for want of the rest of the path. It is about to run again.
             None => Ok(true),
             Some(_) => outcome.map(|()| false),
@@ -90,15 +91,17 @@ impl OpenCatalog {
 }
 
 /// Asks on a connection of the pool, so that it counts against the catalog's budget.
-async fn land(pool: &Pool, mut lease: Lease, parts: KeyedParts) -> Result<Landing, RouteError> {
-    lease.care = Care::Ping;
-    let connection = lease.connection().map_err(|error| pool.unreachable(&error).error)?;
-    let place = pool.place_of(connection, &parts.setting_names()).await?;
-    lease.care = Care::None;
-    Ok(Landing::new(parts, place))
+async fn key_target(pool: &Pool, mut lease: Lease, parts: KeyedParts) -> Result<KeyTarget, RouteError> {
+    let mut connection = lease.start(Residue::None).map_err(|error| pool.unreachable(&error))?;
+    let identity = pool.identify_on(&mut *connection, &parts.setting_names()).await?;
+    connection.finish();
+    Ok(KeyTarget::new(parts, identity))
 }
 
 /// The key's own schema, if the server would pass over it to the next one on the path.
-fn missing_schema(Landing { parts, place, .. }: &Landing) -> Option<&String> {
-    parts.schemas.first().filter(|schema| place.as_ref().is_some_and(|place| !place.usable_schemas.contains(schema)))
+fn missing_schema(KeyTarget { parts, identity, .. }: &KeyTarget) -> Option<&String> {
+    parts
+        .schemas
+        .first()
+        .filter(|schema| identity.as_ref().is_some_and(|identity| !identity.usable_schemas.contains(schema)))
 }

@@ -1,4 +1,4 @@
-//! Turns a history into a lineup: check, compile, configure, rehearse.
+//! Turns a stored history of the policy into running versions: check, compile, configure, rehearse.
 
 use std::sync::Arc;
 
@@ -9,9 +9,9 @@ use crate::config::Config;
 use crate::context::Context;
 use crate::dialect::Dialect;
 use crate::error::ConfigError;
-use crate::policy::{Candidate, Directory, Lineup, Package, Program, Question, Shadow, Trial, Version};
+use crate::policy::{Candidate, Deployment, Directory, Package, Program, Question, Shadow, Trial, Version};
 use crate::statement::{Access, Statement, Statements};
-use crate::store::{History, Release, Rollout};
+use crate::store::{PolicyHistory, Rollout, StoredVersion};
 use crate::sync::join;
 
 /// No limit covers compiling, so a process does one at a time.
@@ -34,28 +34,28 @@ pub(crate) async fn compile(package: Package, config: &Config) -> Result<Arc<Pro
     .await
 }
 
-/// What a lineup is made from.
-pub(crate) struct Makings<'a> {
+/// Has all that a deployment is made from.
+pub(crate) struct Deployer<'a> {
     pub(crate) config: &'a Config,
     pub(crate) stores: &'a Stores,
     pub(crate) directory: &'a Arc<dyn Directory>,
-    /// The lineup in use. Its versions are kept where they fit.
-    pub(crate) before: Option<&'a Lineup>,
+    /// The deployment in use. Its versions are kept where they fit.
+    pub(crate) before: Option<&'a Deployment>,
     /// Queries to rehearse a version on before it decides anything. None for one that has been live.
     pub(crate) rehearsal: Option<Vec<(Arc<Statement>, Context)>>,
 }
 
-impl Makings<'_> {
-    pub(crate) async fn lineup(&self, history: &History) -> Result<Lineup, ConfigError> {
+impl Deployer<'_> {
+    pub(crate) async fn deploy(&self, history: &PolicyHistory) -> Result<Deployment, ConfigError> {
         let live = history.live().ok_or_else(|| ConfigError::invalid("the stored history names no live policy"))?;
-        let mut lineup = Lineup::of(self.version(live, true).await?);
-        lineup.on_failure = self.config.policy_rules.on_failure;
+        let mut deployment = Deployment::of(self.version(live, true).await?);
+        deployment.on_failure = self.config.policy_rules.on_failure;
         if let Some(before) = self.before {
-            lineup.alarm = Arc::clone(&before.alarm);
+            deployment.failed = Arc::clone(&before.failed);
         }
         if let Some(release) = history.previous() {
             let version = self.version(release, false).await;
-            lineup.previous =
+            deployment.previous =
                 version.inspect_err(|error| tracing::warn!("there is no policy to fall back on: {error}")).ok();
         }
         if let Some((number, rollout)) = history.candidate
@@ -73,18 +73,18 @@ impl Makings<'_> {
                     Shadow::start(Arc::clone(&version)).map_err(|error| ConfigError::unavailable(error.to_string()))?,
                 )),
             };
-            lineup.candidate = Some(Candidate { version, trial });
+            deployment.candidate = Some(Candidate { version, trial });
         }
         if let Some(before) = self.before {
-            lineup.inherit_figures(before);
+            deployment.inherit_counts(before);
         }
-        Ok(lineup)
+        Ok(deployment)
     }
 
-    async fn version(&self, release: &Release, will_decide: bool) -> Result<Arc<Version>, ConfigError> {
+    async fn version(&self, release: &StoredVersion, will_decide: bool) -> Result<Arc<Version>, ConfigError> {
         let refuse = |cause| ConfigError::invalid(cause).at(format_args!("policy {}", release.name));
         let (settings, limits) = (release.settings.to_string(), self.config.policy_rules.limits);
-        let mut in_use = self.before.into_iter().flat_map(Lineup::versions);
+        let mut in_use = self.before.into_iter().flat_map(Deployment::versions);
         let kept = in_use.find(|version| {
             (&version.program.sha256, &version.settings, version.limits) == (&release.sha256, &settings, limits)
         });
@@ -124,11 +124,11 @@ impl Makings<'_> {
 
 /// So that a host with no traffic yet has something to rehearse on.
 fn plain_queries() -> [(Arc<Statement>, Context); 2] {
-    let read = Statements::new(&[]).get("select 1", Dialect::Postgres);
-    [read, Arc::new(Statement::begin(Access::Write, Dialect::Postgres))].map(|statement| (statement, Context::new()))
+    let read = Statements::new(&[]).get("select 1", Dialect::ASSUMED);
+    [read, Arc::new(Statement::begin(Access::Write, Dialect::ASSUMED))].map(|statement| (statement, Context::new()))
 }
 
-pub(crate) fn runs(version: &Version, release: &Release) -> bool {
+pub(crate) fn runs(version: &Version, release: &StoredVersion) -> bool {
     version.program.sha256 == release.sha256
         && serde_json::from_str(&version.settings).ok().as_ref() == Some(&release.settings)
 }

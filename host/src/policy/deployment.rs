@@ -5,8 +5,8 @@ use std::sync::Arc;
 use sha2::{Digest, Sha256};
 use tokio::sync::Notify;
 
-use super::version::Figures;
-use super::{Answer, Fault, Question, Shadow, Version};
+use super::version::DecisionCounts;
+use super::{Choice, Fault, Question, Shadow, Version};
 use crate::config::OnFailure;
 use crate::context::Context;
 
@@ -14,16 +14,16 @@ use crate::context::Context;
 const MAX_RETIRED: usize = 32;
 
 #[derive(Clone)]
-pub(crate) struct Lineup {
+pub(crate) struct Deployment {
     pub(crate) live: Arc<Version>,
     /// The one that was live before it, kept ready for `on_failure` and for rolling back.
     pub(crate) previous: Option<Arc<Version>>,
     pub(crate) candidate: Option<Candidate>,
     pub(crate) on_failure: OnFailure,
     /// Rung when a decision fails.
-    pub(crate) alarm: Arc<Notify>,
+    pub(crate) failed: Arc<Notify>,
     /// What versions had done when they were unloaded, latest first, each with its module's hash and its settings.
-    retired: Arc<[(Arc<str>, String, Figures)]>,
+    retired: Arc<[(Arc<str>, String, DecisionCounts)]>,
 }
 
 #[derive(Clone)]
@@ -38,14 +38,14 @@ pub(crate) enum Trial {
     Canary { percent: u8 },
 }
 
-impl Lineup {
+impl Deployment {
     pub(crate) fn of(live: Arc<Version>) -> Self {
         Self {
             live,
             previous: None,
             candidate: None,
             on_failure: OnFailure::Error,
-            alarm: Arc::default(),
+            failed: Arc::default(),
             retired: Arc::default(),
         }
     }
@@ -68,19 +68,19 @@ impl Lineup {
     }
 
     /// Keeps the figures of the versions that `before` has and this has not.
-    pub(crate) fn inherit_figures(&mut self, before: &Self) {
+    pub(crate) fn inherit_counts(&mut self, before: &Self) {
         let unloaded = before.versions().filter(|old| !self.versions().any(|kept| Arc::ptr_eq(kept, old)));
-        let unloaded = unloaded.map(|old| (Arc::clone(&old.program.sha256), old.settings.clone(), old.figures()));
+        let unloaded = unloaded.map(|old| (Arc::clone(&old.program.sha256), old.settings.clone(), old.counts()));
         self.retired = unloaded.chain(before.retired.iter().cloned()).take(MAX_RETIRED).collect();
     }
 
-    pub(crate) fn retired_figures(&self, sha256: &str, settings: &str) -> Option<Figures> {
+    pub(crate) fn retired_counts(&self, sha256: &str, settings: &str) -> Option<DecisionCounts> {
         self.retired.iter().find(|old| (&*old.0, &*old.1) == (sha256, settings)).map(|old| old.2)
     }
 
     /// The answer, and the version that gave it.
     #[inline]
-    pub(crate) fn decide(&self, question: Question) -> (Answer, &Arc<Version>) {
+    pub(crate) fn decide(&self, question: Question) -> (Result<Choice, Fault>, &Arc<Version>) {
         let (first, second) = match &self.candidate {
             Some(Candidate { version, trial: Trial::Canary { percent } })
                 if percentile(question.context) < *percent =>
@@ -94,7 +94,7 @@ impl Lineup {
             shadow.offer(question, &answer);
         }
         if let Err(Fault::Failed(_)) = answer {
-            self.alarm.notify_one();
+            self.failed.notify_one();
             if let (OnFailure::Previous, Some(second)) = (self.on_failure, second) {
                 return (second.decide(question), second);
             }

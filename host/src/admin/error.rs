@@ -7,13 +7,13 @@ use axum::response::{IntoResponse, Response};
 use crate::error::{ConfigError, ConfigErrorKind, RouteError, RouteErrorKind};
 use crate::request::error_json;
 
-pub(super) struct Failure {
+pub(super) struct ApiError {
     status: StatusCode,
     kind: &'static str,
     message: String,
 }
 
-impl Failure {
+impl ApiError {
     pub(super) fn new(status: StatusCode, kind: &'static str, message: impl Into<String>) -> Self {
         Self { status, kind, message: message.into() }
     }
@@ -27,7 +27,7 @@ impl Failure {
     }
 }
 
-impl From<RouteError> for Failure {
+impl From<RouteError> for ApiError {
     fn from(error: RouteError) -> Self {
         let status = match error.kind() {
             RouteErrorKind::BadRequest => StatusCode::BAD_REQUEST,
@@ -40,7 +40,7 @@ impl From<RouteError> for Failure {
     }
 }
 
-impl From<ConfigError> for Failure {
+impl From<ConfigError> for ApiError {
     fn from(error: ConfigError) -> Self {
         let kind = match error.kind() {
             ConfigErrorKind::Invalid => RouteErrorKind::BadRequest,
@@ -51,7 +51,7 @@ impl From<ConfigError> for Failure {
     }
 }
 
-impl IntoResponse for Failure {
+impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         (self.status, Json(error_json(self.kind, &self.message))).into_response()
     }

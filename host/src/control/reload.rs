@@ -1,0 +1,90 @@
+//! Reads the configuration again, and applies it.
+
+use std::sync::Arc;
+
+use super::apply::Control;
+use super::stage::Cause;
+use super::state::DesiredState;
+use crate::config::Config;
+use crate::error::{ConfigError, quoted};
+use crate::store::EventKind;
+use crate::sync::lock;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Reload {
+    Asked,
+    /// A watched file has changed, and may be only half written.
+    Noticed,
+}
+
+impl Control {
+    pub(crate) async fn reload(self: &Arc<Self>, why: Reload) -> Result<(), ConfigError> {
+        let reload = move |control: Arc<Self>| async move {
+            let (base, mut watchlist) = control.loader.read_watched().await;
+            let mut state = DesiredState::clone(&control.state.load());
+            // Whatever comes of it, these files have been seen as they are now.
+            if let Ok(config) = state.config() {
+                watchlist.add_password_files(&config);
+            }
+            if base.is_err() {
+                watchlist.keep_watching(&lock(&control.watchlist));
+            }
+            *lock(&control.watchlist) = watchlist;
+
+            let base = Arc::new(base?);
+            check_reloadable(&state.base.config, &base.config, why)?;
+            control.stores.remember(&base.package);
+            if base.policy_entry != state.base.policy_entry {
+                state.configured = base.extend(state.history().clone());
+            }
+            state.base = base;
+            let stage = control.stage(&state, Cause::Reload).await?;
+            if control.stores.shared.load().is_some() {
+                control.fleet.connect(&state.base.config, &control.stores)?;
+            }
+            stage.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+            stage.snapshot.table.catalog.iter().for_each(|catalog| catalog.forget());
+            let event = control.journal.event(
+                EventKind::Reloaded,
+                stage.changed_keys.clone(),
+                "the configuration was read again".into(),
+            );
+            control.publish(state, stage, event).await;
+            control.prune_if_alone().await;
+            Ok(())
+        };
+        self.in_turn(reload)
+            .await
+            .map_err(|error| self.loader.with_file_name(error))
+            .inspect_err(|error| self.journal.reject(error))
+    }
+}
+
+fn check_reloadable(before: &Config, after: &Config, why: Reload) -> Result<(), ConfigError> {
+    for (setting, is_same) in [
+        ("state_dir", before.state_dir == after.state_dir),
+        ("fleet", before.fleet.is_some() == after.fleet.is_some()),
+        ("admin.listen", before.admin.listen == after.admin.listen),
+    ] {
+        if !is_same {
+            tracing::warn!("the change to `{setting}` takes effect at the next start");
+        }
+    }
+    if after.sources.is_empty() && after.catalog.is_none() {
+        return Err(ConfigError::invalid("there is no source"));
+    }
+    // A file that is cut short can still parse, and these are the lines that it must not lose.
+    let unguarded = before.sources.iter().filter(|_| why == Reload::Noticed).find_map(|(key, old)| {
+        let new = after.sources.get(key)?;
+        let lost_tenant = old.tenant.is_some() && new.tenant.is_none() && new.replica_of.is_none();
+        let lost_primary = old.replica_of.is_some() && new.replica_of.is_none();
+        (lost_tenant || lost_primary).then_some((key, if lost_primary { "replica_of" } else { "tenant" }))
+    });
+    match unguarded {
+        Some((key, setting)) => Err(ConfigError::invalid(format!(
+            "this edit takes `{setting}` off source {}, so it waits for an explicit reload",
+            quoted(key)
+        ))),
+        None => Ok(()),
+    }
+}

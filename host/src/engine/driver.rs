@@ -1,0 +1,153 @@
+//! What the three engines that sqlx drives have in common.
+//!
+//! A [`SqlxEngine`] opens [`SqlxConnection`]s. Both are generic, and ask [`Driver`] for whatever
+//! differs between PostgreSQL, MySQL and SQLite.
+
+mod connection;
+mod open;
+mod pool_of_one;
+mod reset;
+mod untyped;
+
+use async_trait::async_trait;
+use futures_util::future::BoxFuture;
+use futures_util::stream::BoxStream;
+use serde_json::Value;
+use sqlx::{Connection as _, Database, Either, Error, Execute, SqlStr};
+
+pub(crate) use self::connection::SqlxConnection;
+pub(crate) use self::open::SqlxEngine;
+pub(super) use self::untyped::run;
+use crate::config::Address;
+use crate::dialect::Dialect;
+
+pub(crate) type ConnectOptions<DB> = <<DB as Database>::Connection as sqlx::Connection>::Options;
+/// One item of a result: a row, or the end of a statement.
+pub(crate) type Step<DB> = Result<Either<<DB as Database>::QueryResult, <DB as Database>::Row>, Error>;
+/// The state on a connection that a reset cannot remove, as rows that can be compared.
+pub(crate) type Leftovers = Vec<Vec<Value>>;
+
+/// One of sqlx's databases.
+#[async_trait]
+pub(crate) trait Driver: Database<Connection: Sync> {
+    const DIALECT: Dialect;
+    /// Makes a connection refuse writes.
+    const SET_READ_ONLY: &'static str;
+    /// Whether sqlx's `fetch_optional` leaves nothing unread on the connection.
+    const FETCH_OPTIONAL_FINISHES: bool = true;
+
+    fn options(address: &Address, is_replica: bool) -> Result<ConnectOptions<Self>, Error>;
+
+    /// The host, port, database and login of an adopted pool.
+    fn address(options: &ConnectOptions<Self>) -> Address;
+
+    /// Whether these options check a certificate's authority and not its name. For that, sqlx asks
+    /// rustls for the process's provider, and panics if two are compiled in and none is installed.
+    fn needs_tls_provider(_options: &ConnectOptions<Self>) -> bool {
+        false
+    }
+
+    /// Whether this database lasts only as long as some connection to it.
+    fn is_in_memory(_address: &Address) -> bool {
+        false
+    }
+
+    /// The statement that begins a read-only transaction, or nothing for a plain `BEGIN`.
+    fn begin_read_only(_is_adopted: bool) -> Option<&'static str> {
+        Some("START TRANSACTION READ ONLY")
+    }
+
+    fn value(row: &Self::Row, index: usize) -> Value;
+
+    fn affected(result: &Self::QueryResult) -> u64;
+
+    /// The text and arguments of `sql` with `key` for its parameter.
+    fn bind(sql: &str, key: &str) -> Result<(String, Self::Arguments), Error>;
+
+    /// Removes what state it can. The connection is used again only if what is left is what it had
+    /// when it was new.
+    async fn reset(connection: &mut Self::Connection, setup: &[String]) -> Result<Leftovers, Error>;
+
+    /// What [`reset`](Self::reset) leaves on a new connection.
+    async fn leftovers_when_new(connection: &mut Self::Connection, setup: &[String]) -> Result<Leftovers, Error> {
+        Self::reset(connection, setup).await
+    }
+
+    /// Whether a connection that may hold state can go back to its adopted pool. As a rule it is
+    /// closed, since a reset would undo that pool's own `after_connect`.
+    async fn may_return_to_adopted(connection: &mut Self::Connection) -> bool {
+        // A write that was cancelled counts as under way until the server has ended it.
+        let _ = connection.ping().await;
+        false
+    }
+
+    /// As [`Connection::is_in_transaction`](super::Connection::is_in_transaction).
+    async fn is_in_transaction(_connection: &mut Self::Connection) -> Option<Result<bool, Error>> {
+        None
+    }
+
+    // The rest spare generic code sqlx's bounds. `forward_to_sqlx!` implements them.
+
+    fn fetch_many<'e, E: Execute<'e, Self> + 'e>(
+        connection: &'e mut Self::Connection,
+        query: E,
+    ) -> BoxStream<'e, Step<Self>>;
+    fn fetch_optional<'e, E: Execute<'e, Self> + 'e>(
+        connection: &'e mut Self::Connection,
+        query: E,
+    ) -> BoxFuture<'e, Result<Option<Self::Row>, Error>>;
+    fn prepare<'e>(
+        connection: &'e mut Self::Connection,
+        sql: SqlStr,
+        types: &'e [Self::TypeInfo],
+    ) -> BoxFuture<'e, Result<Self::Statement, Error>>;
+    fn describe(connection: &mut Self::Connection, sql: SqlStr) -> BoxFuture<'_, Result<sqlx::Describe<Self>, Error>>;
+    fn copy_arguments(arguments: &Self::Arguments) -> Self::Arguments;
+}
+
+/// Implements the parts of [`Driver`] that read the same for every database.
+macro_rules! forward_to_sqlx {
+    () => {
+        fn fetch_many<'e, E: sqlx::Execute<'e, Self> + 'e>(
+            connection: &'e mut Self::Connection,
+            query: E,
+        ) -> futures_util::stream::BoxStream<'e, super::driver::Step<Self>> {
+            sqlx::Executor::fetch_many(connection, query)
+        }
+
+        fn fetch_optional<'e, E: sqlx::Execute<'e, Self> + 'e>(
+            connection: &'e mut Self::Connection,
+            query: E,
+        ) -> futures_util::future::BoxFuture<'e, Result<Option<Self::Row>, sqlx::Error>> {
+            sqlx::Executor::fetch_optional(connection, query)
+        }
+
+        fn prepare<'e>(
+            connection: &'e mut Self::Connection,
+            sql: sqlx::SqlStr,
+            types: &'e [Self::TypeInfo],
+        ) -> futures_util::future::BoxFuture<'e, Result<Self::Statement, sqlx::Error>> {
+            sqlx::Executor::prepare_with(connection, sql, types)
+        }
+
+        fn describe(
+            connection: &mut Self::Connection,
+            sql: sqlx::SqlStr,
+        ) -> futures_util::future::BoxFuture<'_, Result<sqlx::Describe<Self>, sqlx::Error>> {
+            sqlx::Executor::describe(connection, sql)
+        }
+
+        fn copy_arguments(arguments: &Self::Arguments) -> Self::Arguments {
+            arguments.clone()
+        }
+    };
+}
+pub(super) use forward_to_sqlx;
+
+/// A URL that holds only the parameters. sqlx reads those, and the rest is set on its options.
+#[cfg(any(feature = "postgres", feature = "mysql"))]
+pub(super) fn parameters_url(scheme: &str, address: &Address) -> Result<url::Url, Error> {
+    let pairs = address.parameters.iter().map(|(name, value)| (name, value.expose()));
+    url::Url::parse_with_params(&format!("{scheme}://localhost/"), pairs)
+        .map_err(|error| Error::Configuration(error.into()))
+}

@@ -1,0 +1,153 @@
+//! Opens a source's connections through sqlx, and sets them up.
+
+use std::sync::{Arc, Mutex, Once, OnceLock};
+use std::time::Duration;
+
+use futures_util::TryStreamExt;
+use sqlx::{AssertSqlSafe, ConnectOptions as _, Connection as _, Database, Error};
+
+use super::connection::{Owner, SqlxConnection};
+use super::pool_of_one::PoolOfOne;
+use super::reset::Baseline;
+use super::{ConnectOptions, Driver};
+use crate::config::Spec;
+use crate::engine::{Connection, Engine, Failure};
+use crate::sync::lock;
+
+/// Each database's own file implements [`Engine`] for this.
+pub(crate) struct SqlxEngine<DB: Database> {
+    options: ConnectOptions<DB>,
+    needs_tls_provider: bool,
+    adopted: Option<sqlx::Pool<DB>>,
+    /// What runs on each new connection.
+    setup: Arc<[String]>,
+    /// What a message calls the user's statements among those, if there are any.
+    setup_name: Option<&'static str>,
+    /// For a database in memory, a connection that keeps it from being lost.
+    keep_alive: Option<Mutex<Option<DB::Connection>>>,
+    /// So that the warning is given once.
+    cannot_reset: Once,
+}
+
+impl<DB: Driver> SqlxEngine<DB>
+where
+    Self: Engine,
+{
+    pub(in crate::engine) fn boxed(spec: &Spec) -> Result<Box<dyn Engine>, Error> {
+        let adopted = spec.source.adopted.as_ref().and_then(|adopted| adopted.pool.downcast_ref::<sqlx::Pool<DB>>());
+        // A primary's statements may write, and must not do that here.
+        let mut setup = Vec::from_iter(spec.inherits_on_connect.then(|| DB::SET_READ_ONLY.to_owned()));
+        setup.extend(spec.source.setup_statements().iter().map(|sql| sql.expose().to_owned()));
+        setup.extend(spec.is_replica().then(|| DB::SET_READ_ONLY.to_owned()));
+        let options = match adopted {
+            Some(pool) => ConnectOptions::<DB>::clone(&pool.connect_options()),
+            None if spec.source.driver_log => DB::options(&spec.address, spec.is_replica())?,
+            // sqlx logs statements with their literals, which can be passwords.
+            None => DB::options(&spec.address, spec.is_replica())?.disable_statement_logging(),
+        };
+        Ok(Box::new(Self {
+            needs_tls_provider: DB::needs_tls_provider(&options),
+            options,
+            adopted: adopted.cloned(),
+            setup: setup.into(),
+            setup_name: match spec.inherits_on_connect {
+                true => Some("its primary's `on_connect`, which `on_connect = []` would leave out,"),
+                false => (!spec.source.setup_statements().is_empty()).then_some("`on_connect`"),
+            },
+            keep_alive: (adopted.is_none() && DB::is_in_memory(&spec.address)).then(Mutex::default),
+            cannot_reset: Once::new(),
+        }))
+    }
+
+    /// [`Engine::open`], which is the same for all of sqlx's databases.
+    pub(in crate::engine) async fn connect(&self, retry_for: Duration) -> Result<Box<dyn Connection>, Error> {
+        self.install_tls_provider();
+        if let Some(pool) = &self.adopted {
+            return Ok(Box::new(SqlxConnection::new(pool.acquire().await?, Owner::Adopted(pool.clone()))));
+        }
+        if let Some(keep_alive) = self.keep_alive.as_ref().filter(|keep_alive| lock(keep_alive).is_none()) {
+            let connection = self.options.connect().await?;
+            lock(keep_alive).get_or_insert(connection);
+        }
+        let baseline = Baseline { setup: Arc::clone(&self.setup), leftovers: OnceLock::new() };
+        let (pool, connection) = tokio::select! {
+            biased;
+            opened = PoolOfOne::<DB>::open(self.options.clone(), baseline) => opened?,
+            cause = self.cause_of_delay(retry_for) => return Err(cause),
+        };
+        let mut connection = SqlxConnection::new(connection, Owner::Ours(pool));
+        set_up::<DB>(connection.get()?, Arc::clone(&self.setup)).await.map_err(|error| self.in_setup(error))?;
+        if let Err(Error::Database(refusal)) = connection.take_baseline().await {
+            self.cannot_reset.call_once(|| {
+                tracing::warn!(
+                    "a {} source's connections will be closed after each transaction, \
+                     since their state cannot be read: {refusal}",
+                    DB::DIALECT
+                );
+            });
+        }
+        Ok(Box::new(connection))
+    }
+
+    /// A sqlx pool hides why it is still trying to connect. This finds out.
+    async fn cause_of_delay(&self, after: Duration) -> Error {
+        tokio::time::sleep(after).await;
+        match self.options.connect().await {
+            Ok(connection) => {
+                let _ = connection.close().await;
+                std::future::pending().await
+            }
+            Err(error) => error,
+        }
+    }
+
+    /// Names `on_connect` in an error that one of its statements caused.
+    fn in_setup(&self, error: Error) -> Error {
+        match error.as_database_error().zip(self.setup_name) {
+            Some((refusal, name)) if matches!(self.classify(&error), Failure::Other | Failure::NeedsPrimary) => {
+                Error::Configuration(format!("{name} failed: {}", refusal.message()).into())
+            }
+            _ => error,
+        }
+    }
+}
+
+impl<DB: Driver> SqlxEngine<DB> {
+    /// A sqlx pool of one more connection to the source, with its settings. An adopted source gives
+    /// its own pool.
+    #[cfg(any(feature = "postgres", feature = "sea-orm"))]
+    pub(crate) fn dedicated_pool(engine: &dyn Engine, spec: &Arc<Spec>) -> Result<sqlx::Pool<DB>, Error> {
+        use futures_util::FutureExt;
+
+        use super::pool_of_one::{hook, options};
+
+        let engine = (engine as &dyn std::any::Any).downcast_ref::<Self>();
+        let engine = engine.ok_or_else(|| Error::InvalidArgument(format!("the source is not {}", DB::DIALECT)))?;
+        engine.install_tls_provider();
+        let (setup, spec) = (Arc::clone(&engine.setup), Arc::clone(spec));
+        let prepare = hook(move |connection, _| {
+            let spec = Arc::clone(&spec);
+            // sqlx logs this error.
+            let scrub = move |error: Error| Error::Configuration(spec.address.scrub(&error.to_string()).into());
+            set_up::<DB>(connection, Arc::clone(&setup)).map(|done| done.map_err(scrub)).boxed()
+        });
+        let own =
+            || options().test_before_acquire(true).after_connect(prepare).connect_lazy_with(engine.options.clone());
+        Ok(engine.adopted.clone().unwrap_or_else(own))
+    }
+
+    /// As late as can be, since the service may want to install its own, and only the first counts.
+    #[allow(deprecated, reason = "sqlx makes its connections with this provider too")]
+    fn install_tls_provider(&self) {
+        if self.needs_tls_provider && rustls::crypto::CryptoProvider::get_default().is_none() {
+            let _ = rustls::crypto::ring::default_provider().install_default();
+        }
+    }
+}
+
+async fn set_up<DB: Driver>(connection: &mut DB::Connection, setup: Arc<[String]>) -> Result<(), Error> {
+    for sql in setup.iter() {
+        DB::fetch_many(connection, AssertSqlSafe(sql.clone())).try_for_each(|_| std::future::ready(Ok(()))).await?;
+    }
+    Ok(())
+}

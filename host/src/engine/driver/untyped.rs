@@ -1,0 +1,38 @@
+//! Runs SQL on a sqlx connection, with its rows as JSON.
+
+use futures_util::TryStreamExt;
+use sqlx::{AssertSqlSafe, Column, Either, Error, Row};
+
+use super::Driver;
+use crate::engine::rows::Rows;
+
+/// Of several results, the last with rows is kept.
+pub(in crate::engine) async fn run<DB: Driver>(
+    connection: &mut DB::Connection,
+    sql: &str,
+    key: Option<&str>,
+) -> Result<Rows, Error> {
+    let (sql, arguments) = match key {
+        Some(key) => DB::bind(sql, key).map(|(sql, arguments)| (sql, Some(arguments)))?,
+        None => (sql.to_owned(), None),
+    };
+    let mut steps = DB::fetch_many(connection, (AssertSqlSafe(sql), arguments));
+    let mut result = Rows::default();
+    let mut is_first_row = true;
+    while let Some(step) = steps.try_next().await? {
+        match step {
+            Either::Left(done) => {
+                result.affected.push(DB::affected(&done));
+                is_first_row = true;
+            }
+            Either::Right(row) => {
+                if std::mem::take(&mut is_first_row) {
+                    result.columns = row.columns().iter().map(|column| column.name().to_owned()).collect();
+                    result.rows.clear();
+                }
+                result.rows.push((0..row.len()).map(|index| DB::value(&row, index)).collect());
+            }
+        }
+    }
+    Ok(result)
+}

@@ -1,0 +1,86 @@
+//! Explains with a policy that is native code, for `policy dev`.
+
+use std::collections::BTreeMap;
+
+use serde_json::{Map, Value, json};
+
+use super::offline::Offline;
+use crate::context::Context;
+use crate::error::{RouteError, RouteErrorKind};
+use crate::policy::{Choice, Fault, Question, Target};
+use crate::route::{Decider, Route, Snapshot, Work};
+
+impl Offline {
+    /// Where a statement would run if `decide` were the policy. It gets and gives the JSON of the
+    /// SDK's native glue, and the guard applies as ever. No serving router can be given one.
+    pub async fn explain_with(
+        &self,
+        context: &Context,
+        sql: &str,
+        settings: &Value,
+        decide: impl Fn(&Value) -> Value,
+    ) -> Result<Route, RouteError> {
+        let decider = Decider::new(&self.data_plane, context);
+        let (statement, snapshot) = (decider.statement(Work::Sql(sql), None), &decider.snapshot);
+        snapshot.admit(context)?;
+        let ask = |statement| {
+            let question = Question { statement, context, directory: &snapshot.directory };
+            native_answer(&decide(&native_question(snapshot, question, settings)))
+        };
+        let choice = ask(&statement)?;
+        for write in &statement.other_writes {
+            ask(write)?;
+        }
+        let allowed = decider.guard(&statement, choice).await?;
+        Ok(decider.member(statement, allowed, &"native".into(), &[])?.route())
+    }
+}
+
+fn native_question(
+    snapshot: &Snapshot,
+    Question { statement, context, directory }: Question,
+    settings: &Value,
+) -> Value {
+    let variant = |name: &str| name[..1].to_uppercase() + &name[1..];
+    let members = |key: &str| {
+        let describe = |member: crate::policy::Member| {
+            let dialect = format!("{:?}", member.dialect).rsplit("::").next().map(str::to_owned);
+            json!({ "key": member.key, "dialect": dialect, "primary": member.primary, "ready": member.ready,
+                    "lag_ms": member.lag_ms, "in_flight": member.in_flight, "weight": member.weight })
+        };
+        directory.members(key, context).into_iter().map(describe).collect::<Value>()
+    };
+    let by_key = |value: &dyn Fn(&crate::source::Member) -> Value| {
+        snapshot.table.members().map(|member| (member.key.to_string(), value(member))).collect::<Map<_, _>>()
+    };
+    json!({
+        "settings": settings.to_string(),
+        "query": {
+            "access": variant(statement.facts.access.as_str()),
+            "verb": variant(statement.facts.verb.as_str()),
+            "tenant": context.get_tenant(),
+            "hint": context.get_hint(),
+            "caller": context.get_caller(),
+        },
+        "host": {
+            "sql": statement.text,
+            "tables": statement.facts.tables,
+            "attributes": context.attributes().collect::<BTreeMap<_, _>>(),
+            "members": by_key(&|member| members(&member.key)),
+            "labels": by_key(&|member| json!(member.spec.source.labels)),
+            "default_key": directory.default_key(),
+            "now_ms": crate::clock::unix_millis(),
+        },
+    })
+}
+
+fn native_answer(answer: &Value) -> Result<Choice, RouteError> {
+    let text = |pointer| answer.pointer(pointer).and_then(Value::as_str).map(str::to_owned);
+    let target = text("/Ok/Ok/target/Source").map(Target::Source).or(text("/Ok/Ok/target/Group").map(Target::Group));
+    match (target, text("/Ok/Err")) {
+        (Some(target), _) => Ok(Choice { target, reason: text("/Ok/Ok/reason").unwrap_or_default() }),
+        (None, Some(refusal)) => Err(Fault::Refused(refusal).into()),
+        (None, None) => Err(RouteErrorKind::PolicyFailed
+            .because(format!("the policy failed: {}", text("/Err").unwrap_or("it gave no answer".into())))),
+    }
+}

@@ -1,0 +1,20 @@
+//! Parsers on their own, for fuzzers.
+
+use std::path::Path;
+
+use crate::config::{Address, Config, Format, Plan};
+use crate::dialect::Dialect;
+
+/// Reads text as a configuration file with this extension, and checks its table.
+pub fn read_config(text: &str, extension: &str) -> Result<(), String> {
+    let format = Format::of(&Path::new("file").with_extension(extension), text);
+    let mut config = Config::parse(text, format, Path::new("")).map_err(|problem| problem.to_string())?;
+    // Generated text must not have files read.
+    config.sources.values_mut().for_each(|source| source.password = None);
+    Plan::new(&config).map(drop).map_err(|error| error.to_string())
+}
+
+/// Reads a database URL.
+pub fn read_url(url: &str) -> Result<Dialect, String> {
+    Address::parse(url, Path::new(""), &mut Vec::new()).map(|address| address.dialect)
+}

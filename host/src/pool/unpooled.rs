@@ -1,0 +1,64 @@
+//! Connections to a source that are outside its pool and its limits: for checks, probes and listeners.
+
+use std::io::ErrorKind::TimedOut;
+use std::time::Duration;
+
+use tokio::time::timeout;
+
+use super::connections::Pool;
+use super::manager::close;
+use super::unreachable::Unreachable;
+use crate::engine::{Connection, Failure, Identity};
+use crate::error::RouteError;
+
+/// The longest that a check or a probe waits for a connection.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// Shorter than for a query, since a check or a probe is there to find out.
+const RETRY_REFUSED_FOR: Duration = Duration::from_millis(100);
+
+impl Pool {
+    pub(crate) async fn connect(&self) -> Result<Box<dyn Connection>, Unreachable> {
+        let limit = CONNECT_TIMEOUT.min(self.spec.source.pool.acquire_timeout);
+        let silence =
+            || std::io::Error::new(TimedOut, format!("no answer within {}", humantime::format_duration(limit)));
+        let opened = timeout(limit, self.engine().open(RETRY_REFUSED_FOR)).await;
+        opened.unwrap_or_else(|_| Err(silence().into())).map_err(|error| self.unreachable(&error))
+    }
+
+    /// Shows that the source can be reached.
+    pub(crate) async fn check(&self) -> Result<(), RouteError> {
+        let mut connection = self.connect().await?;
+        self.engine().check(&mut *connection).await.map_err(|error| self.unreachable(&error))?;
+        if !self.is_adopted() {
+            close(connection).await;
+        }
+        Ok(())
+    }
+
+    /// Whether its server is running, even if it has no connection to spare.
+    pub(crate) async fn is_up(&self) -> bool {
+        self.connect().await.err().is_none_or(|cause| cause.failure == Some(Failure::Full))
+    }
+
+    /// What a new connection reaches.
+    pub(crate) async fn identify(&self, settings: &[String]) -> Result<Option<Identity>, RouteError> {
+        self.identify_on(&mut *self.connect().await?, settings).await
+    }
+
+    /// What one of its connections has reached.
+    pub(crate) async fn identify_on(
+        &self,
+        connection: &mut dyn Connection,
+        settings: &[String],
+    ) -> Result<Option<Identity>, RouteError> {
+        let identity = timeout(CONNECT_TIMEOUT, self.engine().identify(connection, settings)).await;
+        let identity = identity.unwrap_or_else(|_| Err(std::io::Error::from(TimedOut).into()));
+        identity.map_err(|error| self.unreachable(&error).error)
+    }
+
+    /// A sqlx pool of one more connection, for what takes no other type.
+    #[cfg(any(feature = "postgres", all(feature = "sea-orm", feature = "_sqlx")))]
+    pub(crate) fn dedicated<DB: crate::engine::driver::Driver>(&self) -> Result<sqlx::Pool<DB>, sqlx::Error> {
+        crate::engine::driver::SqlxEngine::dedicated_pool(self.engine(), &self.spec)
+    }
+}

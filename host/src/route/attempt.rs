@@ -1,0 +1,78 @@
+//! Runs a handle's operation on a leased connection, once.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use super::decision::Decision;
+use super::retry::{Retries, SILENCE, Setback};
+use crate::pool::{InUse, Lease};
+
+/// What a handle does with a connection. It is run again for each attempt.
+pub(crate) trait Operation: Send {
+    type Output: Send;
+
+    fn run(
+        &mut self,
+        lease: &mut Lease,
+        attempt: &Attempt<'_>,
+    ) -> impl Future<Output = Result<Self::Output, sqlx::Error>> + Send;
+}
+
+/// Sends nothing: for a caller that only wants the connection.
+impl Operation for () {
+    type Output = ();
+
+    async fn run(&mut self, _: &mut Lease, _: &Attempt<'_>) -> Result<(), sqlx::Error> {
+        Ok(())
+    }
+}
+
+pub(crate) struct Attempt<'a> {
+    pub(crate) decision: &'a Decision,
+    /// Whether another may follow, so that the operation has to keep its arguments.
+    pub(crate) is_repeatable: bool,
+    has_answered: AtomicBool,
+}
+
+impl Attempt<'_> {
+    /// The connection, for the statement that was decided on.
+    pub(crate) fn start<'l>(&self, lease: &'l mut Lease) -> Result<InUse<'l>, sqlx::Error> {
+        lease.start(self.decision.statement.facts.residue)
+    }
+
+    /// Says that part of the answer is going to the caller, after which the query stays where it is.
+    pub(crate) fn note_answer(&self) {
+        self.has_answered.store(true, Relaxed);
+    }
+}
+
+/// Gives the lease back with the output. After an error, it has been released.
+pub(super) async fn run<O: Operation>(
+    operation: &mut O,
+    mut lease: Lease,
+    decision: &Decision,
+    retries: &mut Retries,
+) -> Result<(O::Output, Lease), Setback> {
+    retries.start_step();
+    let attempt =
+        Attempt { decision, is_repeatable: retries.is_repeatable(decision), has_answered: AtomicBool::new(false) };
+    let silence = async {
+        retries.replica_down(decision).await;
+        if attempt.has_answered.load(Relaxed) {
+            std::future::pending::<()>().await;
+        }
+    };
+    let outcome = tokio::select! {
+        biased;
+        outcome = operation.run(&mut lease, &attempt) => outcome,
+        () = silence => Err(std::io::Error::new(std::io::ErrorKind::TimedOut, SILENCE).into()),
+    };
+    let error = match outcome {
+        Ok(output) => return Ok((output, lease)),
+        Err(error) => error,
+    };
+    let failure = decision.member().pool.engine().classify(&error);
+    if failure.ends_connection() {
+        lease.discard();
+    }
+    Err(if attempt.has_answered.into_inner() { Setback::FailedMidway(error) } else { Setback::Failed(error, failure) })
+}

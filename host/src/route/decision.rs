@@ -1,0 +1,94 @@
+//! What is routed, and where it goes.
+//!
+//! A policy gives a `Choice`: a key and a reason. The host turns that into a [`Decision`], which
+//! has the member itself. A service sees a decision as a [`Route`].
+
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use crate::dialect::Dialect;
+use crate::error::{RouteError, RouteErrorKind, quoted};
+use crate::source::{Group, Member};
+use crate::statement::{Access, Statement};
+
+/// What a query wants a connection for.
+#[derive(Clone, Copy)]
+pub(crate) enum Work<'a> {
+    Sql(&'a str),
+    /// A transaction, or a connection taken without SQL.
+    Connection(Access),
+}
+
+#[derive(Clone)]
+pub(crate) struct Decision {
+    pub(crate) statement: Arc<Statement>,
+    pub(crate) group: Arc<Group>,
+    /// The index of the replica, or nothing for the primary.
+    pub(crate) replica: Option<usize>,
+    /// The host chose the member, and may choose another.
+    pub(crate) is_by_group: bool,
+    /// The statement's own, or `Write` once a replica has refused it.
+    pub(crate) access: Access,
+    pub(crate) reason: String,
+    pub(crate) policy: Arc<str>,
+}
+
+impl Decision {
+    /// For a handle that asks no policy. `wanted` is its dialect, if it has one.
+    pub(super) fn direct(group: &Arc<Group>, work: Work, wanted: Option<Dialect>) -> Result<Self, RouteError> {
+        let dialect = group.primary.pool.dialect();
+        if let Some(wanted) = wanted.filter(|wanted| *wanted != dialect) {
+            let key = quoted(&group.primary.key);
+            return Err(
+                RouteErrorKind::BadRequest.because(format!("this is a {wanted} handle, and source {key} is {dialect}"))
+            );
+        }
+        let statement = Arc::new(match work {
+            Work::Sql(text) => Statement::unread(text, dialect),
+            Work::Connection(access) => Statement::begin(access, dialect),
+        });
+        Ok(Self {
+            access: statement.facts.access,
+            statement,
+            group: Arc::clone(group),
+            replica: None,
+            is_by_group: false,
+            reason: "pinned".into(),
+            policy: Arc::default(),
+        })
+    }
+
+    pub(crate) fn member(&self) -> &Member {
+        self.group.member(self.replica)
+    }
+
+    pub(crate) fn route(&self) -> Route {
+        Route {
+            source: self.member().key.to_string(),
+            group: self.group.primary.key.to_string(),
+            reason: self.reason.clone(),
+            access: self.statement.facts.access,
+            tables: self.statement.facts.tables.clone(),
+            policy: self.policy.to_string(),
+        }
+    }
+}
+
+/// Where a statement runs, and why.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Route {
+    /// The key of the source.
+    pub source: String,
+    /// The key of that source's primary, which is its own if it is one.
+    pub group: String,
+    /// The policy's reason.
+    pub reason: String,
+    /// What the statement needs.
+    pub access: Access,
+    /// The tables that it names.
+    pub tables: Vec<String>,
+    /// The SHA-256 of the policy that decided.
+    pub policy: String,
+}

@@ -1,0 +1,209 @@
+//! What stopped an attempt, and whether the query is tried again.
+//!
+//! A query that was never sent can always go round again. One that was sent goes again only if it
+//! is a read or a `BEGIN`, and none of its answer has reached the caller.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use super::decider::yield_if_policy_failed;
+use super::decision::Decision;
+use super::metrics::Metrics;
+use super::telemetry::{self, SLOW, Telemetry};
+use crate::engine::Failure;
+use crate::error::RouteError;
+use crate::pool::Unreachable;
+use crate::server::Condition;
+use crate::statement::Access;
+
+/// How often a query may be sent again. Enough for two dead replicas and a stale connection.
+const MAX_RESENDS: usize = 4;
+/// The longest pause before a primary that is restarting or full is tried again.
+const RECONNECT_PAUSE: Duration = Duration::from_millis(100);
+pub(super) const SILENCE: &str = "the replica stopped answering";
+
+/// Why an attempt gave no answer.
+pub(super) enum Setback {
+    /// There is nowhere to send it.
+    Unroutable(RouteError),
+    /// The decision no longer holds: its source has left the table, or speaks another dialect.
+    Outdated,
+    /// It waited for a pause to end, or for a source that has since been replaced.
+    WaitedForChange,
+    /// It waited for `on_open`, whose changes no replica need have yet.
+    WaitedForOnOpen,
+    NoConnection(Unreachable),
+    /// The database or its driver failed it, before any of the answer reached the caller.
+    Failed(sqlx::Error, Failure),
+    /// The same, after some of it did.
+    FailedMidway(sqlx::Error),
+}
+
+impl From<RouteError> for Setback {
+    fn from(error: RouteError) -> Self {
+        Self::Unroutable(error)
+    }
+}
+
+/// What a query's earlier attempts mean for its next.
+pub(super) struct Retries {
+    pub(super) failed_replicas: Vec<Arc<str>>,
+    resends: usize,
+    eligible: Eligible,
+    /// When the present step began: the wait for a connection, or the statement's run on it.
+    step_started: Instant,
+    /// While it waits for a server that is restarting or full: until when, and the error to give then.
+    outage: Option<Box<(Instant, RouteError)>>,
+}
+
+/// Which members the host may choose from.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Eligible {
+    Any,
+    Primary,
+    /// A replica has refused the statement, so it counts as a write.
+    PrimaryAsWrite,
+}
+
+impl Retries {
+    pub(super) fn new(started: Instant) -> Self {
+        Self { failed_replicas: Vec::new(), resends: 0, eligible: Eligible::Any, step_started: started, outage: None }
+    }
+
+    /// `Ok` means try again. `decision` is the attempt's, if it got that far.
+    pub(super) async fn recover(
+        &mut self,
+        setback: Setback,
+        decision: Option<&Decision>,
+        telemetry: &mut Telemetry,
+        metrics: Option<&Metrics>,
+    ) -> Result<(), sqlx::Error> {
+        match (setback, decision) {
+            (Setback::Outdated, _) => {}
+            // A change takes as long as it takes, and is not counted against `acquire_timeout`.
+            (Setback::WaitedForChange, _) => self.start_step(),
+            (Setback::WaitedForOnOpen, _) => self.eligible = self.eligible.max(Eligible::Primary),
+            (Setback::NoConnection(Unreachable { error, failure: Some(_) }), Some(decision))
+                if self.can_move(decision) =>
+            {
+                self.resend(decision, error.message(), metrics);
+            }
+            (Setback::NoConnection(Unreachable { error, .. }) | Setback::Unroutable(error), _) => {
+                self.wait_out(error).await.map_err(|error| telemetry.unrouted(error))?;
+            }
+            (Setback::Failed(error, failure), Some(decision)) => {
+                if !self.may_resend(&error, failure, decision, metrics).await {
+                    return Err(telemetry.failed(error));
+                }
+            }
+            (Setback::Failed(error, _) | Setback::FailedMidway(error), _) => return Err(telemetry.failed(error)),
+        }
+        Ok(())
+    }
+
+    async fn may_resend(
+        &mut self,
+        error: &sqlx::Error,
+        failure: Failure,
+        decision: &Decision,
+        metrics: Option<&Metrics>,
+    ) -> bool {
+        let cause = decision.member().spec.address.scrub(&error.to_string());
+        match failure {
+            Failure::Terminated if self.is_repeatable(decision) && self.was_stopped_on_purpose(decision).await => {
+                telemetry::warn(
+                    decision,
+                    &cause,
+                    "a long read was ended on a server that is up, and is not sent again",
+                );
+                return false;
+            }
+            _ if failure.ends_connection() && self.is_repeatable(decision) => self.resend(decision, &cause, metrics),
+            Failure::Conflict if self.can_move(decision) => self.resend(decision, &cause, metrics),
+            Failure::NeedsPrimary if self.can_move(decision) => {
+                telemetry::warn(decision, &cause, "a statement is sent again");
+                self.eligible = Eligible::PrimaryAsWrite;
+                self.start_step();
+            }
+            _ => return false,
+        }
+        true
+    }
+
+    fn resend(&mut self, decision: &Decision, cause: &str, metrics: Option<&Metrics>) {
+        telemetry::warn(decision, cause, "a statement is sent again");
+        metrics.inspect(|metrics| _ = metrics.retries.fetch_add(1, Relaxed));
+        self.resends += 1;
+        self.failed_replicas.extend(decision.replica.map(|_| Arc::clone(&decision.member().key)));
+        self.start_step();
+    }
+
+    /// A shutdown ends sessions just as an operator does, and a connection that was ended while idle
+    /// fails at once. So it takes a long statement on a server that is still up.
+    async fn was_stopped_on_purpose(&self, decision: &Decision) -> bool {
+        !decision.statement.text.is_empty() && self.step_elapsed() > SLOW && decision.member().pool.is_up().await
+    }
+
+    /// Pauses before another try, if the cause may pass and there is time left.
+    async fn wait_out(&mut self, error: RouteError) -> Result<(), RouteError> {
+        let deadline = error.retry_for.map(|limit| self.step_started + limit);
+        let Some(deadline) = deadline.filter(|deadline| *deadline > Instant::now()) else {
+            yield_if_policy_failed(&error).await;
+            return Err(error);
+        };
+        tokio::time::sleep(RECONNECT_PAUSE.mul_f32(fastrand::f32())).await;
+        self.outage = Some(Box::new((deadline, error)));
+        Ok(())
+    }
+
+    /// Moves a decision to the primary, if an earlier attempt calls for that.
+    pub(super) fn redirect(&self, mut decision: Decision) -> Decision {
+        match self.eligible {
+            Eligible::Primary if decision.is_by_group => decision.replica = None,
+            Eligible::PrimaryAsWrite if decision.is_by_group => {
+                (decision.replica, decision.access) = (None, Access::Write)
+            }
+            _ => {}
+        }
+        decision
+    }
+
+    pub(super) fn was_refused(&self) -> bool {
+        self.eligible == Eligible::PrimaryAsWrite
+    }
+
+    /// Whether sending it twice would do no harm.
+    pub(super) fn is_repeatable(&self, decision: &Decision) -> bool {
+        self.resends < MAX_RESENDS && (decision.access == Access::Read || decision.statement.text.is_empty())
+    }
+
+    /// Whether it is on a replica that the host chose, and may leave it for another member.
+    fn can_move(&self, decision: &Decision) -> bool {
+        decision.is_by_group && decision.replica.is_some() && self.resends < MAX_RESENDS
+    }
+
+    /// Ends when the query could move and its replica has stopped answering its probe. It may never end.
+    pub(super) async fn replica_down(&self, decision: &Decision) {
+        match decision.member().health.as_ref().filter(|_| self.can_move(decision)) {
+            Some(health) => health.until(|condition| condition == Condition::Down).await,
+            None => std::future::pending().await,
+        }
+    }
+
+    /// During an outage, ends `work` when the query's time is up. The caller pins it, since each
+    /// future that took it by value would hold a copy.
+    pub(super) async fn in_time<T>(&self, work: Pin<&mut impl Future<Output = T>>) -> Result<T, RouteError> {
+        let Some((deadline, error)) = self.outage.as_deref() else { return Ok(work.await) };
+        Box::pin(tokio::time::timeout_at((*deadline).into(), work)).await.map_err(|_| error.clone())
+    }
+
+    pub(super) fn start_step(&mut self) {
+        (self.step_started, self.outage) = (Instant::now(), None);
+    }
+
+    pub(super) fn step_elapsed(&self) -> Duration {
+        self.step_started.elapsed()
+    }
+}

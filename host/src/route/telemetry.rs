@@ -1,0 +1,109 @@
+//! Counts, traces, logs and records one query.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use tracing::Span;
+use tracing::field::Empty;
+
+use super::data_plane::DataPlane;
+use super::decision::Decision;
+use crate::context::Context;
+use crate::error::{RouteError, RouteErrorKind, clip};
+use crate::statement::Statement;
+
+/// A statement that runs for this long is logged, and if it is then terminated, that is taken as meant.
+pub(super) const SLOW: Duration = Duration::from_secs(1);
+/// How much of a statement a span or a log line holds.
+const MAX_SHOWN_BYTES: usize = 4096;
+
+pub(super) struct Telemetry {
+    pub(super) started: Instant,
+    span: Span,
+    error: Option<Stopped>,
+}
+
+/// What ended a query in an error.
+#[derive(Clone, Copy)]
+enum Stopped {
+    ByHost(RouteErrorKind),
+    ByDatabase,
+}
+
+impl Telemetry {
+    pub(super) fn start() -> Self {
+        let span = tracing::info_span!(
+            "db.query",
+            otel.kind = "client",
+            db.system.name = Empty,
+            db.namespace = Empty,
+            db.operation.name = Empty,
+            db.query.text = Empty,
+            "error.type" = Empty,
+            pointsman.source = Empty,
+            pointsman.reason = Empty,
+            pointsman.policy = Empty,
+        );
+        Self { started: Instant::now(), span, error: None }
+    }
+
+    /// Notes that the query reached no database.
+    pub(super) fn unrouted(&mut self, error: RouteError) -> sqlx::Error {
+        self.error = Some(Stopped::ByHost(error.kind()));
+        self.span.record("error.type", error.kind().as_str());
+        error.into()
+    }
+
+    /// Notes that a database or its driver failed the query.
+    pub(super) fn failed(&mut self, error: sqlx::Error) -> sqlx::Error {
+        self.error = Some(Stopped::ByDatabase);
+        let code = error.as_database_error().and_then(|error| error.code());
+        self.span.record("error.type", code.as_deref().unwrap_or("driver"));
+        error
+    }
+
+    /// However the query ended, this is called once. `decision` is that of its last attempt.
+    pub(super) fn report(&self, data_plane: &DataPlane, decision: Option<&Decision>, context: &Context) {
+        if let Some(Stopped::ByHost(kind)) = self.error {
+            data_plane.metrics.routing_errors[kind as usize].fetch_add(1, Relaxed);
+            return;
+        }
+        let Some(decision) = decision else { return };
+        let (member, statement) = (decision.member(), &decision.statement);
+        data_plane.metrics.count(member, decision.access, self.started.elapsed(), self.error.is_some());
+        if !self.span.is_disabled() {
+            self.span.record("db.system.name", statement.dialect.system_name());
+            self.span.record("db.namespace", member.spec.address.database.as_deref());
+            self.span.record("db.operation.name", statement.facts.verb.as_str());
+            self.span.record("db.query.text", clip(statement.masked(), MAX_SHOWN_BYTES));
+            self.span.record("pointsman.source", &*member.key);
+            self.span.record("pointsman.reason", &decision.reason);
+            self.span.record("pointsman.policy", &*decision.policy);
+        }
+        let snapshot = data_plane.snapshot.load();
+        if snapshot.settings.log {
+            let sql = shown(statement);
+            tracing::info!(target: "pointsman::sql", source = &*member.key, reason = decision.reason, sql);
+        }
+        if let Some(recorder) = &snapshot.recorder {
+            recorder.record(decision, context);
+        }
+    }
+}
+
+pub(super) fn warn(decision: &Decision, cause: &str, message: &str) {
+    let (source, sql) = (&*decision.member().key, shown(&decision.statement));
+    tracing::warn!(source, sql, cause, "{message}");
+}
+
+pub(super) fn warn_if_slow(decision: &Decision, elapsed: Duration) {
+    if elapsed > SLOW {
+        let (source, sql) = (&*decision.member().key, shown(&decision.statement));
+        tracing::warn!(target: "pointsman::slow", source, sql, ?elapsed, "slow statement");
+    }
+}
+
+/// A statement as a log line has it.
+fn shown(statement: &Statement) -> &str {
+    if statement.text.is_empty() { "begin" } else { clip(statement.masked(), MAX_SHOWN_BYTES) }
+}

@@ -1,0 +1,77 @@
+//! The sources that the configuration names, by key.
+
+use std::sync::Arc;
+
+use compact_str::CompactString;
+use foldhash::HashMap;
+
+use super::group::{Group, Member};
+
+#[derive(Default)]
+pub(crate) struct Declared {
+    by_key: HashMap<CompactString, MemberRef>,
+    /// In the order of their keys.
+    pub(crate) groups: Vec<Arc<Group>>,
+    pub(crate) default: Option<String>,
+    /// One more than that of the table before.
+    pub(super) generation: u64,
+}
+
+impl Declared {
+    pub(super) fn new(groups: Vec<Arc<Group>>, default: Option<String>, generation: u64) -> Self {
+        let mut by_key = HashMap::default();
+        for group in &groups {
+            for (index, member) in group.members().enumerate() {
+                by_key.insert((*member.key).into(), MemberRef::new(Arc::clone(group), index.checked_sub(1)));
+            }
+        }
+        Self { by_key, groups, default, generation }
+    }
+
+    #[inline]
+    pub(crate) fn get(&self, key: &str) -> Option<&MemberRef> {
+        self.by_key.get(key)
+    }
+
+    pub(crate) fn members(&self) -> impl Iterator<Item = &Member> {
+        self.groups.iter().flat_map(|group| group.members())
+    }
+}
+
+/// One member of a group. It has its own copy of what a decision asks first, since with thousands
+/// of sources each pointer that is followed is a cache miss.
+#[derive(Clone)]
+pub(crate) struct MemberRef {
+    pub(crate) group: Arc<Group>,
+    /// Its index among the replicas, or nothing for the primary.
+    pub(crate) replica: Option<usize>,
+    tenant: Option<CompactString>,
+    has_replicas: bool,
+}
+
+impl MemberRef {
+    fn new(group: Arc<Group>, replica: Option<usize>) -> Self {
+        let tenant = group.member(replica).tenant().map(CompactString::from);
+        let has_replicas = replica.is_none() && !group.replicas.is_empty();
+        Self { group, replica, tenant, has_replicas }
+    }
+
+    pub(crate) fn primary_of(group: Arc<Group>) -> Self {
+        Self::new(group, None)
+    }
+
+    #[inline]
+    pub(crate) fn tenant(&self) -> Option<&str> {
+        self.tenant.as_deref()
+    }
+
+    /// Whether it is a primary with replicas.
+    #[inline]
+    pub(crate) fn has_replicas(&self) -> bool {
+        self.has_replicas
+    }
+
+    pub(crate) fn member(&self) -> &Member {
+        self.group.member(self.replica)
+    }
+}
