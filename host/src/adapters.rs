@@ -1,4 +1,6 @@
-//! Pointsman in the habits of other libraries.
+//! Fits Pointsman to other libraries: SeaORM's traits, a tower layer, and the `#[route]` attribute.
+//!
+//! Each is behind a feature. It makes a context or calls a handle, and routes nothing itself.
 
 #[cfg(feature = "macros")]
 pub mod attribute;

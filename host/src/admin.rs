@@ -1,8 +1,12 @@
 //! The admin API and its console.
+//!
+//! Each route is a thin layer over a method of [`Router`], behind one bearer token. The console is
+//! static files that call those routes.
 
 mod console;
 mod error;
-mod prometheus;
+mod metrics;
+mod page;
 mod routes;
 
 use std::net::SocketAddr;
@@ -56,7 +60,7 @@ impl Router {
 
     /// The metrics in Prometheus's text format, for a service that has its own `/metrics`.
     pub fn metrics(&self) -> String {
-        prometheus::render(self)
+        metrics::render(self)
     }
 }
 

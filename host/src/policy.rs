@@ -1,7 +1,11 @@
-//! Runs policies in their sandbox. This is the only folder that names wasmtime.
+//! Runs policies in their sandbox. It knows no database, and no other module runs wasmtime.
 //!
-//! A [`Program`] is a compiled component. With settings it is a [`Version`], which keeps one
-//! instance for each thread that asks it. A [`Deployment`] says which versions are in use.
+//! A [`Package`] is a component's bytes, and a [`Program`] is those compiled. With settings it is a
+//! [`Version`], which keeps one instance for each thread that asks it. A [`Deployment`] says which
+//! versions are in use: the live one, the one before it, and a shadow or a canary.
+//!
+//! A policy is asked a [`Question`], and gives a [`Choice`] or a [`Fault`]. The functions that it
+//! can call are in `bindings`, and all that they know of the sources is a [`Directory`].
 
 mod bindings;
 mod checkpoints;

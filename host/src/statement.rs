@@ -1,11 +1,15 @@
 //! What a statement's text says about where it can run.
 //!
-//! The text is cut into tokens by the engine's own rules for comments and quotes (`lexer`), and its
-//! writes are given one spelling (`writes`). Keywords can then show that it needs the primary (`keywords`). Only a full parse can show that
-//! it does not (`tree`). Whatever neither shows is [`Access::Unknown`].
+//! A [`Statement`] is a text with its [`Facts`], and [`Statements`] caches the recent ones.
+//!
+//! The text is cut into tokens by its dialect's rules for comments and quotes (`lexer`), and its
+//! writes are given one spelling (`writes`). Keywords can then show that it needs the primary
+//! (`keywords`). Only a full parse can show that it does not (`tree`). Whatever neither shows is
+//! [`Access::Unknown`].
 
 mod cache;
 mod canonical;
+mod facts;
 mod functions;
 mod keywords;
 mod lexer;
@@ -18,27 +22,23 @@ mod tests;
 mod tree;
 mod writes;
 
-use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::atomic::AtomicU32;
 use std::sync::{Arc, OnceLock};
 
 use serde::{Deserialize, Serialize};
 
-use self::cache::{Cache, Entry};
-use self::lexer::{Conditionals, Lexed, Token};
+use self::cache::{Cache, Cached};
+pub(crate) use self::facts::Facts;
 #[cfg(feature = "sql-server")]
 pub(crate) use self::script::gives_only_a_count;
 use self::script::mask_literals;
 pub use self::script::split_script;
-use self::tree::{Parsed, Shapes};
+use self::tree::Shapes;
 use crate::dialect::Dialect;
 
 /// Of a longer text only the first tokens are read, so that no statement can hold up the caller's thread.
 const MAX_TEXT_BYTES: usize = 1 << 20;
-const LONG_TEXT_TOKENS: usize = 4096;
-/// How deeply strings that hold SQL are looked into: a block, and what that executes.
-const MAX_EMBEDDING: usize = 2;
 
 /// What a statement needs from a database, as far as its text shows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -151,108 +151,6 @@ impl Effect {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Facts {
-    pub(crate) access: Access,
-    pub(crate) verb: Verb,
-    pub(crate) tables: Vec<String>,
-    pub(crate) residue: Residue,
-    pub(crate) boundary: Option<Boundary>,
-    /// Each verb of the text that may write, with the tables of the statements that have it.
-    writes: BTreeMap<Verb, Vec<String>>,
-}
-
-impl Facts {
-    fn new(verb: Verb, Effect { access, residue }: Effect) -> Self {
-        let writes = BTreeMap::from_iter(verb.may_write().then(|| (verb, Vec::new())));
-        Self { access, verb, tables: Vec::new(), residue, boundary: None, writes }
-    }
-
-    fn of(text: &str, dialect: Dialect, shapes: &Shapes) -> Self {
-        let is_long = text.len() > MAX_TEXT_BYTES;
-        let limit = if is_long { LONG_TEXT_TOKENS } else { usize::MAX };
-        let lexed = lexer::lex_start(text, dialect, Conditionals::Run, limit);
-        // Whether `/*!80000 ... */` runs depends on the server's version: allow for both.
-        let without = lexed.has_conditionals.then(|| lexer::lex_start(text, dialect, Conditionals::Skip, limit));
-        let mut facts = Self::of_tokens(lexed, dialect, shapes);
-        if let Some(without) = without.filter(|without| !without.tokens.is_empty()) {
-            facts = facts.then(Self::of_tokens(without, dialect, shapes));
-        }
-        if is_long {
-            facts = Self { boundary: None, ..facts.then(Self::new(Verb::Other, Effect::OPAQUE)) };
-        }
-        for tables in facts.writes.values_mut().chain([&mut facts.tables]) {
-            tables.sort_unstable();
-            tables.dedup();
-        }
-        facts
-    }
-
-    fn of_tokens(Lexed { mut tokens, is_doubtful, .. }: Lexed, dialect: Dialect, shapes: &Shapes) -> Self {
-        writes::normalise(&mut tokens, dialect);
-        let facts = script::statements(&tokens, dialect)
-            .map(|range| Self::of_one(&tokens[range], dialect, shapes))
-            .reduce(Self::then)
-            .unwrap_or(Self::new(Verb::Other, Effect::LOCAL));
-        if is_doubtful { facts.then(Self::new(Verb::Other, Effect::OPAQUE)) } else { facts }
-    }
-
-    fn of_one(tokens: &[Token], dialect: Dialect, shapes: &Shapes) -> Self {
-        let shown = keywords::scan(tokens, dialect);
-        let facts = Self { boundary: shown.boundary, ..Self::new(shown.verb, shown.effect) };
-        let body = shown.body.unwrap_or(tokens);
-        let guess = || Self::guess(body, dialect, 0);
-        let mut facts = match shown.body.map(|body| shapes.inspect(body, dialect)) {
-            None => facts.then(guess()),
-            Some(None) => facts.then(Self::new(Verb::Other, Effect::OPAQUE)).then(guess()),
-            Some(Some(Parsed { effect, tables, writes, is_query_or_write })) => {
-                let is_whole = match is_query_or_write {
-                    true => !tables.is_empty() || effect.access == Access::Read,
-                    false => !tables.is_empty() && shown.verb == Verb::Ddl && lexer::bare_at(body, 0) != "alter",
-                };
-                let verb = if is_query_or_write { Verb::Select } else { Verb::Other };
-                let facts = writes.into_iter().fold(facts, Self::then_write);
-                let facts = facts.then(Self { tables, ..Self::new(verb, effect) });
-                if is_whole { facts } else { facts.then(guess()) }
-            }
-        };
-        // `CREATE TABLE ... AS` runs its query. Any other definition only stores the writes in it.
-        if shown.verb == Verb::Ddl && !body.iter().take(4).any(|token| token.bare() == "table") {
-            facts.writes.retain(|verb, _| *verb == Verb::Ddl);
-        }
-        facts.writes.values_mut().for_each(|tables| tables.clone_from(&facts.tables));
-        facts
-    }
-
-    /// What keywords suggest of a statement that is not understood. It errs towards the gravest
-    /// verb, and towards naming a table. `depth` counts the strings that the statement is inside.
-    fn guess(tokens: &[Token], dialect: Dialect, depth: usize) -> Self {
-        let facts = writes::verbs(tokens, dialect).fold(Self::new(Verb::Other, Effect::READ), Self::then_write);
-        let facts = Self { tables: tables::guess(tokens, dialect), ..facts };
-        let embedded = writes::embedded_code(tokens, dialect, depth > 0).into_iter().filter(|_| depth < MAX_EMBEDDING);
-        embedded.fold(facts, |facts, code| {
-            let mut tokens = lexer::lex(crate::error::clip(&code, MAX_TEXT_BYTES), dialect, Conditionals::Run).tokens;
-            writes::normalise(&mut tokens, dialect);
-            facts.then(Self::guess(&tokens, dialect, depth + 1))
-        })
-    }
-
-    /// The facts of this statement followed by `next`.
-    fn then(mut self, next: Self) -> Self {
-        self.verb = self.verb.graver(next.verb);
-        self.access = self.access.and(next.access);
-        self.residue = self.residue.max(next.residue);
-        self.boundary = next.boundary.or(self.boundary);
-        self.tables.extend(next.tables);
-        next.writes.into_iter().for_each(|(verb, tables)| self.writes.entry(verb).or_default().extend(tables));
-        self
-    }
-
-    fn then_write(self, verb: Verb) -> Self {
-        self.then(Self::new(verb, Effect::WRITE))
-    }
-}
-
 /// A text with its facts.
 #[derive(Debug)]
 pub(crate) struct Statement {
@@ -314,7 +212,7 @@ impl Statement {
     }
 }
 
-impl Entry for Statement {
+impl Cached for Statement {
     fn text(&self) -> &str {
         &self.text
     }

@@ -1,7 +1,8 @@
 //! Keeps run-time changes: in an embedded SQLite file, and for a fleet in PostgreSQL too.
 //!
-//! Both have the same tables. The [`Ledger`] is one document, replaced only by a transaction that
-//! names the revision before it, so that concurrent changes end in one order everywhere.
+//! Both have the same tables. The [`Ledger`] is one document with every run-time change. It is
+//! replaced only by a transaction that names the revision before it. This module only loads and
+//! saves: what a host does when its copy and the store differ is in `control/reconcile.rs`.
 
 mod event;
 #[cfg(feature = "postgres")]

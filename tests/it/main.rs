@@ -15,6 +15,7 @@ mod grants;
 mod guard;
 mod inheritance;
 mod languages;
+mod layers;
 mod manual;
 mod passwords;
 mod pool;

@@ -5,6 +5,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::Poll;
 
+use cookie::Cookie;
 use futures_util::future::BoxFuture;
 use http::header::{CONTENT_TYPE, COOKIE, HOST, SET_COOKIE};
 use http::request::Parts;
@@ -182,7 +183,8 @@ impl<B: Default> Default for ContextBody<B> {
 fn token(request: &Parts) -> Option<String> {
     let text = |value: &HeaderValue| String::from_utf8_lossy(value.as_bytes()).into_owned();
     let in_cookies = |header: String| {
-        header.split(';').find_map(|pair| Some(pair.trim().strip_prefix(COOKIE_NAME)?.strip_prefix('=')?.to_owned()))
+        let ours = Cookie::split_parse(header).flatten().find(|cookie| cookie.name() == COOKIE_NAME);
+        ours.map(|cookie| cookie.value().to_owned())
     };
     request
         .headers

@@ -59,17 +59,7 @@ impl Spec {
             self.source.on_connect.clone_from(&primary.source.on_connect);
             self.inherits_on_connect = true;
         }
-        let own = self.address.settings();
-        for (name, value) in primary.address.settings() {
-            // A name with a dot is the service's own, such as `app.tenant`.
-            if (matches!(&*name, "search_path" | "role") || name.contains('.')) && !own.contains_key(&name) {
-                self.address.parameters.insert(format!("options[{name}]"), Secret::new(value));
-            }
-        }
-        // On MySQL the schema is the database.
-        if self.address.dialect == Dialect::MySql && self.address.database.is_none() {
-            self.address.database.clone_from(&primary.address.database);
-        }
+        self.address.inherit_schema(&primary.address);
     }
 
     pub(crate) fn is_replica(&self) -> bool {

@@ -7,7 +7,7 @@ use std::path::Path;
 use serde_json::Value;
 use sha2::{Digest, Sha256};
 
-use self::values::{Item, Table};
+use self::values::{Item, Mapping};
 use super::node::{Node, Problem};
 use super::source::Password;
 use super::{Address, Catalog, Config, Format, Module, NoReplica, OnFailure, PoolSettings, Secret, Source, UnknownKey};
@@ -92,7 +92,7 @@ fn source(item: &Item) -> Result<Source, Problem> {
 }
 
 /// The settings that a source and the catalog have in common.
-fn connection(table: &mut Table, source: &mut Source) -> Result<(), Problem> {
+fn connection(table: &mut Mapping, source: &mut Source) -> Result<(), Problem> {
     source.username = table.read_any(&["username", "user"], Item::word)?;
     let password = table.read("password", |item| Ok(Password::Text(Secret::new(item.text()?))))?;
     let file = table.read("password_file", |item| match password {
@@ -129,7 +129,7 @@ fn connection(table: &mut Table, source: &mut Source) -> Result<(), Problem> {
 }
 
 fn pool_size(
-    table: &mut Table,
+    table: &mut Mapping,
     max: &[&'static str],
     min: &[&'static str],
     pool: &mut PoolSettings,
@@ -139,7 +139,7 @@ fn pool_size(
     Ok(())
 }
 
-fn catalog(table: &mut Table) -> Result<Catalog, Problem> {
+fn catalog(table: &mut Mapping) -> Result<Catalog, Problem> {
     let mut catalog = Catalog::empty();
     let (source, query) = (table.read("source", Item::word)?, table.read("query", Item::word)?);
     catalog.list = table.read("list", Item::word)?;
@@ -156,7 +156,7 @@ fn catalog(table: &mut Table) -> Result<Catalog, Problem> {
     Ok(catalog)
 }
 
-fn policy(table: &mut Table, config: &mut Config) -> Result<(), Problem> {
+fn policy(table: &mut Mapping, config: &mut Config) -> Result<(), Problem> {
     if let Some(module) = table.read("module", Item::word)? {
         config.policy.module = match module.strip_prefix("builtin:") {
             Some(name) => Module::Builtin(name.to_owned()),

@@ -1,3 +1,5 @@
+//! Text that must not be shown.
+
 use std::fmt;
 
 /// Text that must not be printed. It has no `Display`, and its `Debug` shows nothing of it.

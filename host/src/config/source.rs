@@ -6,9 +6,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde_json::{Value, json};
-
-use super::{Address, Secret, stored, variables};
+use super::{Address, Secret};
 
 /// A database that queries can be routed to: its address, its place in the table, and its pool.
 ///
@@ -234,44 +232,6 @@ impl Source {
             Some(Password::File(path)) => Some(path),
             _ => None,
         }
-    }
-
-    /// Its entry as a file would have it, password included. This is what the state store keeps.
-    pub(crate) fn to_entry(&self) -> Value {
-        let time = |duration| humantime::format_duration(duration).to_string();
-        let text = |text: &str| variables::escape(text);
-        let mut entry = json!({
-            "url": text(self.url.expose()),
-            "username": self.username.as_deref().map(text),
-            "on_connect": self.setup_statements().iter().map(|sql| text(sql.expose())).collect::<Vec<_>>(),
-            "pool": {
-                "max": self.pool.max,
-                "min": self.pool.min,
-                "acquire_timeout": time(self.pool.acquire_timeout),
-                "idle_timeout": time(self.pool.idle_timeout),
-                "max_lifetime": time(self.pool.max_lifetime),
-                "always_ping": self.pool.always_ping,
-            },
-            "replica_of": self.replica_of.as_deref().map(text),
-            "weight": self.weight,
-            "max_lag": time(self.max_lag),
-            "labels": self.labels.iter().map(|(name, value)| (name, text(value))).collect::<BTreeMap<_, _>>(),
-            "tenant": self.tenant.as_deref().map(text),
-            "lazy": self.lazy,
-        });
-        stored::mark_opt_out(self, &mut entry);
-        // A key that a release did not write is left out unless it is used. Stored changes are tied
-        // to a digest of this entry, and older hosts of a fleet refuse a key that they do not know.
-        if self.driver_log {
-            entry["driver_log"] = true.into();
-        }
-        match &self.password {
-            Some(Password::Text(password)) => entry["password"] = text(password.expose()).into(),
-            Some(Password::Variable(name)) => entry["password"] = format!("${{{name}}}").into(),
-            Some(Password::File(path)) => entry["password_file"] = text(&path.to_string_lossy()).into(),
-            None => {}
-        }
-        entry
     }
 }
 

@@ -1,16 +1,59 @@
-//! Where a source's entry in the store differs from one in a file.
+//! A source as the store keeps it: the entry that a file would have, with one difference.
 //!
 //! Format 1 has `"on_connect": []` for a source that gave none, so there it cannot mean that a
 //! replica opts out of its primary's. A statement that does nothing stands for that, which every
 //! release can read.
 
+use std::collections::BTreeMap;
+
 use serde_json::{Value, json};
 
 use super::node::fold;
-use super::{Source, source_from_json};
+use super::source::Password;
+use super::{Source, source_from_json, variables};
 use crate::error::ConfigError;
 
 const OPT_OUT: &str = "SELECT 'no on_connect'";
+
+impl Source {
+    /// Its entry as a file would have it, password included. This is what the state store keeps.
+    pub(crate) fn to_entry(&self) -> Value {
+        let time = |duration| humantime::format_duration(duration).to_string();
+        let text = |text: &str| variables::escape(text);
+        let mut entry = json!({
+            "url": text(self.url.expose()),
+            "username": self.username.as_deref().map(text),
+            "on_connect": self.setup_statements().iter().map(|sql| text(sql.expose())).collect::<Vec<_>>(),
+            "pool": {
+                "max": self.pool.max,
+                "min": self.pool.min,
+                "acquire_timeout": time(self.pool.acquire_timeout),
+                "idle_timeout": time(self.pool.idle_timeout),
+                "max_lifetime": time(self.pool.max_lifetime),
+                "always_ping": self.pool.always_ping,
+            },
+            "replica_of": self.replica_of.as_deref().map(text),
+            "weight": self.weight,
+            "max_lag": time(self.max_lag),
+            "labels": self.labels.iter().map(|(name, value)| (name, text(value))).collect::<BTreeMap<_, _>>(),
+            "tenant": self.tenant.as_deref().map(text),
+            "lazy": self.lazy,
+        });
+        mark_opt_out(self, &mut entry);
+        // A key that a release did not write is left out unless it is used. Stored changes are tied
+        // to a digest of this entry, and older hosts of a fleet refuse a key that they do not know.
+        if self.driver_log {
+            entry["driver_log"] = true.into();
+        }
+        match &self.password {
+            Some(Password::Text(password)) => entry["password"] = text(password.expose()).into(),
+            Some(Password::Variable(name)) => entry["password"] = format!("${{{name}}}").into(),
+            Some(Password::File(path)) => entry["password_file"] = text(&path.to_string_lossy()).into(),
+            None => {}
+        }
+        entry
+    }
+}
 
 /// Makes `entry`, which defines `source`, fit to be stored.
 pub(crate) fn mark_opt_out(source: &Source, entry: &mut Value) {

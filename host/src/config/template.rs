@@ -1,4 +1,4 @@
-//! A catalog's URL template: where a key lands in it, and which keys could reach another's place.
+//! A catalog's URL template: where the key goes in it, and which keys could reach another's data.
 //!
 //! These rules need no server. Those that do are in the catalog's `isolation`.
 
@@ -52,7 +52,7 @@ impl<'a> Template<'a> {
         Ok(Self { source, marked: address(source, MARK)? })
     }
 
-    /// Fails if the key lands only where it makes no difference, as in `application_name`.
+    /// Fails if the key goes only where it makes no difference, as in `application_name`.
     pub(super) fn check_separates(&self) -> Result<(), &'static str> {
         let parts = self.parts(MARK);
         if parts.has_server || parts.has_database || parts.shares_database() {

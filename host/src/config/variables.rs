@@ -6,7 +6,7 @@ const MAX_BYTES: usize = 1 << 20;
 const MAX_LOOKUPS: usize = 1000;
 
 /// Where a variable's value came from.
-pub(super) enum Found {
+pub(super) enum Substitution {
     /// The environment, whose values are taken as they are.
     Literal(String),
     /// Another property of the file, as Spring allows.
@@ -17,14 +17,14 @@ pub(super) fn escape(text: &str) -> String {
     text.replace("${", "$${")
 }
 
-pub(super) fn expand(text: &str, lookup: &dyn Fn(&str) -> Option<Found>) -> Result<String, String> {
+pub(super) fn expand(text: &str, lookup: &dyn Fn(&str) -> Option<Substitution>) -> Result<String, String> {
     let mut expansion = Expansion { lookup, out: String::new(), lookups: 0 };
     expansion.push(text, 0)?;
     Ok(expansion.out)
 }
 
 struct Expansion<'a> {
-    lookup: &'a dyn Fn(&str) -> Option<Found>,
+    lookup: &'a dyn Fn(&str) -> Option<Substitution>,
     out: String,
     lookups: usize,
 }
@@ -52,8 +52,8 @@ impl Expansion<'_> {
                 return Err("what follows `${` is not a variable's name; write `$${` to mean those characters".into());
             }
             match ((self.lookup)(name), default) {
-                (Some(Found::Literal(value)), _) => self.out.push_str(&value),
-                (Some(Found::Property(value)), _) => self.push(&value, depth + 1)?,
+                (Some(Substitution::Literal(value)), _) => self.out.push_str(&value),
+                (Some(Substitution::Property(value)), _) => self.push(&value, depth + 1)?,
                 (None, Some(default)) => self.push(default, depth + 1)?,
                 (None, None) => return Err(format!("the environment variable {name} is not set")),
             }

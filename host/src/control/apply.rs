@@ -130,8 +130,8 @@ impl Control {
         }
         lock(&self.watchlist).add_password_files(&stage.config);
         let is_saved = self.stores.keep_copy(&state.ledger).await;
-        let is_stored = |sha256: &str| is_saved && state.ledger.releases().any(|release| *release.sha256 == *sha256);
-        let is_known = |sha256: &str| state.history().releases.iter().any(|release| *release.sha256 == *sha256);
+        let is_stored = |sha256: &str| is_saved && state.ledger.versions().any(|version| *version.sha256 == *sha256);
+        let is_known = |sha256: &str| state.history().versions.iter().any(|version| *version.sha256 == *sha256);
         let is_configured = |sha256: &str| *state.base.package.sha256 == *sha256;
         let is_only_from_file = state.base.stored_history(&state.ledger).is_none();
         self.stores

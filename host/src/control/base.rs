@@ -115,8 +115,8 @@ pub(crate) fn load(policy: &Policy) -> Result<Package, ConfigError> {
     Package::load(policy).map_err(|cause| ConfigError::invalid(cause).at(format_args!("policy {}", policy.module)))
 }
 
-/// A release that is still to be given its number.
-pub(crate) fn release(policy: &Policy, package: &Package) -> StoredVersion {
+/// A version that is still to be given its number.
+pub(crate) fn stored_version(policy: &Policy, package: &Package) -> StoredVersion {
     StoredVersion {
         number: 0,
         sha256: package.sha256.clone(),
@@ -132,21 +132,21 @@ pub(crate) fn release(policy: &Policy, package: &Package) -> StoredVersion {
 impl Base {
     /// `history` with the configured policy made live.
     pub(crate) fn extend(&self, mut history: PolicyHistory) -> PolicyHistory {
-        history.add(release(&self.config.policy, &self.package), crate::store::Rollout::Live);
+        history.add(stored_version(&self.config.policy, &self.package), crate::store::Rollout::Live);
         history
     }
 
     /// `history` as this host runs it: with its own built-ins, and its own values for variables.
     pub(crate) fn localize(&self, history: &PolicyHistory) -> PolicyHistory {
         let (mut history, policy) = (history.clone(), &self.config.policy);
-        for release in &mut history.releases {
-            if let Some(Ok(package)) = release.builtin().map(|name| load(&Policy::builtin(name))) {
-                release.sha256 = package.sha256;
+        for version in &mut history.versions {
+            if let Some(Ok(package)) = version.builtin().map(|name| load(&Policy::builtin(name))) {
+                version.sha256 = package.sha256;
             }
             if let Some(settings) = policy.settings.as_ref().filter(|_| policy.template.is_some())
-                && release.template == policy.template
+                && version.template == policy.template
             {
-                release.settings.clone_from(settings);
+                version.settings.clone_from(settings);
             }
         }
         history

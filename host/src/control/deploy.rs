@@ -53,15 +53,15 @@ impl Deployer<'_> {
         if let Some(before) = self.before {
             deployment.failed = Arc::clone(&before.failed);
         }
-        if let Some(release) = history.previous() {
-            let version = self.version(release, false).await;
+        if let Some(stored) = history.previous() {
+            let version = self.version(stored, false).await;
             deployment.previous =
                 version.inspect_err(|error| tracing::warn!("there is no policy to fall back on: {error}")).ok();
         }
         if let Some((number, rollout)) = history.candidate
-            && let Some(release) = history.get(number)
+            && let Some(stored) = history.get(number)
         {
-            let version = self.version(release, true).await?;
+            let version = self.version(stored, true).await?;
             let running = self
                 .before
                 .and_then(|before| before.candidate.as_ref())
@@ -81,20 +81,20 @@ impl Deployer<'_> {
         Ok(deployment)
     }
 
-    async fn version(&self, release: &StoredVersion, will_decide: bool) -> Result<Arc<Version>, ConfigError> {
-        let refuse = |cause| ConfigError::invalid(cause).at(format_args!("policy {}", release.name));
-        let (settings, limits) = (release.settings.to_string(), self.config.policy_rules.limits);
+    async fn version(&self, stored: &StoredVersion, will_decide: bool) -> Result<Arc<Version>, ConfigError> {
+        let refuse = |cause| ConfigError::invalid(cause).at(format_args!("policy {}", stored.name));
+        let (settings, limits) = (stored.settings.to_string(), self.config.policy_rules.limits);
         let mut in_use = self.before.into_iter().flat_map(Deployment::versions);
         let kept = in_use.find(|version| {
-            (&version.program.sha256, &version.settings, version.limits) == (&release.sha256, &settings, limits)
+            (&version.program.sha256, &version.settings, version.limits) == (&stored.sha256, &settings, limits)
         });
         let version = match kept {
             Some(version) if self.config.policy_rules.trusted_keys.is_empty() => Arc::clone(version),
             _ => {
                 // Also for a version in use, since the trusted keys may have changed.
-                let program = compile(self.stores.package(release).await?, self.config).await;
-                let program = program.map_err(|cause| match &*release.name {
-                    "upload" => refuse(format!("version {}: {cause}", release.number)),
+                let program = compile(self.stores.package(stored).await?, self.config).await;
+                let program = program.map_err(|cause| match &*stored.name {
+                    "upload" => refuse(format!("version {}: {cause}", stored.number)),
                     _ => refuse(cause),
                 })?;
                 let (kept, directory) = (kept.cloned(), Arc::clone(self.directory));
@@ -128,7 +128,7 @@ fn plain_queries() -> [(Arc<Statement>, Context); 2] {
     [read, Arc::new(Statement::begin(Access::Write, Dialect::ASSUMED))].map(|statement| (statement, Context::new()))
 }
 
-pub(crate) fn runs(version: &Version, release: &StoredVersion) -> bool {
-    version.program.sha256 == release.sha256
-        && serde_json::from_str(&version.settings).ok().as_ref() == Some(&release.settings)
+pub(crate) fn runs(version: &Version, stored: &StoredVersion) -> bool {
+    version.program.sha256 == stored.sha256
+        && serde_json::from_str(&version.settings).ok().as_ref() == Some(&stored.settings)
 }

@@ -88,7 +88,7 @@ async fn outdated_by_host(control: &Control) -> Option<Vec<BTreeSet<Slot>>> {
 
 async fn report(control: &Control, problem: Option<String>, last: &mut Option<(Instant, u64, u64)>) {
     let (state, snapshot) = (control.state.load_full(), control.data_plane.snapshot.load_full());
-    let (revision, version) = (state.ledger.revision, state.history().live().map_or(0, |release| release.number));
+    let (revision, version) = (state.ledger.revision, state.history().live().map_or(0, |live| live.number));
     let is_due = last.is_none_or(|(when, r, v)| when.elapsed() >= REPORT_EVERY || (r, v) != (revision, version));
     let Some(shared) = control.stores.shared.load_full().filter(|_| is_due) else { return };
     let (host, sha256) = (control.fleet.host.clone(), snapshot.deployment.live.program.sha256.to_string());

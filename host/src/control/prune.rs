@@ -33,7 +33,7 @@ impl Control {
             .filter(|slot| may_go(slot))
             .for_each(|slot| state.ledger.clear(slot));
         // Replacing the file is an upload too, and its versions are kept like any other.
-        if state.configured.releases.len() > 1 && state.base.stored_history(&state.ledger).is_none() {
+        if state.configured.versions.len() > 1 && state.base.stored_history(&state.ledger).is_none() {
             state.history_mut();
         }
         if state.ledger == before {

@@ -30,10 +30,10 @@ pub(crate) async fn watch(control: Weak<Control>, failed: Arc<Notify>) {
         failed.notified().await;
         let Some(control) = control.upgrade() else { return };
         let mut has_asked_in_vain = false;
-        for (release, version) in deciding(&control) {
-            let ours = version_report(&release, &version);
-            if is_on_probation(&control, &release) && has_mostly_failed(ours) {
-                if has_mostly_failed(with_other_hosts(&control, &release, ours).await)
+        for (stored, version) in deciding(&control) {
+            let ours = version_report(&stored, &version);
+            if is_on_probation(&control, &stored) && has_mostly_failed(ours) {
+                if has_mostly_failed(with_other_hosts(&control, &stored, ours).await)
                     && roll_back(&control, Arc::clone(&version)).await.is_ok()
                 {
                     break;
@@ -45,7 +45,7 @@ pub(crate) async fn watch(control: Weak<Control>, failed: Arc<Notify>) {
                 tracing::warn!(
                     "policy version {} has failed most of its latest decisions, and {} of {} in all on this host. \
                      It stays in use: mend it, or run `pointsman policy rollback`",
-                    release.number,
+                    stored.number,
                     ours.failures,
                     ours.decisions
                 );
@@ -61,7 +61,7 @@ pub(crate) async fn watch(control: Weak<Control>, failed: Arc<Notify>) {
 /// What the versions that decide queries on this host have done, for its report to the fleet.
 #[cfg(feature = "postgres")]
 pub(crate) fn version_reports(control: &Control) -> Vec<VersionReport> {
-    deciding(control).iter().map(|(release, version)| version_report(release, version)).collect()
+    deciding(control).iter().map(|(stored, version)| version_report(stored, version)).collect()
 }
 
 /// The canary, if there is one, and the live version.
@@ -71,26 +71,26 @@ fn deciding(control: &Control) -> Vec<(StoredVersion, Arc<Version>)> {
     [candidate.zip(snapshot.deployment.canary()), history.live().map(|live| (live, &snapshot.deployment.live))]
         .into_iter()
         .flatten()
-        .filter(|(release, version)| runs(version, release))
-        .map(|(release, version)| (release.clone(), Arc::clone(version)))
+        .filter(|(stored, version)| runs(version, stored))
+        .map(|(stored, version)| (stored.clone(), Arc::clone(version)))
         .collect()
 }
 
-fn version_report(release: &StoredVersion, version: &Version) -> VersionReport {
+fn version_report(stored: &StoredVersion, version: &Version) -> VersionReport {
     let counts = version.counts();
     VersionReport {
-        version: release.number,
-        since_ms: release.at_ms,
+        version: stored.number,
+        since_ms: stored.at_ms,
         decisions: counts.decisions,
         failures: counts.failures,
     }
 }
 
 /// By the stored time, so that a restart does not put a version on probation again.
-fn is_on_probation(control: &Control, release: &StoredVersion) -> bool {
-    let is_live = control.state.load().history().was_live.last() == Some(&release.number);
+fn is_on_probation(control: &Control, stored: &StoredVersion) -> bool {
+    let is_live = control.state.load().history().was_live.last() == Some(&stored.number);
     let has_fallback = !is_live || control.data_plane.snapshot.load().deployment.previous.is_some();
-    has_fallback && unix_millis().saturating_sub(release.at_ms) < PROBATION_MS
+    has_fallback && unix_millis().saturating_sub(stored.at_ms) < PROBATION_MS
 }
 
 fn has_mostly_failed(report: VersionReport) -> bool {
@@ -99,9 +99,9 @@ fn has_mostly_failed(report: VersionReport) -> bool {
 
 /// Adds what the rest of the fleet has reported, since a host with little traffic knows little.
 /// While the store is away, this host's own counts have to do.
-async fn with_other_hosts(control: &Control, release: &StoredVersion, ours: VersionReport) -> VersionReport {
+async fn with_other_hosts(control: &Control, stored: &StoredVersion, ours: VersionReport) -> VersionReport {
     let Some(shared) = control.stores.shared.load_full() else { return ours };
-    let reports = shared.hosts(release.at_ms.saturating_sub(PROBATION_MS)).await.unwrap_or_default();
+    let reports = shared.hosts(stored.at_ms.saturating_sub(PROBATION_MS)).await.unwrap_or_default();
     let others = reports.into_iter().filter(|report| report.status.host != control.fleet.host);
     (others.flat_map(|report| report.tallies))
         .filter(|theirs| (theirs.version, theirs.since_ms) == (ours.version, ours.since_ms))
@@ -116,7 +116,7 @@ async fn roll_back(control: &Arc<Control>, failing: Arc<Version>) -> Result<(), 
     const NOTE: &str = "rolled back by the host: most of its decisions failed";
     let roll_back = move |state: &mut DesiredState, _: &_| {
         let (local, history) = (state.local_history(), state.history_mut());
-        let is_failing = |release: Option<&StoredVersion>| release.is_some_and(|release| runs(&failing, release));
+        let is_failing = |stored: Option<&StoredVersion>| stored.is_some_and(|stored| runs(&failing, stored));
         // Another host may have got there first, and then the next version down is not at fault.
         let number = if is_failing(local.candidate.and_then(|(number, _)| local.get(number))) {
             history.roll_back(NOTE)

@@ -73,7 +73,7 @@ impl Stage {
             warnings = plan.warnings;
         }
         let is_new =
-            state.history() != was.history() && state.history().releases.last() != was.history().releases.last();
+            state.history() != was.history() && state.history().versions.last() != was.history().versions.last();
         let rehearsal = (cause != Cause::Follow && is_new).then(|| data_plane.recent.all());
         let deployer = Deployer {
             config: &config,

@@ -58,28 +58,28 @@ impl Stores {
         lock(&self.unsaved).retain(|sha256, _| is_needed(sha256));
     }
 
-    pub(crate) async fn package(&self, release: &StoredVersion) -> Result<Package, ConfigError> {
-        if let Some(name) = release.builtin() {
+    pub(crate) async fn package(&self, version: &StoredVersion) -> Result<Package, ConfigError> {
+        if let Some(name) = version.builtin() {
             return super::base::load(&Policy::builtin(name));
         }
-        // A file's signature can be newer than the one that its release was recorded with.
-        if let Some(package) = lock(&self.unsaved).get(&release.sha256).cloned() {
-            return Ok(Package { signature: package.signature.or(release.signature.clone()), ..package });
+        // A file's signature can be newer than the one that its version was recorded with.
+        if let Some(package) = lock(&self.unsaved).get(&version.sha256).cloned() {
+            return Ok(Package { signature: package.signature.or(version.signature.clone()), ..package });
         }
         let mut bytes = None;
         if let Some(local) = &self.local {
-            bytes = local.module(&release.sha256).await?.map(Arc::from);
+            bytes = local.module(&version.sha256).await?.map(Arc::from);
         }
         if let (None, Some(shared)) = (&bytes, self.shared.load_full()) {
-            bytes = shared.module(&release.sha256).await?.map(Arc::from);
+            bytes = shared.module(&version.sha256).await?.map(Arc::from);
             // For the local copy.
             bytes.iter().for_each(|bytes| self.remember(&Package::new(Arc::clone(bytes), None)));
         }
-        let package = bytes.map(|bytes| Package::new(bytes, release.signature.clone()));
-        (package.filter(|package| package.sha256 == release.sha256)).ok_or_else(|| {
+        let package = bytes.map(|bytes| Package::new(bytes, version.signature.clone()));
+        (package.filter(|package| package.sha256 == version.sha256)).ok_or_else(|| {
             ConfigError::invalid(format!(
                 "the module of version {} is missing from the store, or damaged",
-                release.number
+                version.number
             ))
         })
     }
@@ -109,8 +109,8 @@ impl Stores {
     pub(crate) async fn restore_shared(&self, ledger: &Ledger, found: &Ledger) -> Result<bool, ConfigError> {
         let Some(shared) = self.shared.load_full() else { return Ok(false) };
         let mut modules = Vec::new();
-        for release in ledger.releases() {
-            modules.extend(self.package(release).await.ok());
+        for version in ledger.versions() {
+            modules.extend(self.package(version).await.ok());
         }
         shared.save(ledger, Some(found.revision), &modules, None).await
     }

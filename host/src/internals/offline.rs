@@ -92,7 +92,7 @@ impl Offline {
             Deployer { config: &config, stores: &stores, directory: &directory, before: None, rehearsal: None };
         let deployment = deployer.deploy(&history).await.map_err(|error| with_stored_changes(error, &ledger))?;
         let identity =
-            |history: &PolicyHistory| history.live().map(|release| (release.sha256.clone(), release.settings.clone()));
+            |history: &PolicyHistory| history.live().map(|live| (live.sha256.clone(), live.settings.clone()));
 
         let origin = |key: &str| if base.is_overridden(&ledger, key) { "run-time" } else { "configuration" };
         let sources = table
@@ -103,9 +103,9 @@ impl Offline {
         Ok(Self {
             sources: sources.collect(),
             default: plan.default.clone(),
-            policy_name: history.live().map(|release| release.name.clone()).unwrap_or_default(),
+            policy_name: history.live().map(|live| live.name.clone()).unwrap_or_default(),
             policy_sha256: deployment.live.program.sha256.to_string(),
-            policy_settings: history.live().map(|release| release.settings.clone()).unwrap_or_default(),
+            policy_settings: history.live().map(|live| live.settings.clone()).unwrap_or_default(),
             is_policy_stored: identity(&history) != identity(&configured),
             removed: base.config.sources.keys().filter(|key| !config.sources.contains_key(*key)).cloned().collect(),
             has_catalog: plan.catalog.is_some(),

@@ -20,7 +20,7 @@ pub(crate) struct Deployment {
     pub(crate) previous: Option<Arc<Version>>,
     pub(crate) candidate: Option<Candidate>,
     pub(crate) on_failure: OnFailure,
-    /// Rung when a decision fails.
+    /// Notified when a decision fails.
     pub(crate) failed: Arc<Notify>,
     /// What versions had done when they were unloaded, latest first, each with its module's hash and its settings.
     retired: Arc<[(Arc<str>, String, DecisionCounts)]>,
@@ -67,7 +67,7 @@ impl Deployment {
         self.live.is_failing() || self.canary().is_some_and(|canary| canary.is_failing())
     }
 
-    /// Keeps the figures of the versions that `before` has and this has not.
+    /// Keeps the counts of the versions that `before` has and this has not.
     pub(crate) fn inherit_counts(&mut self, before: &Self) {
         let unloaded = before.versions().filter(|old| !self.versions().any(|kept| Arc::ptr_eq(kept, old)));
         let unloaded = unloaded.map(|old| (Arc::clone(&old.program.sha256), old.settings.clone(), old.counts()));

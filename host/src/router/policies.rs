@@ -113,11 +113,11 @@ impl Policies {
         let add = move |state: &mut DesiredState, stores: &Stores| {
             stores.remember(&package);
             let history = state.history_mut();
-            let mut release = base::release(&policy, &package);
+            let mut stored = base::stored_version(&policy, &package);
             if let (None, Some(live)) = (&policy.settings, history.live()) {
-                (release.settings, release.template) = (live.settings.clone(), live.template.clone());
+                (stored.settings, stored.template) = (live.settings.clone(), live.template.clone());
             }
-            let number = history.add(release, rollout);
+            let number = history.add(stored, rollout);
             let how = match rollout {
                 Rollout::Live => "went live".to_owned(),
                 Rollout::Shadow => "started as a shadow".to_owned(),
@@ -135,14 +135,14 @@ impl Policies {
         let add = move |state: &mut DesiredState, _: &_| {
             let history = state.history_mut();
             let live = history.live().cloned().ok_or_else(|| ConfigError::invalid("no policy is live"))?;
-            let release = StoredVersion {
+            let stored = StoredVersion {
                 settings: settings.clone(),
                 template: None,
                 at_ms: crate::clock::unix_millis(),
                 note: None,
                 ..live
             };
-            Ok(format!("policy version {} has new settings", history.add(release, rollout)))
+            Ok(format!("policy version {} has new settings", history.add(stored, rollout)))
         };
         self.0.change(EventKind::Policy, add).await
     }
@@ -179,10 +179,10 @@ impl Policies {
         };
         let (state, snapshot) = (self.0.state.load(), self.0.data_plane.snapshot.load());
         let (history, deployment) = (state.local_history(), &snapshot.deployment);
-        let describe = |release: &StoredVersion| {
-            let is = |other: Option<&StoredVersion>| other.is_some_and(|other| other.number == release.number);
+        let describe = |stored: &StoredVersion| {
+            let is = |other: Option<&StoredVersion>| other.is_some_and(|other| other.number == stored.number);
             let (state, percent, version) =
-                match (history.candidate.filter(|(number, _)| *number == release.number), &deployment.candidate) {
+                match (history.candidate.filter(|(number, _)| *number == stored.number), &deployment.candidate) {
                     _ if is(history.live()) => ("live", None, Some(&deployment.live)),
                     (Some((_, Rollout::Canary(percent))), candidate) => {
                         ("canary", Some(percent), candidate.as_ref().map(|c| &c.version))
@@ -192,23 +192,23 @@ impl Policies {
                     _ => ("retired", None, None),
                 };
             let counts = version.map(|version| version.counts());
-            let counts = counts.or_else(|| deployment.retired_counts(&release.sha256, &release.settings.to_string()));
+            let counts = counts.or_else(|| deployment.retired_counts(&stored.sha256, &stored.settings.to_string()));
             let counts = counts.unwrap_or_default();
             VersionStatus {
-                version: release.number,
-                sha256: release.sha256.to_string(),
-                name: release.name.clone(),
+                version: stored.number,
+                sha256: stored.sha256.to_string(),
+                name: stored.name.clone(),
                 state,
                 percent,
-                settings: release.settings.clone(),
-                at_ms: release.at_ms,
-                note: release.note.clone(),
+                settings: stored.settings.clone(),
+                at_ms: stored.at_ms,
+                note: stored.note.clone(),
                 decisions: counts.decisions,
                 refusals: counts.refusals,
                 failures: counts.failures,
             }
         };
-        let mut versions: Vec<_> = history.releases.iter().map(describe).collect();
+        let mut versions: Vec<_> = history.versions.iter().map(describe).collect();
         versions.sort_by_key(|version| version.version);
         let shadow = deployment.candidate.as_ref().and_then(|candidate| match &candidate.trial {
             Trial::Shadow(shadow) => Some(shadow.tally()),
@@ -216,7 +216,7 @@ impl Policies {
         });
         PolicyStatus {
             live: deployment.live.program.sha256.to_string(),
-            origin: if state.configured.live().is_some_and(|release| deploy::runs(&deployment.live, release)) {
+            origin: if state.configured.live().is_some_and(|stored| deploy::runs(&deployment.live, stored)) {
                 "configuration"
             } else {
                 "run-time"

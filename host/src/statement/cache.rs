@@ -15,11 +15,11 @@ pub(super) const GENERATION_ENTRIES: usize = 2048;
 pub(super) const GENERATION_BYTES: usize = 2 << 20;
 
 /// An entry holds the text that it is found by.
-pub(super) trait Entry: Send + Sync {
+pub(super) trait Cached: Send + Sync {
     fn text(&self) -> &str;
 }
 
-pub(super) struct Cache<T: Entry>(ThreadLocal<Seat<T>>);
+pub(super) struct Cache<T: Cached>(ThreadLocal<Seat<T>>);
 
 /// Aligned so that two threads never share a cache line.
 #[repr(align(128))]
@@ -43,7 +43,7 @@ impl<T> Generation<T> {
     }
 }
 
-impl<T: Entry> Cache<T> {
+impl<T: Cached> Cache<T> {
     pub(super) fn new() -> Self {
         Self(ThreadLocal::new())
     }
@@ -82,22 +82,22 @@ impl<T: Entry> Cache<T> {
 
 struct ByText<T>(Arc<T>);
 
-impl<T: Entry> Borrow<str> for ByText<T> {
+impl<T: Cached> Borrow<str> for ByText<T> {
     fn borrow(&self) -> &str {
         self.0.text()
     }
 }
 
-impl<T: Entry> Hash for ByText<T> {
+impl<T: Cached> Hash for ByText<T> {
     fn hash<H: Hasher>(&self, state: &mut H) {
         self.0.text().hash(state);
     }
 }
 
-impl<T: Entry> PartialEq for ByText<T> {
+impl<T: Cached> PartialEq for ByText<T> {
     fn eq(&self, other: &Self) -> bool {
         self.0.text() == other.0.text()
     }
 }
 
-impl<T: Entry> Eq for ByText<T> {}
+impl<T: Cached> Eq for ByText<T> {}

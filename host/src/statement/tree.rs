@@ -10,7 +10,7 @@ use sqlparser::ast::{
 use sqlparser::dialect::{MsSqlDialect, MySqlDialect, PostgreSqlDialect, SQLiteDialect};
 use sqlparser::parser::Parser;
 
-use super::cache::{Cache, Entry};
+use super::cache::{Cache, Cached};
 use super::functions::{Functions, Name};
 use super::lexer::Token;
 use super::server_views::reports_on_server;
@@ -41,7 +41,7 @@ pub(super) struct Shape {
     parsed: Option<Parsed>,
 }
 
-impl Entry for Shape {
+impl Cached for Shape {
     fn text(&self) -> &str {
         &self.spelling
     }
@@ -90,7 +90,7 @@ fn parse(spelling: &str, words: usize, dialect: Dialect, functions: &Functions) 
 }
 
 /// The common table expressions of one query.
-struct Scope {
+struct CteScope {
     /// Each one's name, and the address of its query.
     ctes: Vec<(String, *const Query)>,
     /// How many can be named so far: without `RECURSIVE`, none sees itself or a later one.
@@ -101,7 +101,7 @@ struct Walk<'a> {
     dialect: Dialect,
     functions: &'a Functions,
     found: Parsed,
-    scopes: Vec<Scope>,
+    scopes: Vec<CteScope>,
     /// The name in the table factor last seen, which the visitor reports a second time.
     handled: *const ObjectName,
     /// The names and aliases of tables, each of which stands for a row.
@@ -225,7 +225,7 @@ impl Visitor for Walk<'_> {
             .collect();
         let recursive = query.with.as_ref().is_some_and(|with| with.recursive)
             || matches!(self.dialect, Dialect::Sqlite | Dialect::SqlServer);
-        self.scopes.push(Scope { visible: if recursive { ctes.len() } else { 0 }, ctes });
+        self.scopes.push(CteScope { visible: if recursive { ctes.len() } else { 0 }, ctes });
         ControlFlow::Continue(())
     }
 

@@ -1,3 +1,5 @@
+//! The entries of the audit log.
+
 use serde::{Deserialize, Serialize};
 
 /// Something that changed, or was refused. Subscribers get these, and the audit log keeps them.

@@ -9,7 +9,7 @@ use serde_json::Value;
 use super::overrides::{Overrides, Slot, Subject};
 
 /// Older versions are forgotten, and their modules dropped.
-const MAX_RELEASES: usize = 32;
+const MAX_VERSIONS: usize = 32;
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -25,8 +25,8 @@ pub(crate) struct Ledger {
 }
 
 impl Ledger {
-    pub(crate) fn releases(&self) -> impl Iterator<Item = &StoredVersion> {
-        self.policy.values().flat_map(|history| &history.releases)
+    pub(crate) fn versions(&self) -> impl Iterator<Item = &StoredVersion> {
+        self.policy.values().flat_map(|history| &history.versions)
     }
 
     pub(crate) fn slots(&self) -> impl Iterator<Item = Slot> {
@@ -87,7 +87,8 @@ impl StoredVersion {
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct PolicyHistory {
-    pub(crate) releases: Vec<StoredVersion>,
+    #[serde(rename = "releases")]
+    pub(crate) versions: Vec<StoredVersion>,
     /// The numbers of the versions to roll back to, in order, and last the live one.
     pub(crate) was_live: Vec<u64>,
     pub(crate) candidate: Option<(u64, Rollout)>,
@@ -95,7 +96,7 @@ pub(crate) struct PolicyHistory {
 
 impl PolicyHistory {
     pub(crate) fn get(&self, number: u64) -> Option<&StoredVersion> {
-        self.releases.iter().find(|release| release.number == number)
+        self.versions.iter().find(|version| version.number == number)
     }
 
     pub(crate) fn live(&self) -> Option<&StoredVersion> {
@@ -106,26 +107,26 @@ impl PolicyHistory {
         self.get(*self.was_live.iter().nth_back(1)?)
     }
 
-    /// Brings a release into use, and returns its number. One that is known keeps its number.
-    pub(crate) fn add(&mut self, mut release: StoredVersion, rollout: Rollout) -> u64 {
+    /// Brings a version into use, and returns its number. One that is known keeps its number.
+    pub(crate) fn add(&mut self, mut version: StoredVersion, rollout: Rollout) -> u64 {
         let known = self
-            .releases
+            .versions
             .iter()
-            .position(|known| (&known.sha256, &known.settings) == (&release.sha256, &release.settings));
-        let next = 1 + self.releases.iter().map(|release| release.number).max().unwrap_or(0);
-        let number = known.map_or(next, |index| self.releases.remove(index).number);
-        release.number = number;
-        self.releases.push(release);
+            .position(|known| (&known.sha256, &known.settings) == (&version.sha256, &version.settings));
+        let next = 1 + self.versions.iter().map(|version| version.number).max().unwrap_or(0);
+        let number = known.map_or(next, |index| self.versions.remove(index).number);
+        version.number = number;
+        self.versions.push(version);
         if rollout == Rollout::Live {
             self.make_live(number);
         } else {
             self.candidate = Some((number, rollout));
         }
-        let in_use = [self.live(), self.previous()].map(|release| release.map(|release| release.number));
-        if self.releases.len() > MAX_RELEASES
-            && let Some(oldest) = self.releases.iter().position(|release| !in_use.contains(&Some(release.number)))
+        let in_use = [self.live(), self.previous()].map(|version| version.map(|version| version.number));
+        if self.versions.len() > MAX_VERSIONS
+            && let Some(oldest) = self.versions.iter().position(|version| !in_use.contains(&Some(version.number)))
         {
-            let forgotten = self.releases.remove(oldest).number;
+            let forgotten = self.versions.remove(oldest).number;
             self.was_live.retain(|&number| number != forgotten);
         }
         number
@@ -133,7 +134,7 @@ impl PolicyHistory {
 
     /// Makes a candidate live, which counts as coming into use.
     pub(crate) fn promote(&mut self, number: u64, at_ms: u64) {
-        self.releases.iter_mut().filter(|release| release.number == number).for_each(|release| release.at_ms = at_ms);
+        self.versions.iter_mut().filter(|version| version.number == number).for_each(|version| version.at_ms = at_ms);
         self.make_live(number);
     }
 
@@ -156,9 +157,9 @@ impl PolicyHistory {
     }
 
     pub(crate) fn annotate(&mut self, number: u64, note: &str) {
-        self.releases
+        self.versions
             .iter_mut()
-            .filter(|release| release.number == number)
-            .for_each(|release| release.note = Some(note.to_owned()));
+            .filter(|version| version.number == number)
+            .for_each(|version| version.note = Some(note.to_owned()));
     }
 }

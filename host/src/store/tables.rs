@@ -153,7 +153,7 @@ macro_rules! implement_store {
                         return Ok(false);
                     }
                     let stored: Vec<String> = sqlx::query_scalar("SELECT sha256 FROM pointsman_modules").fetch_all(&mut *transaction).await?;
-                    let is_named = |sha256: &str| ledger.releases().any(|release| *release.sha256 == *sha256 && release.builtin().is_none());
+                    let is_named = |sha256: &str| ledger.versions().any(|version| *version.sha256 == *sha256 && version.builtin().is_none());
                     for module in modules.iter().filter(|module| is_named(&module.sha256) && !stored.iter().any(|sha256| **sha256 == *module.sha256)) {
                         let insert = sqlx::query("INSERT INTO pointsman_modules VALUES ($1, $2)").bind(&*module.sha256).bind(&*module.bytes);
                         insert.execute(&mut *transaction).await?;

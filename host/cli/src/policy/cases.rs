@@ -1,7 +1,7 @@
 //! Test cases, and `pointsman policy test`.
 
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Result, bail};
 use clap::Args;
@@ -9,6 +9,7 @@ use pointsman::internals::{Offline, Request};
 use pointsman::{Policy, Source};
 use serde_json::Value;
 
+use super::files;
 use crate::output::{answer, count, printable, say};
 use crate::{input, usage};
 
@@ -87,18 +88,12 @@ impl Options {
         }
         let built = module.metadata()?.modified()?;
         if let Some((file, _)) =
-            super::dev::sources(&self.dir).into_iter().find(|(file, saved)| *saved > built && is_code(file))
+            files::written(&self.dir).into_iter().find(|(file, saved)| *saved > built && files::is_code(file))
         {
             eprintln!("warning: {} is newer than policy.wasm: run `pointsman policy build {dir}`", file.display());
         }
         self.load(Policy::file(module), cases).await
     }
-}
-
-pub(super) fn is_code(file: &Path) -> bool {
-    let is_data =
-        file.extension().is_some_and(|extension| extension == "jsonl" || extension == "lock" || extension == "md");
-    !is_data && file.file_name().is_some_and(|name| name != "pointsman.toml")
 }
 
 /// With no configuration, each key that the cases name is a source, and each tenant owns its own.

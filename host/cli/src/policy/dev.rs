@@ -1,7 +1,7 @@
 //! `pointsman policy dev`
 
 use std::collections::{BTreeMap, HashMap};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::Result;
@@ -9,6 +9,7 @@ use clap::Args;
 use serde_json::Value;
 
 use super::cases::{self, Case};
+use super::files::{is_code, saved, written};
 use super::{Language, build};
 use crate::output::{count, printable, printable_lines, say};
 
@@ -47,7 +48,7 @@ pub(super) async fn run(options: Options) -> Result<()> {
         _ => Runner::Sandbox,
     };
     let look = || {
-        let mut files = sources(&policy.dir);
+        let mut files = written(&policy.dir);
         files.extend(
             policy
                 .config_file()
@@ -58,7 +59,7 @@ pub(super) async fn run(options: Options) -> Result<()> {
         files
     };
     let code = |files: &BTreeMap<PathBuf, SystemTime>| {
-        files.clone().into_iter().filter(|(file, _)| cases::is_code(file)).collect::<Vec<_>>()
+        files.clone().into_iter().filter(|(file, _)| is_code(file)).collect::<Vec<_>>()
     };
     let (mut built, mut before) = (None, HashMap::new());
     loop {
@@ -126,27 +127,4 @@ fn report(cases: &[Case], answers: &[Value], before: &mut HashMap<String, String
         count(changed, "decision"),
         cases.len() - failed
     ))
-}
-
-fn saved(file: &Path) -> Option<SystemTime> {
-    file.metadata().ok()?.modified().ok()
-}
-
-/// The files in a policy's folder that people write, with when each was saved.
-pub(super) fn sources(dir: &Path) -> BTreeMap<PathBuf, SystemTime> {
-    let mut files = BTreeMap::new();
-    for entry in dir.read_dir().into_iter().flatten().flatten() {
-        let name = entry.file_name().to_string_lossy().into_owned();
-        let is_made =
-            ["build", "target", "node_modules", "__pycache__", "policy.wasm", "policy.wasm.sig", "Cargo.lock"]
-                .contains(&&*name);
-        if is_made || name.starts_with('.') || name.ends_with('~') {
-            continue;
-        } else if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
-            files.extend(sources(&entry.path()));
-        } else if let Some(saved) = saved(&entry.path()) {
-            files.insert(entry.path(), saved);
-        }
-    }
-    files
 }

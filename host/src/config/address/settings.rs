@@ -1,8 +1,10 @@
-//! The settings that a PostgreSQL URL gives its sessions.
+//! The settings that a URL gives its sessions.
 
 use std::collections::BTreeMap;
 
 use super::Address;
+use crate::config::Secret;
+use crate::dialect::Dialect;
 
 impl Address {
     /// By name in lower case, from `options` and then from `options[name]` and `currentSchema`.
@@ -16,6 +18,21 @@ impl Address {
         (switches.chain(named))
             .map(|(name, value)| (name.to_ascii_lowercase().replace('-', "_"), value.to_owned()))
             .collect()
+    }
+
+    /// Takes the primary's schema and role, and the service's own settings, unless it has its own.
+    pub(in crate::config) fn inherit_schema(&mut self, primary: &Self) {
+        let own = self.settings();
+        for (name, value) in primary.settings() {
+            // A name with a dot is the service's own, such as `app.tenant`.
+            if (matches!(&*name, "search_path" | "role") || name.contains('.')) && !own.contains_key(&name) {
+                self.parameters.insert(format!("options[{name}]"), Secret::new(value));
+            }
+        }
+        // On MySQL the schema is the database.
+        if self.dialect == Dialect::MySql && self.database.is_none() {
+            self.database.clone_from(&primary.database);
+        }
     }
 }
 

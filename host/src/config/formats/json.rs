@@ -1,8 +1,10 @@
+//! Reads JSON into a tree.
+
 use serde::Deserialize;
 use serde::de::{Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
-use crate::config::node::{Key, Kind, Lines, MAX_DEPTH, Node, Place, Problem};
+use crate::config::node::{Key, Kind, LineIndex, MAX_DEPTH, Node, Place, Problem};
 
 pub(super) fn parse(text: &str) -> Result<Node, Problem> {
     let root: &RawValue = serde_json::from_str(text).map_err(|error| {
@@ -10,12 +12,12 @@ pub(super) fn parse(text: &str) -> Result<Node, Problem> {
         let cause = cause.split(" at line ").next().unwrap_or_default();
         Place { line: error.line(), column: error.column() }.problem(format!("this is not valid JSON: {cause}"))
     })?;
-    Document { text, lines: Lines::new(text) }.node(root, 0)
+    Document { text, lines: LineIndex::new(text) }.node(root, 0)
 }
 
 struct Document<'a> {
     text: &'a str,
-    lines: Lines,
+    lines: LineIndex,
 }
 
 impl Document<'_> {

@@ -1,11 +1,13 @@
+//! Reads TOML into a tree.
+
 use ::toml::Spanned;
 use ::toml::de::{DeTable, DeValue};
 use serde_json::Value;
 
-use crate::config::node::{Key, Kind, Lines, MAX_DEPTH, Node, Problem};
+use crate::config::node::{Key, Kind, LineIndex, MAX_DEPTH, Node, Problem};
 
 pub(super) fn parse(text: &str) -> Result<Node, Problem> {
-    let lines = Lines::new(text);
+    let lines = LineIndex::new(text);
     let table = DeTable::parse(text).map_err(|error| {
         let place = lines.place(error.span().map_or(0, |span| span.start));
         place.problem(format!("this is not valid TOML: {}", error.message()))
@@ -13,7 +15,7 @@ pub(super) fn parse(text: &str) -> Result<Node, Problem> {
     node(Spanned::new(0..0, DeValue::Table(table.into_inner())), text, &lines, 0)
 }
 
-fn node(value: Spanned<DeValue>, text: &str, lines: &Lines, depth: usize) -> Result<Node, Problem> {
+fn node(value: Spanned<DeValue>, text: &str, lines: &LineIndex, depth: usize) -> Result<Node, Problem> {
     let span = value.span();
     let place = lines.place(span.start);
     if depth > MAX_DEPTH {

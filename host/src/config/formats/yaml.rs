@@ -1,3 +1,5 @@
+//! Reads YAML into a tree.
+
 use std::collections::{HashMap, HashSet};
 
 use saphyr_parser::{Event, Marker, Parser, ScalarStyle, StrInput};

@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde_json::Value;
 
 use crate::config::node::{Kind, Node, Problem, fold};
-use crate::config::variables::{self, Found};
+use crate::config::variables::{self, Substitution};
 use crate::error::suggestion;
 
 /// Longer than any timeout that makes sense, and short enough to add to any clock.
@@ -44,10 +44,10 @@ impl<'a> Item<'a> {
             // As in Spring, `db.host` is also the variable `DB_HOST`, or a property of the file.
             let dotted = || {
                 let variable = std::env::var(name.replace('.', "_").replace('-', "").to_ascii_uppercase()).ok();
-                let property = || Some(Found::Property(self.file.find(&fold(name))?.text()?.to_owned()));
-                variable.map(Found::Literal).or_else(property)
+                let property = || Some(Substitution::Property(self.file.find(&fold(name))?.text()?.to_owned()));
+                variable.map(Substitution::Literal).or_else(property)
             };
-            std::env::var(name).ok().map(Found::Literal).or_else(|| name.contains('.').then(dotted)?)
+            std::env::var(name).ok().map(Substitution::Literal).or_else(|| name.contains('.').then(dotted)?)
         };
         variables::expand(text, &lookup).map_err(|cause| match self.path.ends_with("password") {
             // What seems to be a variable's name may be part of the password.
@@ -166,21 +166,21 @@ impl<'a> Item<'a> {
     }
 
     /// A map whose keys are ours.
-    pub(super) fn table(&self) -> Result<Table<'a>, Problem> {
+    pub(super) fn table(&self) -> Result<Mapping<'a>, Problem> {
         match self.node.kind {
-            Kind::Map(_) | Kind::Null => Ok(Table { item: self.clone(), known: Vec::new() }),
+            Kind::Map(_) | Kind::Null => Ok(Mapping { item: self.clone(), known: Vec::new() }),
             _ => Err(self.problem("expected a table of keys and values")),
         }
     }
 }
 
 /// Remembers which keys were asked for, so that the rest can be reported.
-pub(super) struct Table<'a> {
+pub(super) struct Mapping<'a> {
     item: Item<'a>,
     known: Vec<&'static str>,
 }
 
-impl<'a> Table<'a> {
+impl<'a> Mapping<'a> {
     pub(super) fn problem(&self, message: &str) -> Problem {
         self.item.problem(message)
     }
