@@ -2,7 +2,8 @@
 //!
 //! Bytes become text (`text`), text becomes a tree (`formats`), Spring's layouts are rearranged
 //! into ours (`spring`), and the tree is read into a [`Config`] (`read`). [`Plan`] is its table
-//! of sources, checked as a whole.
+//! of sources, checked as a whole, with a [`Spec`] for each: the source with its URL and password
+//! read. `stored` writes a source back out, for the store.
 
 mod address;
 mod catalog;

@@ -21,6 +21,7 @@ pub enum Dialect {
 }
 
 impl Dialect {
+    /// How many there are. Tables with an entry for each are indexed by `dialect as usize`.
     pub(crate) const COUNT: usize = 4;
     /// The one in which a statement is read when nothing says which it is in.
     pub(crate) const ASSUMED: Self = Self::Postgres;

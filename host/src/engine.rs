@@ -1,11 +1,12 @@
-//! All that differs between databases, with one file for each.
+//! All that differs between databases once connected, with one file for each.
 //!
 //! Every engine implements two traits: [`Engine`] opens connections to one source and interprets
 //! its server's answers, and [`Connection`] is one of those connections. The engines that sqlx
 //! drives share one `Connection`, and fill in what differs through [`Driver`](driver::Driver).
 //!
-//! The layers above never ask which dialect a source has in order to treat it differently. If they
-//! need to know something, it becomes a method here or one of the [`Quirks`].
+//! How each database writes its SQL and its URLs is in `statement` and `config`. The layers above
+//! never ask which dialect a source has in order to treat it differently. If they need to know
+//! something, it becomes a method here or one of the [`Quirks`].
 
 #[cfg(feature = "_sqlx")]
 pub(crate) mod driver;
@@ -46,8 +47,9 @@ pub(crate) const LOAN_POLL: Duration = Duration::from_millis(50);
 /// Opens connections to one source, and knows what to ask its kind of server.
 #[async_trait]
 pub(crate) trait Engine: Any + Send + Sync {
-    /// Opens a connection with the source's settings applied. A server that refuses is tried
-    /// again for about `retry_for`, which outlasts a quick restart.
+    /// Opens a connection, and runs the source's `on_connect` on it. A replica's must refuse writes,
+    /// since statements of unknown access can reach it. A server that refuses is tried again for
+    /// about `retry_for`, which outlasts a quick restart.
     async fn open(&self, retry_for: Duration) -> Result<Box<dyn Connection>, Error>;
 
     fn classify(&self, error: &Error) -> Failure;
@@ -72,6 +74,7 @@ pub(crate) trait Engine: Any + Send + Sync {
     }
 
     /// What a connection has reached, with the values of `settings` there, if its server can be asked.
+    /// Without this, a catalog can tell its tenants apart only by their URLs.
     async fn identify(
         &self,
         _connection: &mut dyn Connection,
@@ -85,7 +88,8 @@ pub(crate) trait Engine: Any + Send + Sync {
         Ok(Sample::default())
     }
 
-    /// Whether a replica follows the primary that gave `primary`, and how far it has got.
+    /// Whether a replica follows the primary that gave `primary`, and how far it has got. The
+    /// default asks nothing, so reading one's own writes goes by `sticky_window`.
     async fn inspect(&self, _replica: &mut dyn Connection, _primary: &Sample) -> Result<Replication, Error> {
         Ok(Replication::Unpositioned)
     }

@@ -10,12 +10,12 @@
 mod bindings;
 mod checkpoints;
 mod deployment;
-mod engine;
 mod instance;
 mod limits;
 mod log;
 mod package;
 mod program;
+mod runtime;
 mod shadow;
 mod version;
 mod wasi;
@@ -24,10 +24,10 @@ use std::sync::Arc;
 
 pub(crate) use self::bindings::{Choice, Member, Target};
 pub(crate) use self::deployment::{Candidate, Deployment, Trial};
-#[cfg(feature = "internals")]
-pub(crate) use self::engine::settings as engine_settings;
 pub(crate) use self::package::{MAX_POLICY_BYTES, Package, signature_path};
 pub(crate) use self::program::Program;
+#[cfg(feature = "internals")]
+pub(crate) use self::runtime::settings as engine_settings;
 pub use self::shadow::Difference;
 pub(crate) use self::shadow::Shadow;
 pub(crate) use self::version::{MIN_DECISIONS, Version};

@@ -4,6 +4,9 @@
 //! a run of statements through [`PinnedLease`]. Those types record what the connection needs when
 //! it comes back, so that a query can fail or be cancelled at any point.
 //!
+//! A connection can be *lent*: given to the service as sqlx's own type, with its lease lasting until
+//! it comes back. A pool can be *adopted*: drawn from a sqlx pool that the service opened.
+//!
 //! Two limits reach across pools. A [`Gate`] counts the queries under way and can keep new ones
 //! out, which is how a source is paused or drained. A [`Budget`] caps the connections of all the
 //! pools of a catalog together.

@@ -1,4 +1,4 @@
-//! How much of a primary's history a server holds.
+//! How much of a primary's history a server holds: an LSN or a set of GTIDs, in one form.
 
 use std::collections::BTreeMap;
 

@@ -10,8 +10,8 @@
 //! | run | runs the handle's operation on it | `attempt` |
 //! | retry | decides whether to go round again | `retry` |
 //!
-//! The first four make a [`Decision`]. They read one [`Snapshot`], take no shared lock, and wait only
-//! for a catalog. Statements that need the same connection run on a [`PinnedConnection`].
+//! The first four make a [`Decision`]. They read one [`Snapshot`], take no router-wide lock, and wait
+//! only for a catalog. Statements that need the same connection run on a [`PinnedConnection`].
 
 mod attempt;
 mod data_plane;

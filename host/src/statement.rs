@@ -110,7 +110,7 @@ impl Verb {
 
 /// State that a statement leaves on its connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Residue {
+pub(crate) enum StateChange {
     None,
     /// It runs code that the host cannot see.
     Possible,
@@ -129,25 +129,25 @@ pub(crate) enum Boundary {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 struct Effect {
     access: Access,
-    residue: Residue,
+    state_change: StateChange,
 }
 
 impl Effect {
-    const READ: Self = Self::new(Access::Read, Residue::None);
-    const WRITE: Self = Self::new(Access::Write, Residue::None);
-    const WRITES_OPAQUELY: Self = Self::new(Access::Write, Residue::Possible);
-    const WRITES_STATE: Self = Self::new(Access::Write, Residue::Intended);
+    const READ: Self = Self::new(Access::Read, StateChange::None);
+    const WRITE: Self = Self::new(Access::Write, StateChange::None);
+    const WRITES_OPAQUELY: Self = Self::new(Access::Write, StateChange::Possible);
+    const WRITES_STATE: Self = Self::new(Access::Write, StateChange::Intended);
     /// Depends on its connection, and leaves it as it was.
-    const LOCAL: Self = Self::new(Access::Unknown, Residue::None);
-    const OPAQUE: Self = Self::new(Access::Unknown, Residue::Possible);
-    const SETS_STATE: Self = Self::new(Access::Unknown, Residue::Intended);
+    const LOCAL: Self = Self::new(Access::Unknown, StateChange::None);
+    const OPAQUE: Self = Self::new(Access::Unknown, StateChange::Possible);
+    const SETS_STATE: Self = Self::new(Access::Unknown, StateChange::Intended);
 
-    const fn new(access: Access, residue: Residue) -> Self {
-        Self { access, residue }
+    const fn new(access: Access, state_change: StateChange) -> Self {
+        Self { access, state_change }
     }
 
     fn and(self, other: Self) -> Self {
-        Self::new(self.access.and(other.access), self.residue.max(other.residue))
+        Self::new(self.access.and(other.access), self.state_change.max(other.state_change))
     }
 }
 
@@ -208,7 +208,7 @@ impl Statement {
 
     /// Stands for a connection that is taken without SQL.
     pub(crate) fn begin(access: Access, dialect: Dialect) -> Self {
-        Self::new("", dialect, Facts::new(Verb::Begin, Effect::new(access, Residue::Possible)))
+        Self::new("", dialect, Facts::new(Verb::Begin, Effect::new(access, StateChange::Possible)))
     }
 }
 

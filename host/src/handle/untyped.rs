@@ -12,7 +12,7 @@ use crate::engine::{Connection, Rows};
 use crate::error::{RouteErrorKind, quoted};
 use crate::pool::Lease;
 use crate::route::{Attempt, Decision, Operation, PinnedConnection, Query, Route, Work};
-use crate::statement::{Access, Boundary, Residue, Statement, Verb, split_script};
+use crate::statement::{Access, Boundary, StateChange, Statement, Verb, split_script};
 
 /// One caller's statements, in order, on whichever engine each is routed to.
 ///
@@ -145,7 +145,7 @@ impl Untyped {
             running.finish();
         }
         // Of a text that failed, the parts before the error have run.
-        if facts.residue == Residue::Intended && (result.is_ok() || statement.has_several_parts()) {
+        if facts.state_change == StateChange::Intended && (result.is_ok() || statement.has_several_parts()) {
             *state = (*state).max(if statement.only_tunes() { CallerState::Tuning } else { CallerState::Any });
         }
         if connection.follow_transaction(&statement, result.as_ref().err()).await {
@@ -192,7 +192,7 @@ fn needs_pinning(statement: &Statement, decision: &Decision) -> bool {
         Some(Boundary::Closes) => decision.member().pool.engine().quirks().can_stay_in_transaction,
         boundary => boundary.is_some(),
     };
-    may_open || statement.facts.residue == Residue::Intended
+    may_open || statement.facts.state_change == StateChange::Intended
 }
 
 struct FetchJson<'s>(&'s Statement);

@@ -8,7 +8,7 @@ use wasmtime::{Store, Trap, UpdateDeadline};
 use super::bindings::{InstanceState, World};
 use super::limits::{CpuUse, MemoryUse};
 use super::log::Log;
-use super::{Choice, Directory, Fault, Program, Question, engine, sanitize};
+use super::{Choice, Directory, Fault, Program, Question, runtime, sanitize};
 use crate::config::Limits;
 use crate::context::Context;
 
@@ -40,7 +40,7 @@ impl Instance {
         store.limiter(|state| &mut state.memory);
         store.set_hostcall_fuel(MAX_COPIED_BYTES);
         store.epoch_deadline_callback(|mut store| {
-            engine::keep_ticking();
+            runtime::keep_ticking();
             store.data_mut().cpu.on_tick().map(|()| UpdateDeadline::Continue(1))
         });
         arm(&mut store, (limits.cpu * START_UP_FACTOR).max(START_UP_FLOOR));
@@ -78,7 +78,7 @@ impl Instance {
 fn arm(store: &mut Store<InstanceState>, limit: Duration) {
     store.data_mut().cpu = CpuUse::new(limit);
     store.set_epoch_deadline(1);
-    engine::keep_ticking();
+    runtime::keep_ticking();
 }
 
 fn refusal(mut message: String) -> Fault {

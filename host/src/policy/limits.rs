@@ -5,7 +5,7 @@ use std::time::Duration;
 use cpu_time::ThreadTime;
 use wasmtime::{ResourceLimiter, Result, bail};
 
-use super::engine::TICK;
+use super::runtime::TICK;
 
 /// Room for Python, which links a dozen modules. Memories and tables also share one byte limit.
 const MAX_CORE_INSTANCES: usize = 128;

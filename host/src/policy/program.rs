@@ -11,7 +11,7 @@ use wasmtime::Engine;
 use wasmtime::component::{Component, HasSelf, Linker};
 
 use super::bindings::{InstanceState, World, WorldPre};
-use super::{Package, checkpoints, engine, sanitize, wasi};
+use super::{Package, checkpoints, runtime, sanitize, wasi};
 use crate::files;
 use crate::sync::lock;
 
@@ -38,7 +38,7 @@ impl Program {
         if let Some(program) = Self::in_use(&package.sha256) {
             return Ok(program);
         }
-        let engine = engine::engine()?;
+        let engine = runtime::engine()?;
         let file = cache.filter(|_| package.bytes.len() >= LARGE_BYTES).map(|folder| {
             let mut compiler = DefaultHasher::new();
             (engine.precompile_compatibility_hash(), checkpoints::SPACING).hash(&mut compiler);

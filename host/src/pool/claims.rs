@@ -1,4 +1,4 @@
-//! What stays in force until a connection has come back.
+//! The guards that a lease holds until its connection has come back.
 
 use super::gate::Pass;
 use crate::context::WriteGuard;

@@ -20,7 +20,7 @@ use super::release::{CheckedOut, Cleanup};
 use super::unreachable::Unreachable;
 use crate::context::WriteGuard;
 use crate::engine::Connection;
-use crate::statement::Residue;
+use crate::statement::StateChange;
 use crate::sync::join;
 
 /// A connection that is one caller's until this is dropped.
@@ -44,9 +44,9 @@ impl Lease {
         }
     }
 
-    /// The connection, for a statement that leaves `residue` on it.
-    pub(crate) fn start(&mut self, residue: Residue) -> Result<InUse<'_>, sqlx::Error> {
-        InUse::new(&mut self.checked_out, &mut self.cleanup, residue)
+    /// The connection, for a statement that makes this change to its state.
+    pub(crate) fn start(&mut self, state_change: StateChange) -> Result<InUse<'_>, sqlx::Error> {
+        InUse::new(&mut self.checked_out, &mut self.cleanup, state_change)
     }
 
     /// Keeps the connection for more statements, with whatever has been opened on it.
@@ -86,9 +86,14 @@ pub(crate) struct InUse<'l> {
 }
 
 impl<'l> InUse<'l> {
-    fn new(from: &'l mut Option<CheckedOut>, cleanup: &'l mut Cleanup, residue: Residue) -> Result<Self, sqlx::Error> {
+    fn new(
+        from: &'l mut Option<CheckedOut>,
+        cleanup: &'l mut Cleanup,
+        state_change: StateChange,
+    ) -> Result<Self, sqlx::Error> {
         let connection = from.as_mut().and_then(|from| from.object.connection.as_deref_mut());
-        let once_finished = (*cleanup).max(if residue == Residue::None { Cleanup::None } else { Cleanup::Reset });
+        let once_finished =
+            (*cleanup).max(if state_change == StateChange::None { Cleanup::None } else { Cleanup::Reset });
         *cleanup = once_finished.max(Cleanup::Ping);
         Ok(Self { connection: connection.ok_or(sqlx::Error::PoolClosed)?, cleanup, once_finished })
     }
@@ -127,8 +132,8 @@ pub(crate) struct PinnedLease {
 
 impl PinnedLease {
     /// As [`Lease::start`].
-    pub(crate) fn start(&mut self, residue: Residue) -> Result<InUse<'_>, sqlx::Error> {
-        InUse::new(&mut self.lease.checked_out, &mut self.since_pinned, residue)
+    pub(crate) fn start(&mut self, state_change: StateChange) -> Result<InUse<'_>, sqlx::Error> {
+        InUse::new(&mut self.lease.checked_out, &mut self.since_pinned, state_change)
     }
 
     /// Says that what it was pinned for has been closed. It then needs no reset, provided that each

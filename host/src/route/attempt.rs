@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::decision::Decision;
-use super::retry::{Retries, SILENCE, Setback};
+use super::retry::{AttemptError, Retries, SILENCE};
 use crate::pool::{InUse, Lease};
 
 /// What a handle does with a connection. It is run again for each attempt.
@@ -36,7 +36,7 @@ pub(crate) struct Attempt<'a> {
 impl Attempt<'_> {
     /// The connection, for the statement that was decided on.
     pub(crate) fn start<'l>(&self, lease: &'l mut Lease) -> Result<InUse<'l>, sqlx::Error> {
-        lease.start(self.decision.statement.facts.residue)
+        lease.start(self.decision.statement.facts.state_change)
     }
 
     /// Says that part of the answer is going to the caller, after which the query stays where it is.
@@ -51,7 +51,7 @@ pub(super) async fn run<O: Operation>(
     mut lease: Lease,
     decision: &Decision,
     retries: &mut Retries,
-) -> Result<(O::Output, Lease), Setback> {
+) -> Result<(O::Output, Lease), AttemptError> {
     retries.start_step();
     let attempt =
         Attempt { decision, is_repeatable: retries.is_repeatable(decision), has_answered: AtomicBool::new(false) };
@@ -74,5 +74,9 @@ pub(super) async fn run<O: Operation>(
     if failure.ends_connection() {
         lease.discard();
     }
-    Err(if attempt.has_answered.into_inner() { Setback::FailedMidway(error) } else { Setback::Failed(error, failure) })
+    Err(if attempt.has_answered.into_inner() {
+        AttemptError::FailedMidway(error)
+    } else {
+        AttemptError::Failed(error, failure)
+    })
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::data_plane::Routing;
 use super::decision::Decision;
-use super::retry::{Retries, SILENCE, Setback};
+use super::retry::{AttemptError, Retries, SILENCE};
 use crate::context::Context;
 use crate::engine::Failure;
 use crate::error::{RouteErrorKind, quoted};
@@ -18,7 +18,7 @@ pub(super) async fn acquire(
     routing: &Routing,
     context: &Context,
     retries: &Retries,
-) -> Result<Lease, Setback> {
+) -> Result<Lease, AttemptError> {
     let (pool, data_plane) = (&decision.member().pool, routing.data_plane());
     let is_prepared = || decision.group.primary.pool.prepared.initialized();
     let passes = match data_plane {
@@ -27,7 +27,7 @@ pub(super) async fn acquire(
         _ => pass_gates(decision).await?,
     };
     let pass = pool.enter().ok_or_else(|| match data_plane {
-        Some(_) => Setback::Outdated,
+        Some(_) => AttemptError::Outdated,
         None => RouteErrorKind::Unavailable.because(format!("source {} has left the table", quoted(&pool.key))).into(),
     })?;
     if let Some(on_open) = data_plane.and_then(|data_plane| data_plane.on_open.as_ref()).filter(|_| !is_prepared()) {
@@ -49,32 +49,32 @@ pub(super) async fn acquire(
             Ok(lease)
         }
         // It queued for a source that has since been replaced, say because its password has expired.
-        Err(_) if pool.is_retired() && data_plane.is_some() => Err(Setback::WaitedForChange),
-        Err(unreachable) => Err(Setback::NoConnection(unreachable)),
+        Err(_) if pool.is_retired() && data_plane.is_some() => Err(AttemptError::WaitedForChange),
+        Err(unreachable) => Err(AttemptError::NoConnection(unreachable)),
     }
 }
 
 /// Passes the gates of the group and of the replica. If one is shut, waits for it to open.
-async fn pass_gates(decision: &Decision) -> Result<[Option<Pass>; 2], Setback> {
+async fn pass_gates(decision: &Decision) -> Result<[Option<Pass>; 2], AttemptError> {
     let replica = decision.replica.map(|_| decision.member());
     let enter = |member: &'_ Member| member.gate.enter();
     let paused = match (enter(&decision.group.primary), replica.map(enter)) {
         (None, _) => &decision.group.primary,
         // Another member can answer, so there is no need to wait for this one.
-        (_, Some(None)) if decision.is_by_group => return Err(Setback::WaitedForChange),
+        (_, Some(None)) if decision.is_by_group => return Err(AttemptError::WaitedForChange),
         (_, Some(None)) => decision.member(),
         (group, member) => return Ok([group, member.flatten()]),
     };
     Box::pin(paused.gate.opened()).await;
-    Err(Setback::WaitedForChange)
+    Err(AttemptError::WaitedForChange)
 }
 
 /// Runs the service's `on_open` for a source that has not been used yet.
-async fn prepare(decision: &Decision, on_open: &OnOpen) -> Result<(), Setback> {
+async fn prepare(decision: &Decision, on_open: &OnOpen) -> Result<(), AttemptError> {
     match on_open(Arc::clone(&decision.group)).await {
-        Err(_) if decision.group.primary.pool.is_retired() => Err(Setback::Outdated),
+        Err(_) if decision.group.primary.pool.is_retired() => Err(AttemptError::Outdated),
         Err(error) => Err(error.into()),
-        Ok(()) if decision.is_by_group && decision.replica.is_some() => Err(Setback::WaitedForOnOpen),
+        Ok(()) if decision.is_by_group && decision.replica.is_some() => Err(AttemptError::WaitedForOnOpen),
         Ok(()) => Ok(()),
     }
 }

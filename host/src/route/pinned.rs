@@ -12,7 +12,7 @@ use crate::context::{Context, WriteGuard};
 use crate::engine::Connection;
 use crate::error::{RouteError, RouteErrorKind, quoted};
 use crate::pool::{InUse, Lease, PinnedLease};
-use crate::statement::{Access, Boundary, Residue, Statement};
+use crate::statement::{Access, Boundary, StateChange, Statement};
 
 pub(crate) struct PinnedConnection {
     lease: PinnedLease,
@@ -83,7 +83,7 @@ impl PinnedConnection {
         }
         let once_finished = if facts.boundary.is_some() { self.transaction } else { before };
         Ok(PinnedStatement {
-            connection: self.lease.start(facts.residue)?,
+            connection: self.lease.start(facts.state_change)?,
             transaction: &mut self.transaction,
             once_finished,
         })
@@ -92,7 +92,7 @@ impl PinnedConnection {
     /// The connection, for statements that the host will not see. It is reset afterwards.
     pub(crate) fn raw(&mut self) -> Result<&mut dyn Connection, Error> {
         self.transaction = Transaction::InDoubt;
-        Ok(self.lease.start(Residue::Possible)?.into_connection())
+        Ok(self.lease.start(StateChange::Possible)?.into_connection())
     }
 
     /// Whether a transaction was open when that was last known.
@@ -111,7 +111,7 @@ impl PinnedConnection {
 
     /// Runs `sql`, which commits or rolls back, and gives the connection up.
     pub(crate) async fn end_transaction(mut self, sql: &str) -> Result<(), Error> {
-        let mut connection = self.lease.start(Residue::None)?;
+        let mut connection = self.lease.start(StateChange::None)?;
         connection.run(sql, None).await?;
         connection.finish();
         self.unpin();
@@ -181,7 +181,7 @@ impl PinnedConnection {
     }
 
     async fn ask_if_in_transaction(&mut self) -> Option<Result<bool, Error>> {
-        let mut connection = match self.lease.start(Residue::None) {
+        let mut connection = match self.lease.start(StateChange::None) {
             Ok(connection) => connection,
             Err(error) => return Some(Err(error)),
         };

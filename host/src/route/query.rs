@@ -10,7 +10,7 @@ use super::decider::{self, Decider, DialectCheck};
 use super::decision::{Decision, Work};
 use super::lease;
 use super::pinned::PinnedConnection;
-use super::retry::{Retries, Setback};
+use super::retry::{AttemptError, Retries};
 use super::telemetry::{self, Telemetry};
 use crate::context::Context;
 use crate::dialect::Dialect;
@@ -56,7 +56,7 @@ impl Query {
                     }
                 };
                 if !self.dialect.fits(&decision)? {
-                    return Err(Setback::Outdated);
+                    return Err(AttemptError::Outdated);
                 }
                 let decision = self.decision.insert(self.retries.redirect(decision));
                 let lease = lease::acquire(decision, &self.routing, &self.context, &self.retries).await?;
@@ -65,15 +65,15 @@ impl Query {
             match attempt.await {
                 Ok(answer) => return Ok(answer),
                 // Boxed, so that a query which succeeds at once carries none of its state.
-                Err(setback) => Box::pin(self.retry(setback)).await?,
+                Err(error) => Box::pin(self.retry(error)).await?,
             }
         }
     }
 
     /// `Ok` means try again.
-    async fn retry(&mut self, setback: Setback) -> Result<(), Error> {
+    async fn retry(&mut self, error: AttemptError) -> Result<(), Error> {
         let metrics = self.routing.data_plane().map(|data_plane| &data_plane.metrics);
-        self.retries.recover(setback, self.decision.as_ref(), &mut self.telemetry, metrics).await?;
+        self.retries.recover(error, self.decision.as_ref(), &mut self.telemetry, metrics).await?;
         self.decision = None;
         Ok(())
     }

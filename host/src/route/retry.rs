@@ -25,7 +25,7 @@ const RECONNECT_PAUSE: Duration = Duration::from_millis(100);
 pub(super) const SILENCE: &str = "the replica stopped answering";
 
 /// Why an attempt gave no answer.
-pub(super) enum Setback {
+pub(super) enum AttemptError {
     /// There is nowhere to send it.
     Unroutable(RouteError),
     /// The decision no longer holds: its source has left the table, or speaks another dialect.
@@ -41,7 +41,7 @@ pub(super) enum Setback {
     FailedMidway(sqlx::Error),
 }
 
-impl From<RouteError> for Setback {
+impl From<RouteError> for AttemptError {
     fn from(error: RouteError) -> Self {
         Self::Unroutable(error)
     }
@@ -75,30 +75,32 @@ impl Retries {
     /// `Ok` means try again. `decision` is the attempt's, if it got that far.
     pub(super) async fn recover(
         &mut self,
-        setback: Setback,
+        cause: AttemptError,
         decision: Option<&Decision>,
         telemetry: &mut Telemetry,
         metrics: Option<&Metrics>,
     ) -> Result<(), sqlx::Error> {
-        match (setback, decision) {
-            (Setback::Outdated, _) => {}
+        match (cause, decision) {
+            (AttemptError::Outdated, _) => {}
             // A change takes as long as it takes, and is not counted against `acquire_timeout`.
-            (Setback::WaitedForChange, _) => self.start_step(),
-            (Setback::WaitedForOnOpen, _) => self.eligible = self.eligible.max(Eligible::Primary),
-            (Setback::NoConnection(Unreachable { error, failure: Some(_) }), Some(decision))
+            (AttemptError::WaitedForChange, _) => self.start_step(),
+            (AttemptError::WaitedForOnOpen, _) => self.eligible = self.eligible.max(Eligible::Primary),
+            (AttemptError::NoConnection(Unreachable { error, failure: Some(_) }), Some(decision))
                 if self.can_move(decision) =>
             {
                 self.resend(decision, error.message(), metrics);
             }
-            (Setback::NoConnection(Unreachable { error, .. }) | Setback::Unroutable(error), _) => {
+            (AttemptError::NoConnection(Unreachable { error, .. }) | AttemptError::Unroutable(error), _) => {
                 self.wait_out(error).await.map_err(|error| telemetry.unrouted(error))?;
             }
-            (Setback::Failed(error, failure), Some(decision)) => {
+            (AttemptError::Failed(error, failure), Some(decision)) => {
                 if !self.may_resend(&error, failure, decision, metrics).await {
                     return Err(telemetry.failed(error));
                 }
             }
-            (Setback::Failed(error, _) | Setback::FailedMidway(error), _) => return Err(telemetry.failed(error)),
+            (AttemptError::Failed(error, _) | AttemptError::FailedMidway(error), _) => {
+                return Err(telemetry.failed(error));
+            }
         }
         Ok(())
     }

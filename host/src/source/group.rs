@@ -36,12 +36,12 @@ pub(crate) struct Group {
     pub(crate) primary: Member,
     pub(crate) replicas: Vec<Member>,
     pub(super) sampler: Option<Arc<Sampler>>,
-    pub(super) carried: Arc<CarriedOver>,
+    pub(super) state: Arc<GroupState>,
 }
 
 /// What a group keeps through changes to its members.
 #[derive(Default)]
-pub(super) struct CarriedOver {
+pub(super) struct GroupState {
     /// The writes of the session that handles share outside any scope.
     shared_writes: Arc<WriteTracker>,
     /// Hashes of the texts that its replicas have refused. A collision only sends a read to the
@@ -79,7 +79,7 @@ impl Member {
 
 impl Group {
     pub(super) fn of_one(primary: Member) -> Self {
-        Self { primary, replicas: Vec::new(), sampler: None, carried: Arc::default() }
+        Self { primary, replicas: Vec::new(), sampler: None, state: Arc::default() }
     }
 
     pub(crate) fn members(&self) -> impl Iterator<Item = &Member> {
@@ -96,14 +96,14 @@ impl Group {
     pub(crate) fn freshness(&self, context: &Context) -> Freshness {
         match context.get_session() {
             Some(session) => session.freshness(&self.primary.key),
-            None => self.carried.shared_writes.freshness(),
+            None => self.state.shared_writes.freshness(),
         }
     }
 
     pub(crate) fn start_write(&self, context: &Context) -> WriteGuard {
         match context.get_session() {
             Some(session) => session.writes_to(&self.primary.key).start_write(),
-            None => Arc::clone(&self.carried.shared_writes).start_write(),
+            None => Arc::clone(&self.state.shared_writes).start_write(),
         }
     }
 
@@ -146,7 +146,7 @@ impl Group {
 
     #[inline]
     pub(crate) fn has_refused(&self, sql: &str) -> bool {
-        let refusals = self.carried.refusals.load();
+        let refusals = self.state.refusals.load();
         refusals
             .as_ref()
             .and_then(|refusals| refusals.get(&hash(sql)))
@@ -154,7 +154,7 @@ impl Group {
     }
 
     pub(crate) fn remember_refusal(&self, sql: &str) {
-        self.carried.refusals.rcu(|refusals| {
+        self.state.refusals.rcu(|refusals| {
             let mut refusals = refusals.as_deref().cloned().unwrap_or_default();
             if refusals.len() >= MAX_REFUSALS {
                 let oldest = refusals.values().copied().min();

@@ -84,7 +84,7 @@ impl Table {
             let mut group = Group::of_one(self.member(key, spec)?);
             group.replicas = replicas.remove(key.as_str()).unwrap_or_default();
             if let Some(before) = before {
-                group.carried = Arc::clone(&before.carried);
+                group.state = Arc::clone(&before.state);
             }
             match self.mode {
                 Mode::Live => start_probes(&mut group, before),

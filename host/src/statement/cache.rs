@@ -1,4 +1,7 @@
 //! Remembers what was worked out from recent texts. Each thread has its own, so none waits for another.
+//!
+//! A hit is one look-up in a hash set, with nothing to reorder or count. Caches that evict entry by
+//! entry, such as `quick_cache` and `hashlink`, make each hit slower, and nearly every query is one.
 
 use std::borrow::Borrow;
 use std::cell::RefCell;
@@ -19,11 +22,11 @@ pub(super) trait Cached: Send + Sync {
     fn text(&self) -> &str;
 }
 
-pub(super) struct Cache<T: Cached>(ThreadLocal<Seat<T>>);
+pub(super) struct Cache<T: Cached>(ThreadLocal<PerThread<T>>);
 
 /// Aligned so that two threads never share a cache line.
 #[repr(align(128))]
-struct Seat<T>(RefCell<Generations<T>>);
+struct PerThread<T>(RefCell<Generations<T>>);
 
 /// A text that is used moves to `young`. When that is full, `old` is dropped and `young` replaces it.
 struct Generations<T> {
@@ -49,7 +52,7 @@ impl<T: Cached> Cache<T> {
     }
 
     fn generations(&self) -> &RefCell<Generations<T>> {
-        &self.0.get_or(|| Seat(RefCell::new(Generations { young: Generation::new(), old: Generation::new() }))).0
+        &self.0.get_or(|| PerThread(RefCell::new(Generations { young: Generation::new(), old: Generation::new() }))).0
     }
 
     #[inline]

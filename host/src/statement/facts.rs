@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::lexer::{self, Conditionals, Lexed, Token};
 use super::tree::{Parsed, Shapes};
-use super::{Access, Boundary, Effect, MAX_TEXT_BYTES, Residue, Verb, keywords, script, tables, writes};
+use super::{Access, Boundary, Effect, MAX_TEXT_BYTES, StateChange, Verb, keywords, script, tables, writes};
 use crate::dialect::Dialect;
 
 /// How many tokens are read of a text that is too long to read whole.
@@ -17,16 +17,16 @@ pub(crate) struct Facts {
     pub(crate) access: Access,
     pub(crate) verb: Verb,
     pub(crate) tables: Vec<String>,
-    pub(crate) residue: Residue,
+    pub(crate) state_change: StateChange,
     pub(crate) boundary: Option<Boundary>,
     /// Each verb of the text that may write, with the tables of the statements that have it.
     pub(super) writes: BTreeMap<Verb, Vec<String>>,
 }
 
 impl Facts {
-    pub(super) fn new(verb: Verb, Effect { access, residue }: Effect) -> Self {
+    pub(super) fn new(verb: Verb, Effect { access, state_change }: Effect) -> Self {
         let writes = BTreeMap::from_iter(verb.may_write().then(|| (verb, Vec::new())));
-        Self { access, verb, tables: Vec::new(), residue, boundary: None, writes }
+        Self { access, verb, tables: Vec::new(), state_change, boundary: None, writes }
     }
 
     pub(super) fn of(text: &str, dialect: Dialect, shapes: &Shapes) -> Self {
@@ -102,7 +102,7 @@ impl Facts {
     fn then(mut self, next: Self) -> Self {
         self.verb = self.verb.graver(next.verb);
         self.access = self.access.and(next.access);
-        self.residue = self.residue.max(next.residue);
+        self.state_change = self.state_change.max(next.state_change);
         self.boundary = next.boundary.or(self.boundary);
         self.tables.extend(next.tables);
         next.writes.into_iter().for_each(|(verb, tables)| self.writes.entry(verb).or_default().extend(tables));

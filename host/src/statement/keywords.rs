@@ -3,7 +3,7 @@
 //! These hold whether or not the statement parses.
 
 use super::lexer::{Token, bare_at};
-use super::{Access, Boundary, Effect, Residue, Verb, functions};
+use super::{Access, Boundary, Effect, StateChange, Verb, functions};
 use crate::dialect::Dialect;
 
 pub(super) struct Shown<'t, 'a> {
@@ -74,7 +74,7 @@ fn opening<'t, 'a>(tokens: &'t [Token<'a>], dialect: Dialect) -> Shown<'t, 'a> {
         // A PostgreSQL standby cannot give serializable isolation.
         let read_only = has_pair(["read", "only"]) && !has("write") && !has("serializable");
         let access = if read_only { Access::Read } else { Access::Write };
-        return plain(Verb::Begin, Effect::new(access, Residue::Possible));
+        return plain(Verb::Begin, Effect::new(access, StateChange::Possible));
     }
     match word(0) {
         "select" | "with" | "values" | "table" | "(" => parsed(Verb::Select, Effect::READ),

@@ -65,7 +65,10 @@ fn long_lists_of_values_are_still_read_whole() {
     let list = format!("select * from orders where id in ({}0)", "12345, ".repeat(60_000));
     assert_eq!(facts(&list, Dialect::Postgres).access, Access::Read);
     let rows = facts(&format!("insert into orders values {}(1, 'a')", "($1, $2), ".repeat(30_000)), Dialect::Postgres);
-    assert_eq!((rows.access, rows.residue, rows.tables), (Access::Write, Residue::None, vec!["orders".to_owned()]));
+    assert_eq!(
+        (rows.access, rows.state_change, rows.tables),
+        (Access::Write, StateChange::None, vec!["orders".to_owned()])
+    );
 }
 
 #[test]

@@ -6,7 +6,7 @@ use crate::engine::{Rows, text_of};
 use crate::error::{RouteError, RouteErrorKind, quoted};
 use crate::pool::Lease;
 use crate::source::Declared;
-use crate::statement::Residue;
+use crate::statement::StateChange;
 
 /// What a key stands for.
 pub(super) struct Definition {
@@ -60,12 +60,12 @@ impl OpenCatalog {
             }
         };
         // By name where the columns have our names. The others count in order, if the URL comes first.
-        let identity = |name: &str| found.columns.iter().position(|column| column.eq_ignore_ascii_case(name));
-        let has_names = identity("url").is_some();
+        let position = |name: &str| found.columns.iter().position(|column| column.eq_ignore_ascii_case(name));
+        let has_names = position("url").is_some();
         let column = |name: &str, index: usize| {
-            let is_free = identity("url").unwrap_or(0) == 0
-                && ![identity("username"), identity("password")].contains(&Some(index));
-            row.get(identity(name).or(is_free.then_some(index))?).and_then(text_of).filter(|text| !text.is_empty())
+            let is_free = position("url").unwrap_or(0) == 0
+                && ![position("username"), position("password")].contains(&Some(index));
+            row.get(position(name).or(is_free.then_some(index))?).and_then(text_of).filter(|text| !text.is_empty())
         };
         let (username, password) = (column("username", 1), column("password", 2));
         // `select 1` and `select name` only say that the tenant exists. Anything else that is no URL is a fault.
@@ -142,7 +142,7 @@ impl OpenCatalog {
         let mut may_retry = true;
         loop {
             let mut lease = Lease::acquire(pool, pool.enter_anyway()).await?;
-            let mut connection = lease.start(Residue::None).map_err(|error| pool.unreachable(&error))?;
+            let mut connection = lease.start(StateChange::None).map_err(|error| pool.unreachable(&error))?;
             match connection.run(sql, key).await {
                 Ok(rows) => {
                     connection.finish();
