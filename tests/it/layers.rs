@@ -99,7 +99,8 @@ fn the_architecture_page_uses_real_names() {
     let walkthrough = &page[page.find("## One query").unwrap()..page.find("## Choices").unwrap()];
     let code: String = rust_files(&root().join("host/src")).into_iter().map(|(_, text)| text).collect();
     let words = BTreeSet::from_iter(code.split(|c: char| !c.is_alphanumeric() && c != '_'));
-    let names = Vec::from_iter(walkthrough.split('`').skip(1).step_by(2).filter(|name| !name.contains(['(', ' '])));
+    let names =
+        Vec::from_iter(walkthrough.split('`').skip(1).step_by(2).filter(|name| !name.contains(['(', ' ', '='])));
     assert!(names.len() > 50);
     for name in names {
         let is_real = match name.split("::").collect::<Vec<_>>()[..] {

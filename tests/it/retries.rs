@@ -1,7 +1,9 @@
 //! What is sent again, what waits, and what fails at once.
 
-use pointsman::Catalog;
+use futures_util::StreamExt;
+use pointsman::{Catalog, UnknownKey};
 use pointsman_tests::servers::Server;
+use sqlx::AssertSqlSafe;
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 
@@ -112,6 +114,56 @@ async fn a_long_read_that_recovery_terminates_still_moves() {
     cluster.primary.admin(&database, "begin; lock table t; update t set n = 2; commit");
     without_waiting(read).await.unwrap().unwrap();
     assert_has(replica.process.log(), "conflict with recovery");
+}
+
+/// Gives `rows` rows on a primary. A replica ends its own session just before the last.
+fn cut_on_a_replica(rows: u32) -> AssertSqlSafe<String> {
+    AssertSqlSafe(format!("select n, case when n = {rows} then cut() end from generate_series(1, {rows}) n"))
+}
+
+async fn with_one_replica() -> Router {
+    let cluster = Cluster::shared(Engine::Postgres);
+    let database = cluster.database(
+        "create function cut() returns void language sql security definer as \
+         'select pg_terminate_backend(pg_backend_pid()), pg_sleep(5) where pg_is_in_recovery(); select pg_sleep(0)'",
+    );
+    let replica = Source::new(cluster.replicas[0].url(&database)).replica_of("main").max_lag(HOUR);
+    let builder = Router::builder().source("main", cluster.primary.url(&database)).source("r1", replica);
+    let builder = builder.read_function("cut").unknown_key(UnknownKey::Default);
+    let router = builder.build().await.unwrap();
+    until_ready(&router).await;
+    router
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_stream_moves_until_its_first_row_and_not_after() {
+    let router = with_one_replica().await;
+    let stream = |rows| sqlx::query(cut_on_a_replica(rows));
+
+    let rows: Vec<_> = stream(10_000).fetch(&router.postgres()).collect().await;
+    assert_eq!((rows.len(), rows.iter().position(Result::is_err)), (10_000, Some(9_999)));
+    assert_has(router.metrics(), "pointsman_retries_total 0\n");
+
+    let rows: Vec<_> = stream(1).fetch(&router.postgres()).collect().await;
+    assert!(matches!(rows[..], [Ok(_)]));
+    assert_has(router.metrics(), "pointsman_retries_total 1\n");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_read_that_fell_back_to_the_default_leaves_the_replica_that_failed_it() {
+    let router = with_one_replica().await;
+    let read = sqlx::query(cut_on_a_replica(1));
+    read.fetch_all(&router.postgres().with(Context::using("nowhere"))).await.unwrap();
+    assert_has(router.metrics(), "pointsman_retries_total 1\n");
+}
+
+#[tokio::test]
+async fn a_query_that_on_open_fails_counts_as_reaching_no_database() {
+    let builder = Router::builder().source("main", Source::new("sqlite::memory:").lazy(true));
+    let router = builder.on_open(async |_| Err("no migration".into())).build().await.unwrap();
+    assert_eq!(kind(run(&router, &fresh(), "select 1").await), Kind::Unavailable);
+    assert_has(router.metrics(), "pointsman_routing_errors_total{kind=\"unavailable\"} 1\n");
+    assert_eq!(status(&router, "main").queries, 0);
 }
 
 async fn queries_wait_for_a_primary_that_is_restarting_and_nothing_else_does(engine: Engine) {

@@ -31,7 +31,7 @@ pub(crate) struct Control {
     pub(super) loader: Arc<Loader>,
     pub(crate) stores: Stores,
     pub(crate) fleet: Fleet,
-    pub(crate) watchlist: Mutex<Watchlist>,
+    pub(super) watchlist: Mutex<Watchlist>,
     pub(crate) journal: Journal,
     pub(crate) tasks: Mutex<Vec<Task>>,
 }

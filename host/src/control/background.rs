@@ -14,7 +14,7 @@ const WATCH_EVERY: Duration = Duration::from_millis(50);
 /// A file is read once it has been still for this long.
 const STILL_FOR: Duration = Duration::from_millis(200);
 
-pub(crate) fn start(control: &Arc<Control>) -> Vec<Task> {
+pub(super) fn start(control: &Arc<Control>) -> Vec<Task> {
     let weak = || Arc::downgrade(control);
     let failed = Arc::clone(&control.data_plane.snapshot.load().deployment.failed);
     #[cfg_attr(not(feature = "postgres"), allow(unused_mut, reason = "only a fleet has more"))]

@@ -28,7 +28,7 @@ pub(crate) struct Base {
     pub(crate) config: Config,
     pub(crate) package: Package,
     /// A digest of the policy's entry: its module, and its settings as written.
-    pub(crate) policy_entry: String,
+    pub(super) policy_entry: String,
 }
 
 impl Loader {

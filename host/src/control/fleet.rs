@@ -38,7 +38,7 @@ impl Default for Fleet {
 
 impl Fleet {
     /// The latest ledger, given the one that this host has.
-    pub(crate) async fn newest(&self, stores: &Stores, ours: &Ledger) -> Result<Ledger, ConfigError> {
+    pub(super) async fn newest(&self, stores: &Stores, ours: &Ledger) -> Result<Ledger, ConfigError> {
         let Some(stored) = stores.load_latest().await? else { return Ok(ours.clone()) };
         Ok(match reconcile::compare(ours, &stored) {
             Resolution::KeepOurs => ours.clone(),

@@ -17,7 +17,7 @@ impl Control {
 
     /// Drops these run-time values, which no host of the fleet uses any more.
     #[cfg(feature = "postgres")]
-    pub(crate) async fn prune_agreed(self: &Arc<Self>, agreed: std::collections::BTreeSet<Slot>) {
+    pub(super) async fn prune_agreed(self: &Arc<Self>, agreed: std::collections::BTreeSet<Slot>) {
         let prune = |control: Arc<Self>| async move {
             control.prune(|slot| agreed.contains(slot)).await;
             Ok(())

@@ -24,7 +24,7 @@ const WARN_EVERY: Duration = Duration::from_secs(60);
 const PAUSE: Duration = Duration::from_secs(1);
 
 /// Looks at the versions in use each time that `failed` tells of a failed decision.
-pub(crate) async fn watch(control: Weak<Control>, failed: Arc<Notify>) {
+pub(super) async fn watch(control: Weak<Control>, failed: Arc<Notify>) {
     let mut warned = Moment::NEVER;
     loop {
         failed.notified().await;
@@ -60,7 +60,7 @@ pub(crate) async fn watch(control: Weak<Control>, failed: Arc<Notify>) {
 
 /// What the versions that decide queries on this host have done, for its report to the fleet.
 #[cfg(feature = "postgres")]
-pub(crate) fn version_reports(control: &Control) -> Vec<VersionReport> {
+pub(super) fn version_reports(control: &Control) -> Vec<VersionReport> {
     deciding(control).iter().map(|(stored, version)| version_report(stored, version)).collect()
 }
 

@@ -15,7 +15,7 @@ use crate::statement::Statements;
 pub(crate) struct Stage {
     pub(crate) snapshot: Snapshot,
     pub(crate) config: Config,
-    pub(crate) changed_keys: Vec<String>,
+    pub(super) changed_keys: Vec<String>,
     pub(crate) warnings: Vec<String>,
 }
 

@@ -22,7 +22,7 @@ pub(crate) struct DesiredState {
 }
 
 impl DesiredState {
-    pub(crate) fn history(&self) -> &PolicyHistory {
+    pub(super) fn history(&self) -> &PolicyHistory {
         self.base.stored_history(&self.ledger).unwrap_or(&self.configured)
     }
 

@@ -14,7 +14,7 @@ use crate::sync::lock;
 #[derive(Default)]
 pub(crate) struct Stores {
     /// For one host, the store. In a fleet, the last good copy of the shared one.
-    pub(crate) local: Option<Box<dyn Store>>,
+    pub(super) local: Option<Box<dyn Store>>,
     pub(crate) shared: ArcSwapOption<Box<dyn Store>>,
     /// Modules that have been read or uploaded, by SHA-256, until a store has them.
     unsaved: Mutex<HashMap<Arc<str>, Package>>,
@@ -36,12 +36,12 @@ impl Stores {
     }
 
     /// Whether this host has something to start from while the fleet's store is away.
-    pub(crate) fn has_copy(&self) -> bool {
+    pub(super) fn has_copy(&self) -> bool {
         self.local.as_ref().is_some_and(|local| local.exists())
     }
 
     /// The ledger that a change must build on, if anything but memory keeps one.
-    pub(crate) async fn load_latest(&self) -> Result<Option<Ledger>, ConfigError> {
+    pub(super) async fn load_latest(&self) -> Result<Option<Ledger>, ConfigError> {
         match (self.shared.load_full(), &self.local) {
             (Some(shared), _) => shared.load().await.map(Some),
             (None, Some(local)) => local.load().await.map(Some),
@@ -95,7 +95,7 @@ impl Stores {
     }
 
     /// Follows a commit, or a change from another host. Returns whether the local store has the modules.
-    pub(crate) async fn keep_copy(&self, ledger: &Ledger) -> bool {
+    pub(super) async fn keep_copy(&self, ledger: &Ledger) -> bool {
         let Some(local) = &self.local else { return false };
         if self.shared.load().is_none() {
             return ledger.revision > 0;
@@ -106,7 +106,7 @@ impl Stores {
     }
 
     /// Puts this host's ledger into a shared store that has lost it, or never had one.
-    pub(crate) async fn restore_shared(&self, ledger: &Ledger, found: &Ledger) -> Result<bool, ConfigError> {
+    pub(super) async fn restore_shared(&self, ledger: &Ledger, found: &Ledger) -> Result<bool, ConfigError> {
         let Some(shared) = self.shared.load_full() else { return Ok(false) };
         let mut modules = Vec::new();
         for version in ledger.versions() {

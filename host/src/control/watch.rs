@@ -41,7 +41,7 @@ impl Watchlist {
         path
     }
 
-    pub(crate) fn add_password_files(&mut self, config: &Config) {
+    pub(super) fn add_password_files(&mut self, config: &Config) {
         for file in config.sources.values().filter_map(|source| source.password_path()) {
             self.add(&config.folder.join(file));
         }
@@ -52,12 +52,12 @@ impl Watchlist {
     }
 
     /// The same paths as they stand now.
-    pub(crate) fn again(&self) -> Self {
+    pub(super) fn again(&self) -> Self {
         Self(self.0.keys().map(|path| (path.clone(), stamp(path))).collect())
     }
 
     /// Adds the paths of `other` that this lacks, as they stand now.
-    pub(crate) fn keep_watching(&mut self, other: &Self) {
+    pub(super) fn keep_watching(&mut self, other: &Self) {
         other.0.keys().for_each(|path| _ = self.add(path));
     }
 }

@@ -33,6 +33,7 @@ pub(crate) trait Driver: Database<Connection: Sync> {
     const DIALECT: Dialect;
     /// Makes a connection refuse writes.
     const SET_READ_ONLY: &'static str;
+    const BEGIN_READ_ONLY: &'static str = "START TRANSACTION READ ONLY";
     /// Whether sqlx's `fetch_optional` leaves nothing unread on the connection.
     const FETCH_OPTIONAL_FINISHES: bool = true;
 
@@ -52,9 +53,9 @@ pub(crate) trait Driver: Database<Connection: Sync> {
         false
     }
 
-    /// The statement that begins a read-only transaction, or nothing for a plain `BEGIN`.
-    fn begin_read_only(_is_adopted: bool) -> Option<&'static str> {
-        Some("START TRANSACTION READ ONLY")
+    /// Whether what this statement sets, besides beginning a transaction, is still set after it.
+    fn outlasts_transaction(_begin: &str) -> bool {
+        false
     }
 
     fn value(row: &Self::Row, index: usize) -> Value;

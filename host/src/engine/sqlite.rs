@@ -62,6 +62,7 @@ impl Engine for SqlxEngine<Sqlite> {
 impl Driver for Sqlite {
     const DIALECT: Dialect = Dialect::Sqlite;
     const SET_READ_ONLY: &'static str = "PRAGMA query_only = on";
+    const BEGIN_READ_ONLY: &'static str = "PRAGMA query_only = on; BEGIN";
 
     forward_to_sqlx!();
 
@@ -89,9 +90,8 @@ impl Driver for Sqlite {
         address.database.is_none()
     }
 
-    /// An adopted pool's connection is not reset, and would stay read-only.
-    fn begin_read_only(is_adopted: bool) -> Option<&'static str> {
-        (!is_adopted).then_some("PRAGMA query_only = on; BEGIN")
+    fn outlasts_transaction(begin: &str) -> bool {
+        begin == Self::BEGIN_READ_ONLY
     }
 
     fn value(row: &SqliteRow, index: usize) -> Value {

@@ -9,6 +9,7 @@ use sqlx::{Acquire, Database, Error, SqlSafeStr, SqlStr, Transaction};
 
 use super::{Handle, PendingQuery};
 use crate::context::Context;
+use crate::dialect::Dialect;
 use crate::engine::driver::{Driver, SqlxConnection};
 use crate::pool::Lease;
 use crate::route::{Attempt, Operation, Work};
@@ -17,7 +18,10 @@ use crate::sync::join;
 
 /// A sqlx database that Pointsman can route to: `Postgres`, `MySql` or `Sqlite`.
 #[allow(private_bounds, reason = "that seals it")]
-pub trait Backend: Database<Connection: Sync> + Driver {}
+pub trait Backend: Database<Connection: Sync> + Driver {
+    #[doc(hidden)]
+    const DIALECT: Dialect = <Self as Driver>::DIALECT;
+}
 
 impl<DB: Driver> Backend for DB {}
 
@@ -66,7 +70,7 @@ impl<DB: Backend> Db<DB> {
 
     /// Begins a transaction on the primary.
     pub fn begin(&self) -> impl Future<Output = Result<Transaction<'static, DB>, Error>> + Send + use<DB> {
-        self.begin_as(Access::Write, BeginWith::Default)
+        self.begin_as(Access::Write, None)
     }
 
     /// Begins a transaction with this statement. One that says `READ ONLY` may use a replica.
@@ -75,13 +79,13 @@ impl<DB: Backend> Db<DB> {
         statement: S,
     ) -> impl Future<Output = Result<Transaction<'static, DB>, Error>> + Send + use<DB, S> {
         let statement = statement.into_sql_str();
-        let access = self.handle.read(statement.as_str(), DB::DIALECT).facts.access;
-        self.begin_as(if access == Access::Read { access } else { Access::Write }, BeginWith::Statement(statement))
+        let access = self.handle.read(statement.as_str(), <DB as Backend>::DIALECT).facts.access;
+        self.begin_as(if access == Access::Read { access } else { Access::Write }, Some(statement))
     }
 
     /// Begins a transaction that cannot write, and so may use a replica.
     pub fn begin_read_only(&self) -> impl Future<Output = Result<Transaction<'static, DB>, Error>> + Send + use<DB> {
-        self.begin_as(Access::Read, BeginWith::ReadOnly)
+        self.begin_as(Access::Read, Some(SqlStr::from_static(DB::BEGIN_READ_ONLY)))
     }
 
     /// A sqlx pool of one more connection to the primary, for what takes no other type. While
@@ -96,19 +100,19 @@ impl<DB: Backend> Db<DB> {
     fn begin_as(
         &self,
         access: Access,
-        how: BeginWith,
+        statement: Option<SqlStr>,
     ) -> impl Future<Output = Result<Transaction<'static, DB>, Error>> + Send + use<DB> {
         let pending = self.pending();
         async move {
             let mut query = pending.start();
             // The pinned connection outlives this function: once dropped, it waits for the loan to end.
-            let (transaction, _pinned) = query.begin(access, &mut Begin(how, PhantomData)).await?;
+            let (transaction, _pinned) = query.begin(access, &mut Begin(statement, PhantomData)).await?;
             Ok(transaction)
         }
     }
 
     pub(super) fn pending(&self) -> PendingQuery {
-        self.handle.pending(Some(DB::DIALECT))
+        self.handle.pending(Some(<DB as Backend>::DIALECT))
     }
 }
 
@@ -123,28 +127,19 @@ impl Operation for Ping {
     }
 }
 
-struct Begin<DB>(BeginWith, PhantomData<fn() -> DB>);
-
-enum BeginWith {
-    Default,
-    ReadOnly,
-    Statement(SqlStr),
-}
+/// With this statement, or else a plain `BEGIN`.
+struct Begin<DB>(Option<SqlStr>, PhantomData<fn() -> DB>);
 
 impl<DB: Backend> Operation for Begin<DB> {
     type Output = Transaction<'static, DB>;
 
     async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<Self::Output, Error> {
         let is_adopted = attempt.decision.member().pool.is_adopted();
-        let statement = match &self.0 {
-            BeginWith::Default => None,
-            BeginWith::ReadOnly => DB::begin_read_only(is_adopted).map(SqlStr::from_static),
-            BeginWith::Statement(statement) => Some(statement.clone()),
-        };
+        // An adopted pool's connection is not reset, so nothing may be left on it.
+        let statement = self.0.clone().filter(|sql| !is_adopted || !DB::outlasts_transaction(sql.as_str()));
         let connection = SqlxConnection::<DB>::of(&mut *attempt.start(lease)?)?.lend()?;
         let begun = Transaction::begin(connection, statement);
-        // An adopted pool's connection is not reset. So this must not stop halfway, where sqlx would
-        // not know to roll back.
+        // For the same reason it must not stop halfway, where sqlx would not know to roll back.
         if is_adopted { join(tokio::spawn(begun)).await } else { begun.await }
     }
 }

@@ -40,7 +40,8 @@ impl Db<Postgres> {
         let statement = Arc::clone(&pinned.decision.statement);
         let mut chunks = Box::pin(async_stream::try_stream! {
             let mut copy = pinned.start(&statement, None)?;
-            let mut chunks = SqlxConnection::<Postgres>::of(&mut *copy.connection)?.get()?.copy_out_raw(&statement.text).await?;
+            let connection = SqlxConnection::<Postgres>::of(&mut *copy.connection)?.get()?;
+            let mut chunks = connection.copy_out_raw(&statement.text).await?;
             // Says that the server has taken the statement.
             yield bytes::Bytes::new();
             while let Some(chunk) = chunks.try_next().await? {

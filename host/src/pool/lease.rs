@@ -6,7 +6,7 @@
 //! | [`InUse`] | pinged |
 //! | either, after a statement that may leave state | reset |
 //! | a [`PinnedLease`] | reset |
-//! | any of them, while the connection is lent | waited for, then reset |
+//! | any of them, while the connection is lent | waited for, then reset unless its pool is adopted |
 //!
 //! So forgetting a call costs a round trip, and never leaks state.
 

@@ -33,15 +33,7 @@ pub(super) async fn acquire(
     if let Some(on_open) = data_plane.and_then(|data_plane| data_plane.on_open.as_ref()).filter(|_| !is_prepared()) {
         prepare(decision, on_open).await?;
     }
-    let leased = retries.in_time(pin!(async {
-        tokio::select! {
-            biased;
-            leased = Lease::acquire(pool, pass) => leased,
-            () = retries.replica_down(decision) => {
-                Err(Unreachable { error: RouteErrorKind::Unavailable.because(SILENCE), failure: Some(Failure::Lost) })
-            }
-        }
-    })).await;
+    let leased = retries.in_time(pin!(unless_replica_down(pass, decision, retries))).await;
     match leased.unwrap_or_else(|error| Err(Unreachable { error, failure: None })) {
         Ok(mut lease) => {
             let writes = decision.access != Access::Read && decision.replica.is_none();
@@ -51,6 +43,16 @@ pub(super) async fn acquire(
         // It queued for a source that has since been replaced, say because its password has expired.
         Err(_) if pool.is_retired() && data_plane.is_some() => Err(AttemptError::WaitedForChange),
         Err(unreachable) => Err(AttemptError::NoConnection(unreachable)),
+    }
+}
+
+async fn unless_replica_down(pass: Pass, decision: &Decision, retries: &Retries) -> Result<Lease, Unreachable> {
+    tokio::select! {
+        biased;
+        leased = Lease::acquire(&decision.member().pool, pass) => leased,
+        () = retries.replica_down(decision) => {
+            Err(Unreachable { error: RouteErrorKind::Unavailable.because(SILENCE), failure: Some(Failure::Lost) })
+        }
     }
 }
 

@@ -49,7 +49,7 @@ pub(super) struct GroupState {
     refusals: ArcSwapOption<HashMap<u64, Moment>>,
 }
 
-/// No replica is up, close enough to its primary, and not paused.
+/// Every replica is down, too far behind, or paused.
 pub(crate) struct NoneFit;
 
 impl Member {

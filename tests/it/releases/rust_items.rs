@@ -230,6 +230,7 @@ async fn typed<DB: Backend>(db: Db<DB>) -> sqlx::Result<()> {
     async fn spawned<T>(future: impl Future<Output = T> + Send + 'static) -> T {
         future.await
     }
+    let _: Dialect = DB::DIALECT;
     let db: Db<DB> = db.with(Context::new());
     let _: PoolConnection<DB> = spawned(db.acquire()).await?;
     let _: [Transaction<'static, DB>; 3] =

@@ -1,4 +1,4 @@
-//! Opens the source that a look-up has found: connects, checks what it reached, and runs the hook.
+//! Opens the source that a look-up has found: connects, checks what it reached, and runs `on_open`.
 
 use std::sync::Arc;
 use std::time::Duration;
