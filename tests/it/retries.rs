@@ -150,6 +150,32 @@ async fn a_stream_moves_until_its_first_row_and_not_after() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_read_whose_rows_are_thrown_away_moves_after_its_first() {
+    let router = with_one_replica().await;
+    let done = sqlx::query(cut_on_a_replica(10_000)).execute(&router.postgres()).await.unwrap();
+    assert_eq!(done.rows_affected(), 10_000);
+    assert_has(router.metrics(), "pointsman_retries_total 1\n");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_stream_that_has_begun_loses_no_row_when_its_replica_goes_down() {
+    let cluster = Cluster::start(Engine::Postgres, 1);
+    let (database, replica) = (cluster.database(""), &cluster.replicas[0]);
+    let source = Source::new(replica.url(&database)).replica_of("main").max_lag(HOUR);
+    let builder = Router::builder().source("main", cluster.primary.url(&database)).source("r1", source);
+    let router = builder.build().await.unwrap();
+    until_ready(&router).await;
+
+    // Few enough that all have been sent with the first.
+    let (db, sql) = (router.postgres(), "select generate_series(1, 20) where inet_server_port() = $1");
+    let mut numbers = sqlx::query_scalar::<_, i32>(sql).bind(i32::from(replica.port)).fetch(&db).map(Result::unwrap);
+    assert_eq!(numbers.next().await, Some(1));
+    replica.shut_down();
+    eventually("it is seen to be down", || async { !status(&router, "r1").ready }).await;
+    assert_eq!(numbers.collect::<Vec<_>>().await, Vec::from_iter(2..=20));
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_read_that_fell_back_to_the_default_leaves_the_replica_that_failed_it() {
     let router = with_one_replica().await;
     let read = sqlx::query(cut_on_a_replica(1));

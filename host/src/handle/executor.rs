@@ -82,6 +82,24 @@ impl<DB: Backend> Operation for FetchMany<DB> {
     }
 }
 
+/// sqlx's default would build this from three boxed streams.
+struct ExecuteAll<DB: Backend>(Parts<DB>);
+
+impl<DB: Backend> Operation for ExecuteAll<DB> {
+    type Output = DB::QueryResult;
+
+    async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<Self::Output, Error> {
+        let (mut connection, mut total) = (attempt.start(lease)?, DB::QueryResult::default());
+        let mut steps = DB::fetch_many(typed::<DB>(&mut connection)?, self.0.for_attempt(attempt));
+        while let Some(step) = steps.try_next().await? {
+            total.extend(step.left());
+        }
+        drop(steps);
+        connection.finish();
+        Ok(total)
+    }
+}
+
 struct FetchAll<DB: Backend>(Parts<DB>);
 
 impl<DB: Backend> Operation for FetchAll<DB> {
@@ -169,6 +187,14 @@ impl<DB: Backend> Db<DB> {
 
 impl<'c, DB: Backend> Executor<'c> for &'_ Db<DB> {
     type Database = DB;
+
+    fn execute<'e, 'q: 'e, E>(self, query: E) -> BoxFuture<'e, Result<DB::QueryResult, Error>>
+    where
+        'c: 'e,
+        E: 'q + Execute<'q, DB>,
+    {
+        self.run(Parts::of(query), ExecuteAll)
+    }
 
     fn fetch_many<'e, 'q: 'e, E>(self, query: E) -> BoxStream<'e, Step<DB>>
     where

@@ -55,8 +55,8 @@ impl Lease {
         PinnedLease { lease: self, since_pinned: Cleanup::None }
     }
 
-    /// Closes a connection that has been found dead.
-    pub(crate) fn discard(mut self) {
+    /// Says that the connection has been found dead, so that it is closed when this is dropped.
+    pub(crate) fn mark_dead(&mut self) {
         self.checked_out.iter().for_each(|checked_out| checked_out.pool.note_loss());
         self.cleanup = Cleanup::Close;
     }

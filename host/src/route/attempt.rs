@@ -1,5 +1,6 @@
 //! Runs a handle's operation on a leased connection, once.
 
+use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::decision::Decision;
@@ -45,38 +46,24 @@ impl Attempt<'_> {
     }
 }
 
-/// Gives the lease back with the output. After an error, it has been released.
 pub(super) async fn run<O: Operation>(
     operation: &mut O,
-    mut lease: Lease,
+    lease: &mut Lease,
     decision: &Decision,
     retries: &mut Retries,
-) -> Result<(O::Output, Lease), AttemptError> {
+) -> Result<O::Output, AttemptError> {
     retries.start_step();
     let attempt =
         Attempt { decision, is_repeatable: retries.is_repeatable(decision), has_answered: AtomicBool::new(false) };
-    let silence = async {
-        retries.replica_down(decision).await;
-        if attempt.has_answered.load(Relaxed) {
-            std::future::pending::<()>().await;
-        }
-    };
-    let outcome = tokio::select! {
-        biased;
-        outcome = operation.run(&mut lease, &attempt) => outcome,
-        () = silence => Err(std::io::Error::new(std::io::ErrorKind::TimedOut, SILENCE).into()),
-    };
-    let error = match outcome {
-        Ok(output) => return Ok((output, lease)),
-        Err(error) => error,
+    let has_answered = || attempt.has_answered.load(Relaxed);
+    let error = match retries.unless_replica_down(decision, pin!(operation.run(lease, &attempt)), has_answered).await {
+        Some(Ok(output)) => return Ok(output),
+        Some(Err(error)) => error,
+        None => std::io::Error::new(std::io::ErrorKind::TimedOut, SILENCE).into(),
     };
     let failure = decision.member().pool.engine().classify(&error);
     if failure.ends_connection() {
-        lease.discard();
+        lease.mark_dead();
     }
-    Err(if attempt.has_answered.into_inner() {
-        AttemptError::FailedMidway(error)
-    } else {
-        AttemptError::Failed(error, failure)
-    })
+    Err(if has_answered() { AttemptError::FailedMidway(error) } else { AttemptError::Failed(error, failure) })
 }

@@ -33,27 +33,20 @@ pub(super) async fn acquire(
     if let Some(on_open) = data_plane.and_then(|data_plane| data_plane.on_open.as_ref()).filter(|_| !is_prepared()) {
         prepare(decision, on_open).await?;
     }
-    let leased = retries.in_time(pin!(unless_replica_down(pass, decision, retries))).await;
-    match leased.unwrap_or_else(|error| Err(Unreachable { error, failure: None })) {
-        Ok(mut lease) => {
+    let leasing = pin!(Lease::acquire(pool, pass));
+    let unreachable = match retries.in_time(pin!(retries.unless_replica_down(decision, leasing, || false))).await {
+        Ok(Some(Ok(mut lease))) => {
             let writes = decision.access != Access::Read && decision.replica.is_none();
             lease.attach(writes.then(|| decision.group.start_write(context)), passes);
-            Ok(lease)
+            return Ok(lease);
         }
-        // It queued for a source that has since been replaced, say because its password has expired.
-        Err(_) if pool.is_retired() && data_plane.is_some() => Err(AttemptError::WaitedForChange),
-        Err(unreachable) => Err(AttemptError::NoConnection(unreachable)),
-    }
-}
-
-async fn unless_replica_down(pass: Pass, decision: &Decision, retries: &Retries) -> Result<Lease, Unreachable> {
-    tokio::select! {
-        biased;
-        leased = Lease::acquire(&decision.member().pool, pass) => leased,
-        () = retries.replica_down(decision) => {
-            Err(Unreachable { error: RouteErrorKind::Unavailable.because(SILENCE), failure: Some(Failure::Lost) })
-        }
-    }
+        Ok(Some(Err(unreachable))) => unreachable,
+        Ok(None) => Unreachable { error: RouteErrorKind::Unavailable.because(SILENCE), failure: Some(Failure::Lost) },
+        Err(error) => Unreachable { error, failure: None },
+    };
+    // It may have queued for a source that has since been replaced, say because its password has expired.
+    let was_replaced = pool.is_retired() && data_plane.is_some();
+    Err(if was_replaced { AttemptError::WaitedForChange } else { AttemptError::NoConnection(unreachable) })
 }
 
 /// Passes the gates of the group and of the replica. If one is shut, waits for it to open.

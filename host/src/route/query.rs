@@ -59,8 +59,8 @@ impl Query {
                     return Err(AttemptError::Outdated);
                 }
                 let decision = self.decision.insert(self.retries.redirect(decision));
-                let lease = lease::acquire(decision, &self.routing, &self.context, &self.retries).await?;
-                attempt::run(operation, lease, decision, &mut self.retries).await
+                let mut lease = lease::acquire(decision, &self.routing, &self.context, &self.retries).await?;
+                Ok((attempt::run(operation, &mut lease, decision, &mut self.retries).await?, lease))
             };
             match attempt.await {
                 Ok(answer) => return Ok(answer),

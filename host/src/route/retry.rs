@@ -186,11 +186,21 @@ impl Retries {
         decision.is_by_group && decision.replica.is_some() && self.resends < MAX_RESENDS
     }
 
-    /// Ends when the query could move and its replica has stopped answering its probe. It may never end.
-    pub(super) async fn replica_down(&self, decision: &Decision) {
-        match decision.member().health.as_ref().filter(|_| self.can_move(decision)) {
-            Some(health) => health.until(|condition| condition == Condition::Down).await,
-            None => std::future::pending().await,
+    /// Gives nothing if the query could move, and its replica stops answering its probe before `work` ends.
+    /// Once `has_answered`, the query stays where it is.
+    pub(super) async fn unless_replica_down<T>(
+        &self,
+        decision: &Decision,
+        work: Pin<&mut impl Future<Output = T>>,
+        has_answered: impl Fn() -> bool,
+    ) -> Option<T> {
+        let Some(health) = decision.member().health.as_ref().filter(|_| self.can_move(decision)) else {
+            return Some(work.await);
+        };
+        tokio::select! {
+            biased;
+            output = work => Some(output),
+            () = health.until(|condition| condition == Condition::Down && !has_answered()) => None,
         }
     }
 
