@@ -82,38 +82,21 @@ impl<DB: Backend> Operation for FetchMany<DB> {
     }
 }
 
-/// sqlx's default would build this from three boxed streams.
-struct ExecuteAll<DB: Backend>(Parts<DB>);
+/// Reads the whole answer, and adds each item of it to a `T` with this function.
+struct Collect<DB: Backend, T>(Parts<DB>, fn(&mut T, Either<DB::QueryResult, DB::Row>));
 
-impl<DB: Backend> Operation for ExecuteAll<DB> {
-    type Output = DB::QueryResult;
+impl<DB: Backend, T: Default + Send> Operation for Collect<DB, T> {
+    type Output = T;
 
-    async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<Self::Output, Error> {
-        let (mut connection, mut total) = (attempt.start(lease)?, DB::QueryResult::default());
+    async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<T, Error> {
+        let (mut connection, mut collected) = (attempt.start(lease)?, T::default());
         let mut steps = DB::fetch_many(typed::<DB>(&mut connection)?, self.0.for_attempt(attempt));
         while let Some(step) = steps.try_next().await? {
-            total.extend(step.left());
+            self.1(&mut collected, step);
         }
         drop(steps);
         connection.finish();
-        Ok(total)
-    }
-}
-
-struct FetchAll<DB: Backend>(Parts<DB>);
-
-impl<DB: Backend> Operation for FetchAll<DB> {
-    type Output = Vec<DB::Row>;
-
-    async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<Self::Output, Error> {
-        let (mut connection, mut rows) = (attempt.start(lease)?, Vec::new());
-        let mut steps = DB::fetch_many(typed::<DB>(&mut connection)?, self.0.for_attempt(attempt));
-        while let Some(step) = steps.try_next().await? {
-            rows.extend(step.right());
-        }
-        drop(steps);
-        connection.finish();
-        Ok(rows)
+        Ok(collected)
     }
 }
 
@@ -188,12 +171,15 @@ impl<DB: Backend> Db<DB> {
 impl<'c, DB: Backend> Executor<'c> for &'_ Db<DB> {
     type Database = DB;
 
+    /// sqlx's default would build this from three boxed streams.
     fn execute<'e, 'q: 'e, E>(self, query: E) -> BoxFuture<'e, Result<DB::QueryResult, Error>>
     where
         'c: 'e,
         E: 'q + Execute<'q, DB>,
     {
-        self.run(Parts::of(query), ExecuteAll)
+        self.run(Parts::of(query), |parts| {
+            Collect(parts, |total: &mut DB::QueryResult, step| total.extend(step.left()))
+        })
     }
 
     fn fetch_many<'e, 'q: 'e, E>(self, query: E) -> BoxStream<'e, Step<DB>>
@@ -214,7 +200,7 @@ impl<'c, DB: Backend> Executor<'c> for &'_ Db<DB> {
         'c: 'e,
         E: 'q + Execute<'q, DB>,
     {
-        self.run(Parts::of(query), FetchAll)
+        self.run(Parts::of(query), |parts| Collect(parts, |rows: &mut Vec<DB::Row>, step| rows.extend(step.right())))
     }
 
     fn fetch_optional<'e, 'q: 'e, E>(self, query: E) -> BoxFuture<'e, Result<Option<DB::Row>, Error>>
