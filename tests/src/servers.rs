@@ -1,13 +1,17 @@
 //! Real database servers on free loopback ports. They stop when dropped, or when this process ends.
 
+mod forwarder;
 mod mariadb;
 mod mysql;
 mod postgres;
 mod process;
+mod roles;
 
+use std::process::Command;
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU32, Ordering};
 
+pub use self::forwarder::Forwarder;
 pub use self::mysql::is_mysql;
 pub use self::process::{Process, Yard, free_port, program};
 
@@ -32,6 +36,10 @@ pub struct Server {
     pub port: u16,
     /// Its process, to kill, freeze and start again.
     pub process: Process,
+    /// Whether MySQL stands in for MariaDB here.
+    is_mysql: bool,
+    /// Whether its commits wait for a replica while it is the primary.
+    is_synchronous: bool,
 }
 
 /// A primary with its replicas.
@@ -63,6 +71,24 @@ impl Cluster {
         cluster
     }
 
+    /// Starts a cluster in which no commit is acknowledged until a replica has received it,
+    /// whichever server is the primary by then.
+    pub fn synchronous(engine: Engine, replicas: usize) -> Self {
+        assert!(replicas > 0, "with no replica, nothing would commit");
+        let arguments = match engine {
+            Engine::Postgres => "",
+            Engine::MariaDb if is_mysql() => mysql::SEMI_SYNC,
+            Engine::MariaDb => mariadb::SEMI_SYNC,
+        };
+        let arguments = Vec::from_iter(arguments.split_whitespace().map(str::to_owned));
+        let mut cluster = Self::start_in(Yard::new(), engine, replicas, &arguments);
+        for replica in &mut cluster.replicas {
+            replica.make_synchronous(Some(&cluster.primary));
+        }
+        cluster.primary.make_synchronous(None);
+        cluster
+    }
+
     /// The cluster that tests share: two standbys for PostgreSQL, and one replica for MariaDB.
     pub fn shared(engine: Engine) -> &'static Self {
         static POSTGRES: LazyLock<Cluster> = LazyLock::new(|| Cluster::start(Engine::Postgres, 2));
@@ -72,28 +98,19 @@ impl Cluster {
 
     /// Makes a new database, runs `schema` in it as `app`, and waits for the replicas to have it.
     pub fn database(&self, schema: &str) -> String {
-        static COUNT: AtomicU32 = AtomicU32::new(0);
-        let name = format!("db{}", COUNT.fetch_add(1, Ordering::Relaxed));
-        match self.primary.engine {
-            Engine::Postgres => {
-                self.primary.admin("postgres", &format!("create database {name} owner app strategy file_copy"));
-                self.primary.admin(&name, &format!("set role app; {schema}"))
-            }
-            Engine::MariaDb => self.primary.admin("mysql", &format!("create database {name}; use {name}; {schema}")),
-        };
+        let name = new_database(self.primary.engine, schema, |database, sql| self.primary.admin(database, sql));
         self.catch_up();
         name
     }
 
     /// Waits until each replica holds all that the primary has committed.
     pub fn catch_up(&self) {
-        for replica in &self.replicas {
-            match self.primary.engine {
-                Engine::Postgres => postgres::catch_up(&self.primary, replica),
-                Engine::MariaDb if is_mysql() => mysql::catch_up(&self.primary, replica),
-                Engine::MariaDb => mariadb::catch_up(&self.primary, replica),
-            }
-        }
+        self.replicas.iter().for_each(|replica| replica.catch_up_with(&self.primary));
+    }
+
+    /// The server that began as the primary, and then the others.
+    pub fn servers(&self) -> Vec<&Server> {
+        std::iter::once(&self.primary).chain(&self.replicas).collect()
     }
 
     /// A builder with the primary as `main`, and the replicas as `r1`, `r2` and so on.
@@ -106,6 +123,10 @@ impl Cluster {
 }
 
 impl Server {
+    fn new(engine: Engine, port: u16, process: Process) -> Self {
+        Self { engine, port, process, is_mysql: false, is_synchronous: false }
+    }
+
     /// The URL of one of its databases, for the login `app`.
     pub fn url(&self, database: &str) -> String {
         self.url_for("app", PASSWORD, database)
@@ -113,8 +134,7 @@ impl Server {
 
     /// The same for another login.
     pub fn url_for(&self, user: &str, password: &str, database: &str) -> String {
-        let scheme = if self.engine == Engine::Postgres { "postgres" } else { "mysql" };
-        format!("{scheme}://{user}:{password}@127.0.0.1:{}/{database}", self.port)
+        url(self.engine, user, password, self.port, database)
     }
 
     /// Runs SQL as the superuser, through the server's own client, and returns what it printed.
@@ -124,14 +144,15 @@ impl Server {
 
     /// The same, where failing is an answer.
     pub fn try_admin(&self, database: &str, sql: &str) -> Result<String, String> {
-        let mut client = match self.engine {
+        process::output(self.client(database).arg(sql))
+    }
+
+    fn client(&self, database: &str) -> Command {
+        match self.engine {
             Engine::Postgres => postgres::client(self.port, database),
-            Engine::MariaDb if is_mysql() => mysql::client(self, database),
+            Engine::MariaDb if self.is_mysql => mysql::client(self, database),
             Engine::MariaDb => mariadb::client(self.port, database),
-        };
-        let output = client.arg(sql).output().map_err(|error| error.to_string())?;
-        let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).trim().to_owned();
-        if output.status.success() { Ok(text(&output.stdout)) } else { Err(text(&output.stderr)) }
+        }
     }
 
     /// Makes a login that may do all that `app` may.
@@ -139,7 +160,7 @@ impl Server {
         if self.engine == Engine::Postgres {
             self.admin("postgres", &format!("create role {name} login password '{password}' in role app"));
         } else {
-            let needed: &[&str] = match is_mysql() {
+            let needed: &[&str] = match self.is_mysql {
                 true => &["replication client on *.*", "select on performance_schema.user_variables_by_thread"],
                 false => &["slave monitor on *.*"],
             };
@@ -168,7 +189,8 @@ impl Server {
             (Engine::Postgres, true) => self.admin("postgres", "select pg_wal_replay_pause()"),
             (Engine::Postgres, false) => self.admin("postgres", "select pg_wal_replay_resume()"),
             (Engine::MariaDb, _) => {
-                let change = if is_mysql() { "replication source to source_delay" } else { "master to master_delay" };
+                let change =
+                    if self.is_mysql { "replication source to source_delay" } else { "master to master_delay" };
                 let seconds = if is_paused { 3600 } else { 0 };
                 self.admin("mysql", &format!("stop replica; change {change} = {seconds}; start replica"))
             }
@@ -192,6 +214,17 @@ impl Server {
         count.parse().expect("a count")
     }
 
+    /// How many statements MariaDB or MySQL has been sent since it started, with those that asking takes.
+    pub fn statements(&self) -> u64 {
+        self.status("Questions").parse().expect("a count")
+    }
+
+    /// One of MariaDB's or MySQL's global status variables.
+    fn status(&self, name: &str) -> String {
+        let row = self.admin("mysql", &format!("show global status like '{name}'"));
+        row.split_once('\t').unwrap_or_default().1.to_owned()
+    }
+
     /// Ends, from the server's side, the connections to the databases whose names are like `pattern`.
     pub fn cut(&self, pattern: &str) {
         match self.engine {
@@ -202,4 +235,23 @@ impl Server {
             }
         }
     }
+}
+
+fn url(engine: Engine, user: &str, password: &str, port: u16, database: &str) -> String {
+    let scheme = if engine == Engine::Postgres { "postgres" } else { "mysql" };
+    format!("{scheme}://{user}:{password}@127.0.0.1:{port}/{database}")
+}
+
+/// Makes a database through `admin`, which takes a database and SQL, and returns its name.
+fn new_database(engine: Engine, schema: &str, admin: impl Fn(&str, &str) -> String) -> String {
+    static COUNT: AtomicU32 = AtomicU32::new(0);
+    let name = format!("db{}", COUNT.fetch_add(1, Ordering::Relaxed));
+    match engine {
+        Engine::Postgres => {
+            admin("postgres", &format!("create database {name} owner app strategy file_copy"));
+            admin(&name, &format!("set role app; {schema}"))
+        }
+        Engine::MariaDb => admin("mysql", &format!("create database {name}; use {name}; {schema}")),
+    };
+    name
 }

@@ -13,13 +13,20 @@ const NOBODY: u32 = 65534;
 
 /// Waits for its input to close, which also happens if this process is killed. Then it ends the
 /// servers whose ids were written down, with their children, and removes the folder.
+///
+/// Patroni's PostgreSQL and Galera's rsync are no children of ours, and write down their own ids.
+/// Such an id may be stale, so it counts only if that process was given a path in the folder.
 const REAPER: &str = r#"
-    trap '' INT HUP
+    trap '' INT HUP TERM
     read -r _
     for file in "$1"/*.running; do
         [ -f "$file" ] && pid=$(cat "$file") && kill -STOP "$pid" && kill -KILL $(pgrep -P "$pid") "$pid"
     done 2>/dev/null
     sleep 0.2
+    for file in "$1"/*/postmaster.pid "$1"/*/rsync_sst.pid; do
+        read -r pid <"$file" && grep -qF "$1/" "/proc/$pid/cmdline" &&
+            kill -STOP "$pid" && kill -KILL $(pgrep -P "$pid") "$pid" && sleep 0.1
+    done 2>/dev/null
     rm -rf "$1""#;
 
 /// A temporary folder for servers.
@@ -51,13 +58,7 @@ impl Yard {
 
     /// Runs a program to its end, as the servers' user.
     pub fn run(&self, words: &[&str]) {
-        let output = command(&self.path, words).output().expect("it starts");
-        assert!(
-            output.status.success(),
-            "{words:?}: {}{}",
-            String::from_utf8_lossy(&output.stdout),
-            String::from_utf8_lossy(&output.stderr)
-        );
+        run(&self.path, words);
     }
 
     /// A server that is yet to be started.
@@ -95,15 +96,15 @@ impl Process {
             let words: Vec<&str> = self.words.iter().map(String::as_str).collect();
             let started =
                 command(self.stem.parent().unwrap(), &words).stdout(log.try_clone().unwrap()).stderr(log).spawn();
-            std::fs::write(self.file("running"), child.insert(started.unwrap()).id().to_string()).unwrap();
+            let started = started.unwrap_or_else(|error| cannot_start(words[0], &error));
+            std::fs::write(self.file("running"), child.insert(started).id().to_string()).unwrap();
         }
     }
 
     /// Sends a signal, such as `STOP` or `CONT`, to it and to its children.
     pub fn signal(&self, name: &str) {
         if let Some(child) = &*self.child.lock().unwrap() {
-            let script = format!("kill -STOP {0}; kill -{name} $(pgrep -P {0}) {0}", child.id());
-            let _ = Command::new("sh").args(["-c", &script]).stderr(Stdio::null()).status();
+            signal(child.id(), name);
         }
     }
 
@@ -125,6 +126,16 @@ impl Process {
             let _ = child.wait();
             let _ = std::fs::remove_file(self.file("running"));
         }
+    }
+
+    /// Runs a program to its end, as its user and in its yard.
+    pub(super) fn run(&self, words: &[&str]) {
+        run(self.stem.parent().unwrap(), words);
+    }
+
+    /// The folder of its data.
+    pub(super) fn folder(&self) -> &str {
+        self.stem.to_str().expect("the path is text")
     }
 
     /// The path of its file with this extension.
@@ -149,6 +160,40 @@ fn is_root() -> bool {
     std::fs::metadata("/proc/self").is_ok_and(|metadata| metadata.uid() == 0)
 }
 
+fn run(folder: &Path, words: &[&str]) {
+    let output = command(folder, words).output().unwrap_or_else(|error| cannot_start(words[0], &error));
+    assert!(
+        output.status.success(),
+        "{words:?}: {}{}",
+        String::from_utf8_lossy(&output.stdout),
+        String::from_utf8_lossy(&output.stderr)
+    );
+}
+
+fn cannot_start(name: &str, error: &std::io::Error) -> ! {
+    let hint = if is_root() { ". It runs as the user `nobody`, who must be able to reach it" } else { "" };
+    panic!("{} does not start: {error}{hint}", program(name).display())
+}
+
+/// Sends a signal to a process and to its children.
+pub(super) fn signal(id: u32, name: &str) {
+    let script = format!("kill -STOP {id}; kill -{name} $(pgrep -P {id}) {id}");
+    let _ = Command::new("sh").args(["-c", &script]).stderr(Stdio::null()).status();
+}
+
+/// What a client printed, or its complaint.
+pub(super) fn output(client: &mut Command) -> Result<String, String> {
+    let output = client.output().map_err(|error| error.to_string())?;
+    let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).trim().to_owned();
+    if output.status.success() { Ok(text(&output.stdout)) } else { Err(text(&output.stderr)) }
+}
+
+/// Writes a file that the servers' user can read, whatever the umask.
+pub(super) fn write(file: &Path, text: &str) {
+    std::fs::write(file, text).expect("the folder is ours");
+    std::fs::set_permissions(file, PermissionsExt::from_mode(0o644)).expect("the file is ours");
+}
+
 fn command(folder: &Path, words: &[&str]) -> Command {
     let mut command = Command::new(program(words[0]));
     command.args(&words[1..]).current_dir(folder).stdin(Stdio::null()).env("LC_ALL", "C");
@@ -159,11 +204,19 @@ fn command(folder: &Path, words: &[&str]) -> Command {
     command
 }
 
-/// Finds a program, also where Debian keeps those of servers.
+/// Finds a program, also where Debian keeps those of servers. The folder that
+/// `POINTSMAN_TEST_POSTGRES` names comes first for PostgreSQL's own.
 ///
 /// # Panics
 /// If it is not installed. Nothing is skipped for want of a server.
 pub fn program(name: &str) -> PathBuf {
+    // That folder may hold much else, such as another `openssl`.
+    let is_postgres = ["postgres", "initdb", "psql"].contains(&name) || name.starts_with("pg_");
+    if let Some(folder) = std::env::var_os("POINTSMAN_TEST_POSTGRES").filter(|_| is_postgres) {
+        let file = Path::new(&folder).join(name);
+        assert!(file.is_file(), "POINTSMAN_TEST_POSTGRES is set, but there is no {}", file.display());
+        return file;
+    }
     let mut folders: Vec<PathBuf> = Path::new("/usr/lib/postgresql")
         .read_dir()
         .into_iter()
