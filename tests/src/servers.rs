@@ -1,8 +1,12 @@
 //! Real database servers on free loopback ports. They stop when dropped, or when this process ends.
 
 mod forwarder;
+mod galera;
+mod haproxy;
 mod mariadb;
 mod mysql;
+mod patroni;
+mod pgbouncer;
 mod postgres;
 mod process;
 mod roles;
@@ -12,7 +16,11 @@ use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 pub use self::forwarder::Forwarder;
+pub use self::galera::Galera;
+pub use self::haproxy::HaProxy;
 pub use self::mysql::is_mysql;
+pub use self::patroni::{Patroni, PatroniNode};
+pub use self::pgbouncer::PgBouncer;
 pub use self::process::{Process, Yard, free_port, program};
 
 /// The password of the login `app`, which owns every database and has the probes' privileges.

@@ -14,7 +14,7 @@ const NOBODY: u32 = 65534;
 /// Waits for its input to close, which also happens if this process is killed. Then it ends the
 /// servers whose ids were written down, with their children, and removes the folder.
 ///
-/// Patroni's PostgreSQL and Galera's rsync are no children of ours, and write down their own ids.
+/// Patroni's PostgreSQL and Galera's transfers are no children of ours, and write down their own ids.
 /// Such an id may be stale, so it counts only if that process was given a path in the folder.
 const REAPER: &str = r#"
     trap '' INT HUP TERM
@@ -23,7 +23,7 @@ const REAPER: &str = r#"
         [ -f "$file" ] && pid=$(cat "$file") && kill -STOP "$pid" && kill -KILL $(pgrep -P "$pid") "$pid"
     done 2>/dev/null
     sleep 0.2
-    for file in "$1"/*/postmaster.pid "$1"/*/rsync_sst.pid; do
+    for file in "$1"/*/postmaster.pid "$1"/*/*_sst.pid; do
         read -r pid <"$file" && grep -qF "$1/" "/proc/$pid/cmdline" &&
             kill -STOP "$pid" && kill -KILL $(pgrep -P "$pid") "$pid" && sleep 0.1
     done 2>/dev/null
@@ -126,6 +126,11 @@ impl Process {
             let _ = child.wait();
             let _ = std::fs::remove_file(self.file("running"));
         }
+    }
+
+    /// Whether it has been started, and not killed or stopped since.
+    pub(super) fn is_started(&self) -> bool {
+        self.child.lock().unwrap().is_some()
     }
 
     /// Runs a program to its end, as its user and in its yard.
