@@ -2,7 +2,7 @@
 # Installs what the tests and benchmarks need, where it is missing. Source it from the top folder.
 #
 # Servers and browsers come from apt, which needs root or sudo. Python's and Node's tools go into
-# the project's own folders.
+# the project's own folders. Other versions of the servers come from conda-forge.
 
 target=$(realpath -m "${CARGO_TARGET_DIR:-target}")
 PATH=$target/python/bin:$target/npm/bin:$PWD/tests/browser/node_modules/.bin:$PATH:/usr/sbin
@@ -25,6 +25,30 @@ need_packages() {
 
 need_servers() {
   need_packages '/usr/lib/postgresql/*/bin/initdb:postgresql' mariadbd:mariadb-server pgrep:procps openssl:openssl
+}
+
+# What stands before the servers, or fails them over. Patroni is Debian's, since the user `nobody`
+# may be unable to reach a virtual environment in this folder, or the Python that made it.
+need_cluster_tools() {
+  need_packages haproxy:haproxy pgbouncer:pgbouncer /usr/lib/galera/libgalera_smm.so:galera-4 rsync:rsync ss:iproute2 \
+    /usr/bin/patroni:patroni /usr/lib/python3/dist-packages/etcd:python3-etcd etcd:etcd-server
+}
+
+# Root's servers run as `nobody`, who may be unable to reach this folder.
+if [[ $EUID -eq 0 ]]; then conda=/opt/pointsman-tests; else conda=$target/conda; fi
+
+# Installs packages from conda-forge into $conda/NAME, once. The arguments are NAME and the packages.
+need_conda_packages() {
+  local folder=$conda/$1
+  shift
+  [[ -f $folder/installed.txt && $(<"$folder/installed.txt") == "$*" ]] && return
+  if ! command -v micromamba >/dev/null; then
+    echo "Install micromamba, which fetches $* from conda-forge, and run this again." >&2
+    return 1
+  fi
+  rm -rf "$folder"
+  (umask 022 && micromamba create -y -q -p "$folder" --override-channels -c conda-forge "$@") || return
+  echo "$*" >"$folder/installed.txt"
 }
 
 need_python_tools() {
@@ -61,4 +85,17 @@ need_policy_toolchains() {
   # Without the target, `pointsman policy build` makes it from the source that Debian's compiler has.
   timeout 120 bash -c "$(manual_says 'rustup ')" 2>/dev/null ||
     need_packages /usr/bin/rustc:rustc-web /usr/bin/cargo:cargo-web /usr/lib/rustlib/src/rust/library:rust-web-src
+}
+
+# Installs what the tests need, and builds them.
+build_tests() {
+  need_servers
+  need_cluster_tools
+  need_packages tsql:freetds-bin chromium:chromium
+  need_policy_toolchains
+
+  # The query macros are checked against tests/.sqlx, whatever DATABASE_URL says.
+  export SQLX_OFFLINE=true
+  # The tests run the command line and the examples, which `cargo test` alone would not build.
+  cargo build --locked --workspace --all-features --bins --tests
 }
