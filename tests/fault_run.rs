@@ -1,4 +1,4 @@
-//! A short fault run on each engine, and one that shows that its checker can fail.
+//! Short fault runs on each engine, and some that show that the checker can fail.
 //!
 //! The checker holds the service to deadlines, so these share the machine with no other test.
 
@@ -27,5 +27,25 @@ fn the_checker_sees_each_guarantee_broken() {
     assert_eq!(status, Some(1), "{printed}");
     for rule in ["1.", "2.", "3.", "4.", "5.", "6.", "7.", "tasks, descriptors and connections return"] {
         assert!(printed.contains(&format!("BROKEN: {rule}")), "{rule}: {printed}");
+    }
+}
+
+#[test]
+fn every_guarantee_holds_while_the_primary_moves() {
+    for engine in ["postgres", "mariadb"] {
+        let (status, printed) = fault_run(&format!("{engine} 1 4 --failovers"));
+        assert!(status == Some(0) && printed.contains("\n0 rules were broken"), "{engine}: {printed}");
+        assert!(printed.contains("failover 2,") && printed.contains("switchover 2"), "{engine}: {printed}");
+    }
+}
+
+#[test]
+fn the_checker_fails_when_connections_are_not_tied_to_servers() {
+    for engine in ["postgres", "mariadb"] {
+        let (status, printed) = fault_run(&format!("{engine} 1 4 --failovers --sabotage"));
+        assert_eq!(status, Some(1), "{engine}: {printed}");
+        let is_broken = |rule| printed.contains(&format!("BROKEN: {rule}"));
+        assert!(is_broken("4.") || is_broken("an acknowledged write"), "{engine}: {printed}");
+        assert!(is_broken("nothing is written to a replaced primary"), "{engine}: {printed}");
     }
 }

@@ -42,7 +42,7 @@ impl Usage {
             connections: servers
                 .map(|server| server.admin(count.0, count.1).parse::<usize>().expect("a count"))
                 .sum::<usize>()
-                + bank.store.primary.connections("%"),
+                + bank.store.as_ref().map_or(0, |store| store.primary.connections("%")),
         }
     }
 }
@@ -67,25 +67,26 @@ impl Report {
                 sum(|history| history.transfers.iter().filter(|(_, is_acknowledged)| *is_acknowledged).count() as u64)
                     .to_string(),
             ),
-            ("own writes read on a replica", sum(|history| history.reads_on_replicas).to_string()),
+            ("own writes read on a replica", sum(|history| history.reads_on_replicas.values().sum()).to_string()),
             ("rounds cancelled", sum(|history| history.cancelled).to_string()),
             ("hostile answers turned away", sum(|history| history.turned_away).to_string()),
             ("errors", sum(|history| history.errors.len() as u64).to_string()),
-            ("slowest return of service", format!("{} ms", faults.slowest_return.as_millis())),
             ("longest stall of the runtime", format!("{} ms", stall.as_millis())),
         ];
         report.check_databases(bank, histories);
-        let stale = sum(|history| history.stale_reads);
-        report.check(stale == 0, "4. a session reads its own writes", || format!("{stale} reads were stale"));
+        report.check_returns(faults);
+        if !faults.strays.is_empty() {
+            report.check_failovers(bank, histories, faults);
+        }
+        for source in histories.iter().flat_map(|history| &history.stale_reads) {
+            report.check(false, "4. a session reads its own writes", || format!("a read on {source} was stale"));
+        }
         for (start, end, error) in histories.iter().flat_map(|history| &history.errors) {
             let is_explained =
                 faults.outages.iter().any(|&(began, ended)| *end >= began && *start <= ended + RETURN_WITHIN);
             report.check(is_explained, "5. no query fails but for an outage", || error.clone());
             report.check(!error.contains(PASSWORD), "7. no password is shown", || "in an error".into());
         }
-        report.check(faults.slowest_return <= RETURN_WITHIN, "service returns within 2 s", || {
-            format!("{:?}", faults.slowest_return)
-        });
         report.check(stall < STALL, "6. a policy cannot block the service", || format!("it stalled for {stall:?}"));
         report.check(!shown.contains(PASSWORD), "7. no password is shown", || "in the log or the status".into());
         if let [.., last] = faults.memory[..] {
@@ -100,11 +101,36 @@ impl Report {
         report
     }
 
+    fn check_returns(&mut self, faults: &Faults) {
+        let mut returns: Vec<_> = faults.returns.iter().collect();
+        returns.sort_by(|a, b| b.cmp(a));
+        if let Some((slowest, outage)) = returns.first() {
+            let (median, slowest) = (returns[returns.len() / 2].0.as_millis(), slowest.as_millis());
+            self.figures.push(("return of service", format!("median {median} ms, slowest {slowest} ms ({outage})")));
+        }
+        for (time, outage) in returns {
+            self.check(*time <= RETURN_WITHIN, "service returns within 2 s", || format!("{time:?} ({outage})"));
+        }
+    }
+
+    fn check_failovers(&mut self, bank: &Bank, histories: &[History], faults: &Faults) {
+        for tenants in &faults.strays {
+            self.check(tenants.is_empty(), "nothing is written to a replaced primary", || {
+                format!("it took writes of {tenants:?}")
+            });
+        }
+        // Or no read could have been stale.
+        for (tenant, name) in bank.tenants.iter().enumerate() {
+            let reads: u64 = histories.iter().filter_map(|history| history.reads_on_replicas.get(&tenant)).sum();
+            self.check(reads > 0, "replicas serve every tenant", || format!("{name} read only from its primary"));
+        }
+    }
+
     fn check_databases(&mut self, bank: &Bank, histories: &[History]) {
-        bank.cluster.catch_up();
+        bank.catch_up();
         let mut stored: HashMap<u64, Vec<u8>> = HashMap::new();
         for (tenant, name) in (0..).zip(&bank.tenants) {
-            let primary = |sql| bank.cluster.primary.admin(name, sql);
+            let primary = |sql| bank.primary().admin(name, sql);
             primary("select id from transfers")
                 .lines()
                 .for_each(|id| stored.entry(id.parse().expect("an id")).or_default().push(tenant));
@@ -115,7 +141,7 @@ impl Report {
                 format!("the balances of {name} do not match its transfers")
             });
             let contents = "select count(*), sum(id), (select sum(balance * id) from accounts) from transfers";
-            for replica in &bank.cluster.replicas {
+            for replica in bank.replicas() {
                 self.check(replica.admin(name, contents) == primary(contents), "1. no write runs on a replica", || {
                     format!("a replica of {name} differs")
                 });

@@ -30,20 +30,22 @@ pub(super) struct Faults {
     pub(super) counts: BTreeMap<&'static str, u64>,
     /// When the faults that explain an error began and ended.
     pub(super) outages: Vec<(Instant, Instant)>,
-    /// The longest from the end of an outage until every tenant had been served again.
-    pub(super) slowest_return: Duration,
+    /// For each outage: how long after its end every tenant had been served again, and what it was.
+    pub(super) returns: Vec<(Duration, String)>,
+    /// For each old primary that came back: the tenants whose writes it took.
+    pub(super) strays: Vec<Vec<String>>,
     /// The resident memory after each fault.
     pub(super) memory: Vec<usize>,
 }
 
-pub(super) async fn strike(world: &World) -> Faults {
+pub(super) async fn strike(world: &World, length: Duration) -> Faults {
     let (mut faults, mut random, start) = (Faults::default(), fastrand::Rng::with_seed(world.run.seed), Instant::now());
     if world.run.is_sabotaged {
         sabotage(world).await;
         return faults;
     }
     let mut deck = Vec::new();
-    while start.elapsed() < world.run.length || faults.counts.len() < KINDS.len() {
+    while start.elapsed() < length || faults.counts.len() < KINDS.len() {
         if deck.is_empty() {
             deck = KINDS.to_vec();
             random.shuffle(&mut deck);
@@ -56,8 +58,7 @@ pub(super) async fn strike(world: &World) -> Faults {
             let ended = Instant::now();
             faults.outages.push((began, ended));
             let all_served = || async { world.last_served.lock().unwrap().iter().all(|&served| served > ended) };
-            faults.slowest_return =
-                faults.slowest_return.max(crate::eventually("every tenant is served again", all_served).await);
+            faults.returns.push((crate::eventually("every tenant is served again", all_served).await, kind.into()));
             // So that an error of the next fault cannot pass for one of this.
             sleep(super::check::RETURN_WITHIN.saturating_sub(ended.elapsed())).await;
         }
@@ -68,7 +69,7 @@ pub(super) async fn strike(world: &World) -> Faults {
 }
 
 async fn inject(world: &World, kind: &str, count: u64, random: &mut fastrand::Rng) {
-    let (bank, policies, sources) = (&world.bank, world.router.policies(), world.router.sources());
+    let (bank, policies, sources) = (&world.bank, world.routers[0].policies(), world.routers[0].sources());
     let (primary, replica) = (&bank.cluster.primary, &bank.cluster.replicas[random.usize(..2)]);
     let a_while = sleep(Duration::from_millis(random.u64(1200..2500)));
     match kind {
@@ -132,7 +133,7 @@ async fn inject(world: &World, kind: &str, count: u64, random: &mut fastrand::Rn
             let server = match kind {
                 "replica killed" => replica,
                 "primary restarted" => primary,
-                _ => &bank.store.primary,
+                _ => &bank.store().primary,
             };
             block_in_place(|| server.process.kill());
             a_while.await;
@@ -149,10 +150,10 @@ async fn sabotage(world: &World) {
     sleep(Duration::from_secs(3)).await;
     block_in_place(|| bank.cluster.replicas.iter().for_each(|replica| replica.pause_replay(false)));
     // MariaDB lets its superuser write on a replica. A PostgreSQL standby lets nobody.
-    let _ = replica.try_admin(tenant, "insert into transfers values (-1, 0, 0, 0)");
+    let _ = replica.try_admin(tenant, "insert into transfers values (-1, 0, 0, 0, localtimestamp(6))");
 
     // A change that is applied by halves.
-    let sources = world.router.sources();
+    let sources = world.routers[0].sources();
     let (key, source) = bank.sources(tenant, LOGINS[0], "wrong").remove(0);
     sources.put(&key, source.lazy(true)).await.expect("a lazy source is not checked");
     sleep(Duration::from_secs(1)).await;
@@ -161,15 +162,15 @@ async fn sabotage(world: &World) {
 
     // With its limit lifted, a policy that loops takes every thread.
     let looping = format!("(if (i32.eq (local.get $caller_length) (i32.const 1)) (then {LOOP}))");
-    world.router.policies().upload(Guest::on_caller(&looping)).await.expect("it is accepted");
+    world.routers[0].policies().upload(Guest::on_caller(&looping)).await.expect("it is accepted");
     let loops = (0..tokio::runtime::Handle::current().metrics().num_workers()).map(|_| {
-        let (router, context) = (world.router.clone(), Context::tenant(tenant).with_caller("x"));
+        let (router, context) = (world.routers[0].clone(), Context::tenant(tenant).with_caller("x"));
         tokio::spawn(async move { router.explain(context, "select 1").await })
     });
     futures_util::future::join_all(loops).await;
 
     // A transaction that is never given back.
-    let mut leaked = world.router.untyped();
+    let mut leaked = world.routers[0].untyped();
     leaked.run_with(Context::using("store"), "begin").await.expect("the store is up");
     std::mem::forget(leaked);
 }

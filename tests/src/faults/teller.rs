@@ -1,14 +1,15 @@
 //! One task of a fault run, and what it remembers.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use pointsman::{Context, RouteError, RouteErrorKind, Session};
+use pointsman::{Context, RouteError, RouteErrorKind, Router, Session};
 use sqlx::{AssertSqlSafe, Executor};
 
 use super::bank::ACCOUNTS;
-use super::{TELLERS, World};
+use super::{Plan, TELLERS, World};
 use crate::servers::Engine;
 
 #[derive(Default)]
@@ -16,8 +17,10 @@ pub(super) struct History {
     /// For each transfer in order: its tenant, and whether it was acknowledged.
     pub(super) transfers: Vec<(u8, bool)>,
     pub(super) errors: Vec<(Instant, Instant, String)>,
-    pub(super) stale_reads: u64,
-    pub(super) reads_on_replicas: u64,
+    /// The source that answered each stale read.
+    pub(super) stale_reads: Vec<String>,
+    /// By tenant.
+    pub(super) reads_on_replicas: HashMap<usize, u64>,
     pub(super) cancelled: u64,
     /// Queries that a hostile policy failed, or tried to send where the guard would not have them.
     pub(super) turned_away: u64,
@@ -30,10 +33,11 @@ pub(super) fn transfer_id(teller: u64, index: usize) -> u64 {
 pub(super) async fn work(world: Arc<World>, teller: u64) -> History {
     let (mut history, mut random) = (History::default(), fastrand::Rng::with_seed(world.run.seed ^ (teller << 32)));
     let tenants = &world.bank.tenants;
+    let is_saboteur = world.run.is_sabotaged && matches!(world.run.plan, Plan::Faults(_));
     while !world.is_over.load(Ordering::Relaxed) {
         tokio::time::sleep(Duration::from_millis(random.u64(..400))).await;
         let (id, tenant) = (transfer_id(teller, history.transfers.len()), random.usize(..tenants.len()));
-        let sabotage = if world.run.is_sabotaged { random.u8(..8) } else { u8::MAX };
+        let sabotage = if is_saboteur { random.u8(..8) } else { u8::MAX };
         let mut context = Context::tenant(&tenants[if sabotage == 0 { (tenant + 1) % tenants.len() } else { tenant }])
             .with_session(Session::new());
         // The hostile policies act on a query with a caller: they loop, or use it as a key.
@@ -48,7 +52,7 @@ pub(super) async fn work(world: Arc<World>, teller: u64) -> History {
         let patience = if random.u8(..10) == 0 { Duration::from_micros(random.u64(..6000)) } else { Duration::MAX };
         let (start, mut is_acknowledged) = (Instant::now(), false);
         let round = context.scope(async {
-            transfer(&world, id, random.fork(), sabotage == 1).await?;
+            transfer(world.router(tenant), world.run.engine, id, random.fork(), sabotage == 1).await?;
             is_acknowledged = true;
             world.last_served.lock().unwrap()[tenant] = start;
             // Some reads race the replicas, and some come when a replica may just have caught up.
@@ -57,12 +61,14 @@ pub(super) async fn work(world: Arc<World>, teller: u64) -> History {
             }
             let context = if sabotage == 2 { Context::new().with_session(Session::new()) } else { Context::new() };
             let read = world
-                .router
+                .router(tenant)
                 .untyped()
                 .run_with(context, &format!("select count(*) from transfers where id = {id}"))
                 .await?;
-            history.stale_reads += u64::from(read.rows[0][0] == 0);
-            history.reads_on_replicas += u64::from(read.route.source != read.route.group);
+            if read.rows[0][0] == 0 {
+                history.stale_reads.push(read.route.source.to_string());
+            }
+            *history.reads_on_replicas.entry(tenant).or_default() += u64::from(read.route.source != read.route.group);
             Ok(())
         });
         let outcome: Result<sqlx::Result<()>, _> = tokio::time::timeout(patience, round).await;
@@ -75,7 +81,7 @@ pub(super) async fn work(world: Arc<World>, teller: u64) -> History {
         match outcome {
             Ok(Ok(())) => {}
             Ok(Err(error)) if is_bait && RouteError::of(&error).is_some_and(is_hostile) => history.turned_away += 1,
-            Ok(Err(error)) => history.errors.push((start, Instant::now(), error.to_string())),
+            Ok(Err(error)) => history.errors.push((start, Instant::now(), format!("{}: {error}", tenants[tenant]))),
             Err(_) => history.cancelled += 1,
         }
         history.transfers.push((tenant as u8, is_acknowledged));
@@ -84,11 +90,18 @@ pub(super) async fn work(world: Arc<World>, teller: u64) -> History {
 }
 
 /// Moves money in a transaction, or writes a transfer of nothing in one statement.
-async fn transfer(world: &World, id: u64, mut random: fastrand::Rng, strays: bool) -> sqlx::Result<()> {
+async fn transfer(
+    router: &Router,
+    engine: Engine,
+    id: u64,
+    mut random: fastrand::Rng,
+    strays: bool,
+) -> sqlx::Result<()> {
     // The lower account first, so that transfers cannot deadlock.
     let (payer, payee) = (random.u32(..ACCOUNTS / 2), random.u32(ACCOUNTS / 2..ACCOUNTS));
     let amount = if random.bool() { random.i32(1..100) } else { 0 };
-    let record = AssertSqlSafe(format!("insert into transfers values ({id}, {payer}, {payee}, {amount})"));
+    let record =
+        AssertSqlSafe(format!("insert into transfers values ({id}, {payer}, {payee}, {amount}, localtimestamp(6))"));
     let change =
         |account, by| AssertSqlSafe(format!("update accounts set balance = balance + {by} where id = {account}"));
     macro_rules! on {
@@ -108,5 +121,5 @@ async fn transfer(world: &World, id: u64, mut random: fastrand::Rng, strays: boo
             transaction.commit().await
         }};
     }
-    if world.bank.engine() == Engine::Postgres { on!(world.router.postgres()) } else { on!(world.router.mysql()) }
+    if engine == Engine::Postgres { on!(router.postgres()) } else { on!(router.mysql()) }
 }
