@@ -25,6 +25,12 @@ impl Moment {
         Self::now().since(self)
     }
 
+    /// How long it is until the clock is next `phase` past a multiple of `period`.
+    pub(crate) fn until_next(self, period: Duration, phase: Duration) -> Duration {
+        let period = period.as_nanos() as u64;
+        Duration::from_nanos(period - (self.0 + period - phase.as_nanos() as u64) % period)
+    }
+
     /// Whether it has happened, less than `period` ago.
     pub(crate) fn is_within(self, period: Duration) -> bool {
         self != Self::NEVER && self.elapsed() < period

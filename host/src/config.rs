@@ -28,7 +28,7 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-pub(crate) use self::address::{Address, schemas_in};
+pub(crate) use self::address::{Address, Host, WantedRole, schemas_in};
 pub use self::catalog::Catalog;
 pub(crate) use self::formats::Format;
 pub(crate) use self::plan::{Plan, Spec, check_key, implied_default};
@@ -36,8 +36,8 @@ pub(crate) use self::policy::{Limits, Module, PolicyRules};
 pub use self::policy::{OnFailure, Policy};
 pub(crate) use self::read::{digest, source_from_json};
 pub(crate) use self::secret::Secret;
-pub use self::source::Source;
 pub(crate) use self::source::{Adopted, PoolSettings};
+pub use self::source::{Pooler, Source};
 pub(crate) use self::template::KeyedParts;
 use crate::error::ConfigError;
 

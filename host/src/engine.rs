@@ -11,6 +11,7 @@
 #[cfg(feature = "_sqlx")]
 pub(crate) mod driver;
 mod failure;
+mod greeting;
 mod identity;
 #[cfg(feature = "mysql")]
 mod mysql;
@@ -30,8 +31,9 @@ use async_trait::async_trait;
 use sqlx::Error;
 
 pub(crate) use self::failure::Failure;
+pub(crate) use self::greeting::{Greeting, Sharing};
 pub(crate) use self::identity::Identity;
-pub(crate) use self::replication::{Replication, Sample};
+pub(crate) use self::replication::{Ask, Claim, Coverage, Method, Observation, Replication, Side, Upstream, Wants};
 pub(crate) use self::rows::{Rows, text_of};
 use crate::config::Spec;
 use crate::dialect::Dialect;
@@ -44,10 +46,10 @@ pub(crate) const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
 /// How often to look for the end of a loan that will not be reported.
 pub(crate) const LOAN_POLL: Duration = Duration::from_millis(50);
 
-/// Opens connections to one source, and knows what to ask its kind of server.
+/// Opens connections to one host of one source, and knows what to ask its kind of server.
 #[async_trait]
 pub(crate) trait Engine: Any + Send + Sync {
-    /// Opens a connection, and runs the source's `on_connect` on it. A replica's must refuse writes,
+    /// Opens a connection, greets its server, and runs the source's `on_connect`. A replica's must refuse writes,
     /// since statements of unknown access can reach it. A server that refuses is tried again for
     /// about `retry_for`, which outlasts a quick restart.
     async fn open(&self, retry_for: Duration) -> Result<Box<dyn Connection>, Error>;
@@ -83,15 +85,46 @@ pub(crate) trait Engine: Any + Send + Sync {
         Ok(None)
     }
 
-    /// A primary's position. It covers every write that finished before this call.
-    async fn sample(&self, _primary: &mut dyn Connection, _previous: Option<&Sample>) -> Result<Sample, Error> {
-        Ok(Sample::default())
+    /// Logs in and asks nothing, which a pooler allows even when all of its sessions are busy.
+    async fn log_in(&self) -> Result<(), Error> {
+        self.open(Duration::ZERO).await.map(drop)
     }
 
-    /// Whether a replica follows the primary that gave `primary`, and how far it has got. The
-    /// default asks nothing, so reading one's own writes goes by `sticky_window`.
-    async fn inspect(&self, _replica: &mut dyn Connection, _primary: &Sample) -> Result<Replication, Error> {
-        Ok(Replication::Unpositioned)
+    /// Greets the server again, to learn whether its role has changed.
+    async fn greet(&self, _connection: &mut dyn Connection) -> Result<Option<Greeting>, Error> {
+        Ok(None)
+    }
+
+    /// One probe. `previous` is the last one on this connection. A writable server's positions cover
+    /// every write that finished before this call.
+    async fn observe(
+        &self,
+        _connection: &mut dyn Connection,
+        _previous: Option<&Observation>,
+        _wants: Wants,
+    ) -> Result<Observation, Error> {
+        Ok(Observation::default())
+    }
+
+    /// Whether a replica follows a primary, and how far it has got. With the default, reading one's
+    /// own writes goes by `sticky_window`.
+    fn compare(&self, _replica: Side<'_>, _primary: Side<'_>) -> Replication {
+        Replication::Unpositioned
+    }
+
+    /// Tests a [`Claim`]: whether the replica gets its changes from this very primary.
+    async fn prove(&self, _replica: &dyn Ask, _primary: &dyn Ask) -> Result<bool, Error> {
+        Ok(false)
+    }
+
+    /// What a subscriber has of its publisher's database, or why it has nothing.
+    async fn survey(&self, _replica: &dyn Ask, _primary: &dyn Ask) -> Result<Result<Coverage, String>, Error> {
+        Ok(Err("it has no subscription".into()))
+    }
+
+    /// The statement that ends a session, by the id in its [`Greeting`].
+    fn end_session(&self, _id: u64) -> Option<String> {
+        None
     }
 }
 
@@ -111,6 +144,16 @@ pub(crate) struct Quirks {
 
 #[async_trait]
 pub(crate) trait Connection: Any + Send + Sync {
+    /// What its server said when it was opened. Without it, the address is taken for one server.
+    fn greeting(&self) -> Option<&Greeting> {
+        None
+    }
+
+    /// Whether a reset has found that its server no longer takes writes.
+    fn has_seen_demotion(&self) -> bool {
+        false
+    }
+
     /// Finishes whatever was left half done, and checks that the server answers.
     async fn ping(&mut self) -> Result<(), Error>;
 

@@ -87,7 +87,7 @@ pub use self::adapters::attribute as __private;
 pub use self::adapters::sea_orm::{Orm, OrmBackend, OrmTransaction};
 #[cfg(feature = "tower")]
 pub use self::adapters::tower::{ContextBody, ContextLayer, ContextService};
-pub use self::config::{Catalog, NoReplica, OnFailure, Policy, Source, UnknownKey};
+pub use self::config::{Catalog, NoReplica, OnFailure, Policy, Pooler, Source, UnknownKey};
 pub use self::context::{Context, Session};
 pub use self::dialect::Dialect;
 pub use self::error::{BoxError, ConfigError, ConfigErrorKind, RouteError, RouteErrorKind};
@@ -105,5 +105,6 @@ pub use self::handle::{SqlServer, SqlServerTransaction};
 pub use self::policy::Difference;
 pub use self::route::Route;
 pub use self::router::{Builder, Policies, PolicyStatus, Router, ShadowStatus, SourceStatus, Sources, VersionStatus};
+pub use self::server::ServerStatus;
 pub use self::statement::Access;
 pub use self::store::{Event, EventKind, HostStatus, Rollout};

@@ -4,6 +4,8 @@
 //! a run of statements through [`PinnedLease`]. Those types record what the connection needs when
 //! it comes back, so that a query can fail or be cancelled at any point.
 //!
+//! Each connection has a [`Tie`] to the server that it reached, and a caller can say which servers suit it.
+//!
 //! A connection can be *lent*: given to the service as sqlx's own type, with its lease lasting until
 //! it comes back. A pool can be *adopted*: drawn from a sqlx pool that the service opened.
 //!
@@ -12,20 +14,24 @@
 //! pools of a catalog together.
 
 mod budget;
+mod checkout;
 mod claims;
+mod connect;
 mod connections;
 mod gate;
 mod handoff;
 mod lease;
 mod loans;
 mod maintenance;
-mod manager;
+mod pooled;
 mod release;
 mod unpooled;
 mod unreachable;
 
 pub(crate) use self::budget::Budget;
+pub(crate) use self::connect::{Connect, NoServer, Tie};
 pub(crate) use self::connections::Pool;
 pub(crate) use self::gate::{Gate, Pass};
 pub(crate) use self::lease::{InUse, Lease, PinnedLease};
+pub(crate) use self::pooled::close;
 pub(crate) use self::unreachable::Unreachable;

@@ -24,6 +24,16 @@ impl Position {
         self.0.iter().any(|(stream, ours)| other.0.get(stream).is_some_and(|theirs| end(ours) > end(theirs)))
     }
 
+    /// Whether it holds any change of this stream.
+    pub(crate) fn has(&self, is_stream: impl Fn(&str) -> bool) -> bool {
+        self.0.keys().any(|stream| is_stream(stream))
+    }
+
+    /// Only the streams for which `is_kept` holds.
+    pub(crate) fn only(&self, is_kept: impl Fn(&str) -> bool) -> Self {
+        Self(self.0.iter().filter(|(stream, _)| is_kept(stream)).map(|(a, b)| (a.clone(), b.clone())).collect())
+    }
+
     /// Whether a server at this position holds everything that one at `other` does.
     pub(crate) fn covers(&self, other: &Self) -> bool {
         other.0.iter().all(|(stream, wanted)| {

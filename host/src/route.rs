@@ -29,6 +29,7 @@ mod record;
 mod retry;
 mod snapshot;
 mod telemetry;
+mod watch;
 
 pub(crate) use self::attempt::{Attempt, Operation};
 pub(crate) use self::data_plane::{DataPlane, Routing};

@@ -195,8 +195,21 @@ impl Statement {
         self.masked.get_or_init(|| mask_literals(crate::error::clip(&self.text, MAX_TEXT_BYTES), self.dialect))
     }
 
+    /// Whether it opens a transaction, or stands for one.
+    pub(crate) fn is_begin(&self) -> bool {
+        self.facts.verb == Verb::Begin
+    }
+
     pub(crate) fn has_several_parts(&self) -> bool {
         split_script(&self.text, self.dialect).len() > 1
+    }
+
+    /// Whether a server that refuses it has run none of it. A call or a block may have partly run.
+    pub(crate) fn is_refused_whole(&self) -> bool {
+        let tokens = lexer::lex_start(&self.text, self.dialect, lexer::Conditionals::Run, 1).tokens;
+        let plain =
+            "( select with values table insert update delete merge replace create alter drop truncate grant revoke";
+        plain.split(' ').any(|word| word == lexer::bare_at(&tokens, 0)) && !self.has_several_parts()
     }
 
     /// Whether it is one of SQLite's pragmas, none of which changes what a name refers to.

@@ -4,7 +4,11 @@
 //! replaced only by a transaction that names the revision before it. This module only loads and
 //! saves: what a host does when its copy and the store differ is in `control/reconcile.rs`.
 
+#[cfg(any(feature = "postgres", feature = "sqlite"))]
+mod connections;
 mod event;
+#[cfg(feature = "postgres")]
+mod fleet_connection;
 #[cfg(feature = "postgres")]
 mod grants;
 mod ledger;

@@ -164,9 +164,8 @@ async fn stopped_replication_and_another_cluster_are_not_ready(engine: Engine) {
     };
     let is_level = || async { status(&router, "r1").ready && status(&router, "r1").lag_ms == Some(0) };
     let telltale = match engine {
-        Engine::Postgres => "another cluster",
         Engine::MariaDb if is_mysql() => "not yet reached any position",
-        Engine::MariaDb => "another port",
+        _ => "another cluster",
     };
     says("foreign", telltale).await;
 
@@ -385,6 +384,8 @@ async fn a_read_that_waits_for_the_hook_sees_what_it_did() {
     let migrates =
         builder.on_open(async |source| Ok(source.untyped().run("create table t (n int)").await.map(drop)?));
     let router = migrates.build().await.unwrap();
+    // This wakes the group, and does not open it.
+    router.explain(fresh(), "select 1").await.unwrap();
     until_ready(&router).await;
     cluster.replicas[0].pause_replay(true);
     assert_eq!(value(&router, &fresh(), "select count(*) from t").await, 0);

@@ -4,15 +4,15 @@ use std::collections::BTreeSet;
 
 use anyhow::{Result, anyhow, bail};
 use clap::Args;
-use pointsman::SourceStatus;
 use pointsman::internals::Offline;
+use pointsman::{ServerStatus, SourceStatus};
 use serde_json::{Value, json};
 
 use crate::ConfigFile;
 use crate::output::{count, printable, say, table};
 
-/// What connecting to a source showed: a caveat, or why it cannot be used.
-type Checked = Result<Option<String>, String>;
+/// What connecting to a source showed: its servers, and a caveat or why it cannot be used.
+type Checked = (Vec<ServerStatus>, Result<Option<String>, String>);
 
 #[derive(Args)]
 pub(crate) struct Options {
@@ -48,7 +48,7 @@ pub(crate) async fn run(options: Options) -> Result<()> {
         .sources
         .iter()
         .zip(&checks)
-        .filter_map(|(source, check)| Some(format!("{}: {}", source.key, check.as_ref()?.as_ref().err()?)));
+        .filter_map(|(source, check)| Some(format!("{}: {}", source.key, check.as_ref()?.1.as_ref().err()?)));
     let failed: Vec<String> = failed.collect();
     if !failed.is_empty() {
         bail!("{} cannot be used\n{}", count(failed.len() as u64, "source"), failed.join("\n"));
@@ -103,7 +103,8 @@ fn as_json(offline: &Offline, checks: &[Option<Checked>], warnings: &[String]) -
             "tenant": source.tenant,
             "origin": source.origin,
         });
-        if let Some(check) = check {
+        if let Some((servers, check)) = check {
+            entry["servers"] = json!(servers);
             entry["usable"] = check.is_ok().into();
             entry["note"] = check.clone().unwrap_or_else(Some).into();
         }
@@ -137,7 +138,7 @@ fn as_table(offline: &Offline, checks: &[Option<Checked>]) -> String {
             _ => database,
         };
         let stored = (source.origin == "run-time").then(|| "stored run-time change".to_owned());
-        let checked = check.as_ref().map(|check| match check {
+        let checked = check.as_ref().map(|(_, check)| match check {
             Ok(None) => "ok".into(),
             Ok(Some(caveat)) => format!("ok, but {caveat}"),
             Err(_) => "FAILED".into(),
@@ -160,6 +161,7 @@ fn as_table(offline: &Offline, checks: &[Option<Checked>]) -> String {
         ),
         String::new(),
     ];
+    lines.extend(servers_table(offline, checks).into_iter().flat_map(|table| [table, String::new()]));
     lines.extend(
         offline
             .removed
@@ -170,4 +172,22 @@ fn as_table(offline: &Offline, checks: &[Option<Checked>]) -> String {
     let stored = if offline.is_policy_stored { ", a stored run-time change" } else { "" };
     lines.push(format!("Policy: {} ({:.12}){stored}", printable(&offline.policy_name), offline.policy_sha256));
     lines.join("\n")
+}
+
+/// The servers behind each address. Nothing where there are only files.
+fn servers_table(offline: &Offline, checks: &[Option<Checked>]) -> Option<String> {
+    let mut rows = Vec::new();
+    for (source, check) in offline.sources.iter().zip(checks).filter(|(source, _)| source.port.is_some()) {
+        for server in check.iter().flat_map(|(servers, _)| servers) {
+            rows.push(vec![
+                source.key.clone(),
+                server.name.clone(),
+                server.role.to_owned(),
+                server.lag_ms.map(|lag| format!("{lag} ms")).unwrap_or_default(),
+                server.method.unwrap_or_default().to_owned(),
+                server.note.clone().filter(|_| !server.ready).unwrap_or_default(),
+            ]);
+        }
+    }
+    (!rows.is_empty()).then(|| table(&["source", "server", "role", "lag", "measured by", ""], rows))
 }

@@ -17,6 +17,8 @@ pub(super) fn render(router: &Router) -> String {
     let mut page = Page::default();
     queries(&mut page, &router.0.data_plane.metrics);
     sources(&mut page, router);
+    let moves = router.0.data_plane.snapshot.load().table.servers.move_count.load(Relaxed);
+    page.counters("primary_moves_total", "Times that a source's writes went to another server.", [([], moves)]);
     policy(&mut page, &router.0.data_plane.snapshot.load().deployment);
     page.into_text()
 }
@@ -45,7 +47,7 @@ fn queries(page: &mut Page, metrics: &Metrics) {
         RouteErrorKind::ALL.map(|kind| ([("kind", kind.as_str())], read(&metrics.routing_errors[kind as usize])));
     page.counters("routing_errors_total", "Queries that reached no database.", unrouted);
 
-    let help = "Reads that were sent again, to another member or on another connection.";
+    let help = "Statements that were sent again, to another member or on another connection.";
     page.counters("retries_total", help, [([], read(&metrics.retries))]);
 }
 
@@ -99,4 +101,22 @@ fn sources(page: &mut Page, router: &Router) {
     gauge("replica_lag_seconds", "How far a replica is behind, or the furthest under this label.", |sum| {
         Some(f64::from(sum.lag_ms?) / 1e3)
     });
+    // Only sources with a label of their own, so that these are bounded too.
+    let named = list.iter().filter(|source| by_label.contains_key(&*source.key));
+    let servers: BTreeMap<_, _> =
+        named.flat_map(|source| source.servers.iter().map(|server| ((&*source.key, &*server.name), server))).collect();
+    let about = servers.iter().map(|(&(source, name), server)| {
+        let labels = [
+            ("source", source),
+            ("server", name),
+            ("role", server.role),
+            ("method", server.method.unwrap_or_default()),
+        ];
+        (labels, server.ready.into())
+    });
+    page.gauges("server_info", "A server that a source leads to: 1 if it is ready.", about);
+    let lags = servers.iter().filter_map(|(&(source, name), server)| {
+        Some(([("source", source), ("server", name)], f64::from(server.lag_ms?) / 1e3))
+    });
+    page.gauges("server_lag_seconds", "How far a replica's server is behind.", lags);
 }

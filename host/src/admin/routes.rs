@@ -16,8 +16,8 @@ use super::Admin;
 use super::error::ApiError;
 use crate::config::{Policy, Spec, source_from_json, stored, text};
 use crate::policy::MAX_POLICY_BYTES;
-use crate::pool::Pool;
 use crate::router::Router;
+use crate::server::Servers;
 use crate::store::Rollout;
 
 const MAX_JSON_BYTES: usize = 1 << 20;
@@ -141,7 +141,11 @@ pub(super) async fn test_source(
     let source = source_from_json(&text)?;
     let spec =
         Spec::new(source, &router.0.state.load().base.config.folder, &mut Vec::new()).map_err(ApiError::bad_request)?;
-    Pool::new(key.into(), Arc::new(spec), None).map_err(ApiError::bad_request)?.check().await?;
+    Arc::<Servers>::default()
+        .pool(key.into(), Arc::new(spec), None, None)
+        .map_err(ApiError::bad_request)?
+        .check()
+        .await?;
     Ok(Json(json!({ "reachable": true })))
 }
 

@@ -1,5 +1,6 @@
 //! Database URLs, native and JDBC. No message quotes one, since it may hold a password.
 
+mod hosts;
 mod parameters;
 mod settings;
 
@@ -8,6 +9,7 @@ use std::path::Path;
 
 use percent_encoding::percent_decode_str;
 
+pub(crate) use self::hosts::{Host, WantedRole};
 pub(super) use self::parameters::mentions_tls;
 pub(crate) use self::settings::schemas_in;
 use super::Secret;
@@ -21,6 +23,11 @@ pub(crate) struct Address {
     pub(crate) dialect: Dialect,
     pub(crate) host: Option<String>,
     pub(crate) port: Option<u16>,
+    /// Those after the first, in a URL with several.
+    pub(crate) more_hosts: Vec<Host>,
+    pub(crate) wanted_role: WantedRole,
+    /// Whether its hosts are tried in a random order.
+    pub(crate) is_balanced: bool,
     /// For SQLite, the file's path, or nothing for a database in memory.
     pub(crate) database: Option<String>,
     pub(crate) username: Option<String>,
@@ -35,6 +42,9 @@ impl Address {
             dialect,
             host: None,
             port: None,
+            more_hosts: Vec::new(),
+            wanted_role: WantedRole::Any,
+            is_balanced: false,
             database: None,
             username: None,
             password: None,
@@ -54,6 +64,14 @@ impl Address {
             .split_once(':')
             .ok_or_else(|| format!("the URL must start with its engine: {ENGINES}"))?;
         let mut address = Self::of(dialect_of(scheme, jdbc.is_some() || rest.starts_with("//"))?);
+        // Connector/J and MariaDB's driver put their way with several hosts after the scheme.
+        let rest = match rest.split_once(':').filter(|_| address.dialect == Dialect::MySql) {
+            Some((mode @ ("loadbalance" | "sequential" | "failover" | "replication"), rest)) => {
+                address.is_balanced = mode == "loadbalance";
+                rest
+            }
+            _ => rest,
+        };
         let parameters = match (address.dialect, rest.strip_prefix("//")) {
             (Dialect::Sqlite, path) => address.file(path.unwrap_or(rest), folder)?,
             (Dialect::SqlServer, Some(rest)) if is_property_list(rest) => address.property_list(rest)?,
@@ -62,19 +80,17 @@ impl Address {
             (Dialect::Postgres, None) if jdbc.is_some() && !rest.contains(['@', ':']) => {
                 address.server(&format!("localhost/{rest}"))?
             }
-            (_, None) => {
-                return Err(format!(
-                    "expected `//` and a host after `{scheme}:`; for several hosts, give each its own source"
-                ));
-            }
+            (_, None) => return Err(format!("expected `//` and a host after `{scheme}:`")),
         };
         parameters::apply(&mut address, parameters, folder, ignored)?;
-        address.port = address.port.or(match address.dialect {
+        let usual_port = match address.dialect {
             Dialect::Postgres => Some(5432),
             Dialect::MySql => Some(3306),
             Dialect::SqlServer => Some(1433),
             Dialect::Sqlite => None,
-        });
+        };
+        address.port = address.port.or(usual_port);
+        address.more_hosts.iter_mut().for_each(|host| host.port = host.port.or(usual_port));
         Ok(address)
     }
 
@@ -87,9 +103,9 @@ impl Address {
         self.database.is_some() && self.database == other.database && self.is_same_server(other)
     }
 
-    /// Whether both spell their server in the same way.
+    /// Whether both spell some host in the same way.
     pub(crate) fn is_same_server(&self, other: &Self) -> bool {
-        (self.dialect, &self.host, self.port) == (other.dialect, &other.host, other.port)
+        self.dialect == other.dialect && self.hosts().iter().any(|host| other.hosts().contains(host))
     }
 
     /// A driver's message, with the password taken out in case it quotes it.
@@ -153,7 +169,7 @@ impl Address {
             return Err("parameters must follow a `?`, and be separated by `&`".into());
         }
         self.database = some_text(decode(database)?);
-        self.host_and_port(host)?;
+        self.read_hosts(host)?;
         query_pairs(query)
     }
 
@@ -167,9 +183,9 @@ impl Address {
                 let (instance, port) =
                     instance.split_once(':').map_or((instance, None), |(name, port)| (name, Some(port)));
                 pairs.push(("instanceName".to_owned(), instance.to_owned()));
-                self.host_and_port(&port.map_or(host.to_owned(), |port| format!("{host}:{port}")))?;
+                self.read_hosts(&port.map_or(host.to_owned(), |port| format!("{host}:{port}")))?;
             }
-            None => self.host_and_port(host)?,
+            None => self.read_hosts(host)?,
         }
         loop {
             rest = rest.trim_start_matches([';', ' ']);
@@ -195,26 +211,6 @@ impl Address {
             }
             pairs.push((name.trim().to_owned(), value));
         }
-    }
-
-    fn host_and_port(&mut self, text: &str) -> Result<(), String> {
-        if text.contains(',') {
-            return Err("the URL names several hosts: give each its own source".into());
-        }
-        let (host, port) = match text.strip_prefix('[') {
-            Some(ipv6) => ipv6.split_once(']').ok_or("a `[` in the host is not closed")?,
-            None => text.split_at(text.find(':').unwrap_or(text.len())),
-        };
-        let host = decode(host)?;
-        let is_socket = host.starts_with('/');
-        if !is_socket && !host.chars().all(|c| c.is_alphanumeric() || "-_.:".contains(c)) {
-            return Err("the URL's host is not a name or an address".into());
-        }
-        self.host = some_text(host);
-        if !port.is_empty() {
-            self.port = Some(parse_port(port.strip_prefix(':').unwrap_or(port))?);
-        }
-        Ok(())
     }
 }
 

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::source::Password;
-use super::{Address, Catalog, Config, PoolSettings, Secret, Source, text};
+use super::{Address, Catalog, Config, Host, PoolSettings, Secret, Source, WantedRole, text};
 use crate::dialect::Dialect;
 use crate::error::{ConfigError, quoted, suggestion};
 
@@ -20,17 +20,22 @@ pub(crate) struct Spec {
     pub(crate) address: Address,
     /// Whether its `on_connect` is its primary's.
     pub(crate) inherits_on_connect: bool,
+    /// Under `follow_primary`, where else it may connect: a primary to its replicas' hosts, and a
+    /// replica to its primary's.
+    pub(crate) other_hosts: Vec<Host>,
 }
 
 impl Spec {
     /// Names of URL parameters that mean nothing here are added to `ignored`.
     pub(crate) fn new(source: Source, folder: &Path, ignored: &mut Vec<String>) -> Result<Self, String> {
         source.pool.check()?;
+        source.check_role()?;
         if let Some(adopted) = &source.adopted {
             if source.password.is_some() || source.username.is_some() || !source.setup_statements().is_empty() {
                 return Err("an adopted pool keeps its own login and `after_connect`: set them on the pool".into());
             }
-            return Ok(Self { address: adopted.address.clone(), source, inherits_on_connect: false });
+            let address = adopted.address.clone();
+            return Ok(Self { address, source, inherits_on_connect: false, other_hosts: Vec::new() });
         }
         let mut address = Address::parse(source.url.expose(), folder, ignored)?;
         if source.username.is_some() {
@@ -50,7 +55,12 @@ impl Spec {
             }
             None => {}
         }
-        Ok(Self { source, address, inherits_on_connect: false })
+        if source.follow_primary && !matches!(address.dialect, Dialect::Postgres | Dialect::MySql) {
+            return Err("`follow_primary` is for PostgreSQL, MariaDB and MySQL".into());
+        } else if source.follow_primary && address.wanted_role == WantedRole::ReadOnly {
+            return Err("it has `follow_primary`, and its URL asks for a standby".into());
+        }
+        Ok(Self { source, address, inherits_on_connect: false, other_hosts: Vec::new() })
     }
 
     /// Gives a replica whatever decides which rows its primary shows, unless it has its own.
@@ -62,6 +72,23 @@ impl Spec {
         self.address.inherit_schema(&primary.address);
     }
 
+    /// Lets it connect to the hosts of `other` too.
+    pub(crate) fn add_hosts_of(&mut self, other: &Address) {
+        for host in other.hosts() {
+            if !self.other_hosts.contains(&host) && !self.address.hosts().contains(&host) {
+                self.other_hosts.push(host);
+            }
+        }
+    }
+
+    /// Whether both name the same database at the same hosts.
+    pub(crate) fn leads_like(&self, other: &Self) -> bool {
+        let (ours, theirs) = (&self.address, &other.address);
+        (ours.dialect, &ours.database, ours.hosts()) == (theirs.dialect, &theirs.database, theirs.hosts())
+            && ours.parameter("options") == theirs.parameter("options")
+            && self.source.adopted == other.source.adopted
+    }
+
     pub(crate) fn is_replica(&self) -> bool {
         self.source.replica_of.is_some()
     }
@@ -69,9 +96,21 @@ impl Spec {
     /// Whether a pool that was opened for `self` can serve `other`.
     pub(crate) fn connects_like(&self, other: &Self) -> bool {
         let (ours, theirs) = (&self.source, &other.source);
-        self.address == other.address
+        (&self.address, &self.other_hosts) == (&other.address, &other.other_hosts)
+            && (ours.follow_primary, ours.pooler) == (theirs.follow_primary, theirs.pooler)
             && (self.is_replica(), ours.driver_log) == (other.is_replica(), theirs.driver_log)
             && (&ours.on_connect, &ours.pool, &ours.adopted) == (&theirs.on_connect, &theirs.pool, &theirs.adopted)
+    }
+}
+
+impl Source {
+    fn check_role(&self) -> Result<(), &'static str> {
+        match self.replica_of {
+            Some(_) if self.follow_primary => Err("`follow_primary` belongs on the group's primary"),
+            None if self.assume_lag.is_some() => Err("`assume_lag` is for a replica, and it has no `replica_of`"),
+            _ if self.adopted.is_some() && self.follow_primary => Err("an adopted pool cannot follow a primary"),
+            _ => Ok(()),
+        }
     }
 }
 
@@ -135,6 +174,7 @@ impl Plan {
         plan.default = default.map_err(ConfigError::invalid)?;
         plan.check_references(config).map_err(ConfigError::invalid)?;
         plan.pass_on_to_replicas();
+        plan.share_hosts();
         plan.warnings.extend(config.catalog.as_ref().and_then(Catalog::warning));
         if !ignored.is_empty() {
             ignored.sort_unstable();
@@ -170,6 +210,19 @@ impl Plan {
                     "source {} is an adopted pool, and cannot take its primary's `on_connect` or schema: set them on the pool",
                     quoted(&key)
                 ));
+            }
+        }
+    }
+
+    /// Under `follow_primary`, a primary and a replica can change places.
+    fn share_hosts(&mut self) {
+        for (key, replica) in self.specs.clone().into_iter().filter(|(_, spec)| spec.source.adopted.is_none()) {
+            let primary = replica.source.replica_of.as_ref().and_then(|primary| self.specs.get_mut(primary));
+            if let Some(primary) = primary.filter(|primary| primary.source.follow_primary) {
+                let mut replica = Spec::clone(&replica);
+                Arc::make_mut(primary).add_hosts_of(&replica.address);
+                replica.add_hosts_of(&primary.address);
+                self.specs.insert(key, Arc::new(replica));
             }
         }
     }

@@ -10,7 +10,9 @@ use sha2::{Digest, Sha256};
 use self::values::{Item, Mapping};
 use super::node::{Node, Problem};
 use super::source::Password;
-use super::{Address, Catalog, Config, Format, Module, NoReplica, OnFailure, PoolSettings, Secret, Source, UnknownKey};
+use super::{
+    Address, Catalog, Config, Format, Module, NoReplica, OnFailure, PoolSettings, Pooler, Secret, Source, UnknownKey,
+};
 use crate::error::ConfigError;
 
 /// `written` is the file before any rearranging, which is what its variables refer to.
@@ -82,6 +84,8 @@ fn source(item: &Item) -> Result<Source, Problem> {
     source.tenant = table.read("tenant", Item::word)?;
     table.set("weight", &mut source.weight, Item::number)?;
     table.set("max_lag", &mut source.max_lag, Item::duration)?;
+    source.assume_lag = table.read("assume_lag", Item::duration)?;
+    table.set("follow_primary", &mut source.follow_primary, Item::flag)?;
     table.set("lazy", &mut source.lazy, Item::flag)?;
     for (name, value) in table.read("labels", Item::entries)?.unwrap_or_default() {
         source.labels.insert(name, value.word()?);
@@ -106,6 +110,8 @@ fn connection(table: &mut Mapping, source: &mut Source) -> Result<(), Problem> {
         [only] if only.is_empty() => None,
         _ => Some(statements.into_iter().map(Secret::new).collect()),
     });
+    source.pooler = table
+        .read("pooler", |item| item.choice(&[("transaction", Pooler::Transaction), ("session", Pooler::Session)]))?;
     table.set("driver_log", &mut source.driver_log, Item::flag)?;
     pool_size(
         table,

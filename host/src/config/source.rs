@@ -31,11 +31,24 @@ pub struct Source {
     pub(crate) replica_of: Option<String>,
     pub(crate) weight: u32,
     pub(crate) max_lag: Duration,
+    pub(crate) assume_lag: Option<Duration>,
+    pub(crate) follow_primary: bool,
+    pub(crate) pooler: Option<Pooler>,
     pub(crate) labels: BTreeMap<String, String>,
     pub(crate) tenant: Option<String>,
     pub(crate) lazy: bool,
     pub(crate) driver_log: bool,
     pub(crate) adopted: Option<Adopted>,
+}
+
+/// How a pooler in front of a server, such as PgBouncer, shares that server's sessions.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Pooler {
+    /// Each client keeps one session for as long as it is connected.
+    Session,
+    /// Clients take turns on a session, so nothing may be set on it.
+    Transaction,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -98,6 +111,9 @@ impl Source {
             weight: 1,
             // With the time that a probe takes, a lagging replica leaves within two seconds.
             max_lag: Duration::from_secs(1),
+            assume_lag: None,
+            follow_primary: false,
+            pooler: None,
             labels: BTreeMap::new(),
             tenant: None,
             lazy: false,
@@ -159,6 +175,25 @@ impl Source {
     /// How far a replica may fall behind and stay in its group. The default is one second.
     pub fn max_lag(mut self, max_lag: Duration) -> Self {
         self.max_lag = max_lag;
+        self
+    }
+
+    /// How far behind to take a replica to be, if its position cannot be read. Reading one's own
+    /// writes then goes by time, and is best effort.
+    pub fn assume_lag(mut self, lag: Duration) -> Self {
+        self.assume_lag = Some(lag);
+        self
+    }
+
+    /// Whether writes follow a promotion, to whichever of its replicas' addresses is then the primary.
+    pub fn follow_primary(mut self, follow: bool) -> Self {
+        self.follow_primary = follow;
+        self
+    }
+
+    /// Says that a pooler is in front of the server, where the host cannot detect that.
+    pub fn pooler(mut self, pooler: Pooler) -> Self {
+        self.pooler = Some(pooler);
         self
     }
 

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use super::node::fold;
 use super::source::Password;
-use super::{Source, source_from_json, variables};
+use super::{Pooler, Source, source_from_json, variables};
 use crate::error::ConfigError;
 
 const OPT_OUT: &str = "SELECT 'no on_connect'";
@@ -44,6 +44,15 @@ impl Source {
         // to a digest of this entry, and older hosts of a fleet refuse a key that they do not know.
         if self.driver_log {
             entry["driver_log"] = true.into();
+        }
+        if self.follow_primary {
+            entry["follow_primary"] = true.into();
+        }
+        if let Some(lag) = self.assume_lag {
+            entry["assume_lag"] = time(lag).into();
+        }
+        if let Some(pooler) = self.pooler {
+            entry["pooler"] = if pooler == Pooler::Session { "session" } else { "transaction" }.into();
         }
         match &self.password {
             Some(Password::Text(password)) => entry["password"] = text(password.expose()).into(),

@@ -99,8 +99,10 @@ impl<'a> Template<'a> {
         let fill = |text: &str| text.contains(MARK).then(|| text.replace(MARK, key));
         let address = &self.marked;
         let servers = ["hostaddr", "socket", "tls-sni-servername"].map(|name| address.parameter(name));
+        let hosts = address.hosts();
+        let hosts = hosts.iter().map(|host| host.name.as_deref());
         let mut parts = KeyedParts {
-            has_server: servers.into_iter().chain([address.host.as_deref()]).flatten().any(|text| text.contains(MARK)),
+            has_server: servers.into_iter().chain(hosts).flatten().any(|text| text.contains(MARK)),
             has_database: address.database.as_deref().and_then(fill).is_some(),
             logins: address.username.as_deref().and_then(fill).into_iter().collect(),
             ..KeyedParts::default()
@@ -164,8 +166,9 @@ fn check_names(key: &str, address: &Address, parts: &KeyedParts) -> Result<(), &
     if ignores_case && key.contains(|c: char| c.is_ascii_uppercase()) {
         return Err(UPPER_CASE);
     }
-    let hosts = [address.host.as_deref(), address.parameter("hostaddr")];
-    if parts.has_server && hosts.into_iter().flatten().any(is_unusual_ip_address) {
+    let hosts = address.hosts();
+    let hosts = hosts.iter().map(|host| host.name.as_deref()).chain([address.parameter("hostaddr")]);
+    if parts.has_server && hosts.flatten().any(is_unusual_ip_address) {
         return Err("the key makes an IP address that has another, plainer spelling");
     }
     let mut names = [&address.database, &address.username].into_iter().flatten().chain(&parts.logins);

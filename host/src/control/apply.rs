@@ -86,7 +86,7 @@ impl Control {
         // A policy that fails every query is taken out on this host even if the store is away, or
         // holds a change that this host cannot apply.
         let is_urgent = kind == EventKind::PolicyFailed;
-        let can_store = match self.fleet.newest(&self.stores, &state.ledger).await {
+        let can_store = match self.newest_for(kind, &state, draft).await {
             Ok(ledger) if is_urgent && ledger != state.ledger && lock(&self.fleet.problem).is_some() => false,
             Ok(ledger) => {
                 state.ledger = ledger;
@@ -116,6 +116,31 @@ impl Control {
         Ok(true)
     }
 
+    /// The latest ledger. If the store is away, it may be where this very change points its source.
+    async fn newest_for(
+        &self,
+        kind: EventKind,
+        state: &DesiredState,
+        draft: &(impl Fn(&mut DesiredState, &Stores) -> Result<String, ConfigError> + Sync),
+    ) -> Result<Ledger, ConfigError> {
+        let newest = self.fleet.newest(&self.stores, &state.ledger).await;
+        let mut drafted = state.clone();
+        if newest.is_ok()
+            || kind != EventKind::Sources
+            || draft(&mut drafted, &self.stores).is_err()
+            || !self.point_store(&drafted)
+        {
+            return newest;
+        }
+        self.fleet.newest(&self.stores, &state.ledger).await.inspect_err(|_| _ = self.point_store(state))
+    }
+
+    /// Lets the fleet's store be looked for at the hosts that `state` gives its source. True if those are new.
+    fn point_store(&self, state: &DesiredState) -> bool {
+        self.stores.shared.load().is_some()
+            && self.fleet.connect(&state.base.config, state.config().ok().as_ref(), &self.stores).unwrap_or(false)
+    }
+
     pub(super) async fn stage(&self, state: &DesiredState, cause: Cause) -> Result<Stage, ConfigError> {
         Stage::next(state, &self.state.load_full(), &self.data_plane, &self.stores, cause).await
     }
@@ -126,6 +151,8 @@ impl Control {
         let before = self.data_plane.snapshot.swap(Arc::clone(&next));
         warn_of_loss(&self.state.swap(Arc::clone(&state)).ledger, &state.ledger);
         if !Arc::ptr_eq(&before.table, &next.table) {
+            next.table.lift_replacements(Some(&before.table));
+            self.point_store(&state);
             tokio::spawn(before.table.retire(&next.table, next.settings.drain_timeout));
         }
         lock(&self.watchlist).add_password_files(&stage.config);

@@ -3,10 +3,14 @@
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
+use tokio::sync::broadcast::{Receiver, error::RecvError};
 use tokio::time::sleep;
 
 use super::apply::Control;
 use super::reload::Reload;
+use crate::error::quoted;
+use crate::server::Move;
+use crate::store::EventKind;
 use crate::sync::{Task, join, lock};
 
 const MAINTAIN_EVERY: Duration = Duration::from_millis(500);
@@ -21,6 +25,7 @@ pub(super) fn start(control: &Arc<Control>) -> Vec<Task> {
     let mut tasks = vec![
         Task::spawn(maintain(weak())),
         Task::spawn(watch(weak())),
+        Task::spawn(announce_moves(weak(), control.fleet.servers.moves.subscribe())),
         Task::spawn(super::rollback::watch(weak(), failed)),
     ];
     #[cfg(feature = "postgres")]
@@ -43,6 +48,23 @@ async fn maintain(control: Weak<Control>) {
         }
         drop((data_plane, snapshot));
         sleep(MAINTAIN_EVERY).await;
+    }
+}
+
+async fn announce_moves(control: Weak<Control>, mut moves: Receiver<Move>) {
+    loop {
+        match (moves.recv().await, control.upgrade()) {
+            (Ok(Move { key, from, to }), Some(control)) => {
+                let summary = format!("the primary of source {} has moved from {from} to {to}", quoted(&key));
+                control.journal.announce(control.journal.event(
+                    EventKind::PrimaryMoved,
+                    vec![key.to_string()],
+                    summary,
+                ));
+            }
+            (Err(RecvError::Lagged(_)), _) => {}
+            _ => return,
+        }
     }
 }
 

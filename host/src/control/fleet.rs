@@ -8,6 +8,7 @@ use super::reconcile::{self, Resolution};
 use super::stores::Stores;
 use crate::config::Config;
 use crate::error::ConfigError;
+use crate::server::Servers;
 use crate::store::Ledger;
 
 pub(crate) struct Fleet {
@@ -17,7 +18,9 @@ pub(crate) struct Fleet {
     pub(crate) changed: Arc<Notify>,
     /// Why this host is not in step.
     pub(crate) problem: Mutex<Option<String>>,
-    /// The source that holds the store, as the file defines it.
+    /// Those of the router. The store shares what is known of them.
+    pub(crate) servers: Arc<Servers>,
+    /// The source that holds the store, as the file defines it, and with every host that it may fail over to.
     #[cfg(feature = "postgres")]
     pub(super) source: Mutex<Option<Arc<crate::pool::Pool>>>,
 }
@@ -30,6 +33,7 @@ impl Default for Fleet {
             host: format!("{}:{}:{:04x}", machine.trim(), std::process::id(), fastrand::u16(..)),
             changed: Arc::default(),
             problem: Mutex::default(),
+            servers: Arc::default(),
             #[cfg(feature = "postgres")]
             source: Mutex::default(),
         }
@@ -55,30 +59,57 @@ impl Fleet {
 
 #[cfg(not(feature = "postgres"))]
 impl Fleet {
-    pub(crate) fn connect(&self, config: &Config, _stores: &Stores) -> Result<(), ConfigError> {
+    pub(crate) fn connect(
+        &self,
+        config: &Config,
+        _changed: Option<&Config>,
+        _stores: &Stores,
+    ) -> Result<bool, ConfigError> {
         config
             .fleet
             .as_ref()
-            .map_or(Ok(()), |_| Err(ConfigError::invalid("`fleet` needs pointsman's `postgres` feature")))
+            .map_or(Ok(false), |_| Err(ConfigError::invalid("`fleet` needs pointsman's `postgres` feature")))
     }
 }
 
 #[cfg(feature = "postgres")]
 impl Fleet {
-    /// Points `stores` at the fleet's source, if that is not already so. Connects to nothing yet.
-    pub(crate) fn connect(&self, config: &Config, stores: &Stores) -> Result<(), ConfigError> {
-        let Some(key) = &config.fleet else { return Ok(()) };
-        let spec = crate::config::Plan::new(config)?
-            .specs
-            .remove(key)
-            .ok_or_else(|| ConfigError::invalid("`fleet` names no source"))?;
-        let mut source = crate::sync::lock(&self.source);
-        if source.as_ref().is_none_or(|pool| !pool.spec.connects_like(&spec)) {
-            let pool = crate::pool::Pool::new(key.as_str().into(), spec, None).map_err(ConfigError::invalid)?;
-            let connections = pool.dedicated().map_err(|error| ConfigError::invalid(error.to_string()))?;
-            stores.shared.store(Some(Arc::new(crate::store::in_postgres(connections))));
-            *source = Some(pool);
+    /// Points `stores` at the fleet's source, and returns whether that is a change. Connects to nothing yet.
+    ///
+    /// The store is where the file says. After a failover it is on the promoted server, which is
+    /// looked for among the source's replicas, and wherever the configuration as `changed` has the source.
+    pub(crate) fn connect(
+        &self,
+        config: &Config,
+        changed: Option<&Config>,
+        stores: &Stores,
+    ) -> Result<bool, ConfigError> {
+        use crate::config::{Plan, Spec};
+
+        let Some(key) = &config.fleet else { return Ok(false) };
+        let plans: Vec<Plan> =
+            [Plan::new(config)?].into_iter().chain(changed.and_then(|changed| Plan::new(changed).ok())).collect();
+        let own = plans[0].specs.get(key).ok_or_else(|| ConfigError::invalid("`fleet` names no source"))?;
+        let mut spec = Spec::clone(own);
+        let is_of_group =
+            |(name, other): &(&String, &Arc<Spec>)| *name == key || other.source.replica_of.as_ref() == Some(key);
+        for (_, other) in plans.iter().flat_map(|plan| &plan.specs).filter(is_of_group) {
+            if own.source.adopted.is_none() && other.address.dialect == own.address.dialect {
+                spec.add_hosts_of(&other.address);
+            }
         }
-        Ok(())
+        spec.source.follow_primary = !spec.other_hosts.is_empty();
+        spec.source.pool = crate::config::PoolSettings { max: 1, always_ping: true, ..Default::default() };
+        let mut source = crate::sync::lock(&self.source);
+        if source.as_ref().is_some_and(|pool| pool.spec.connects_like(&spec)) {
+            return Ok(false);
+        }
+        // An operator who takes a host out may be taking the store's last server with it.
+        let before =
+            source.as_deref().filter(|pool| pool.spec.other_hosts.iter().all(|host| spec.other_hosts.contains(host)));
+        let pool = self.servers.store_pool(key, Arc::new(spec), before).map_err(ConfigError::invalid)?;
+        stores.shared.store(Some(Arc::new(crate::store::in_postgres(Arc::clone(&pool)))));
+        *source = Some(pool);
+        Ok(true)
     }
 }

@@ -14,6 +14,8 @@ use super::rollback;
 use super::stage::Cause;
 use super::state::DesiredState;
 use crate::error::ConfigError;
+use crate::pool::Lease;
+use crate::server::Session;
 use crate::store::{self, EventKind, HostStatus, Ledger, Report, Slot};
 use crate::sync::{Task, lock};
 
@@ -33,9 +35,19 @@ async fn listen(control: Weak<Control>, changed: Arc<Notify>) {
     while control.strong_count() > 0 {
         if let Some(pool) = source() {
             let hear = async {
-                let mut listener = PgListener::connect_with(&pool.dedicated()?).await?;
+                let lease = Lease::acquire(&pool, pool.enter_anyway()).await.map_err(|cause| cause.error)?;
+                let tie = lease.tie();
+                drop(lease);
+                let session = Session::of(&*tie);
+                // No notification comes through a pooler that shares sessions, and `LISTEN` would stay on one.
+                if session.is_shared() {
+                    return Ok(());
+                }
+                let mut listener = timeout(REPORT_EVERY, PgListener::connect_with(&pool.dedicated()?))
+                    .await
+                    .map_err(|_| sqlx::Error::PoolTimedOut)??;
                 listener.listen(store::CHANNEL).await?;
-                while source().is_some_and(|now| Arc::ptr_eq(&now, &pool)) {
+                while session.takes_writes() && source().is_some_and(|now| Arc::ptr_eq(&now, &pool)) {
                     if timeout(REPORT_EVERY, listener.recv()).await.ok().transpose()?.is_some() {
                         changed.notify_one();
                     }

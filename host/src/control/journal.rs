@@ -35,7 +35,9 @@ impl Journal {
 
     pub(crate) fn announce(&self, event: Event) {
         match event.kind {
-            EventKind::Rejected | EventKind::PolicyFailed => tracing::warn!("{}", event.summary),
+            EventKind::Rejected | EventKind::PolicyFailed | EventKind::PrimaryMoved => {
+                tracing::warn!("{}", event.summary)
+            }
             _ => tracing::info!("{}", event.summary),
         }
         let mut latest = lock(&self.latest);

@@ -40,7 +40,7 @@ impl Control {
             state.base = base;
             let stage = control.stage(&state, Cause::Reload).await?;
             if control.stores.shared.load().is_some() {
-                control.fleet.connect(&state.base.config, &control.stores)?;
+                control.fleet.connect(&state.base.config, Some(&stage.config), &control.stores)?;
             }
             stage.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
             stage.snapshot.table.catalog.iter().for_each(|catalog| catalog.forget());
@@ -49,6 +49,9 @@ impl Control {
                 stage.changed_keys.clone(),
                 "the configuration was read again".into(),
             );
+            if why == Reload::Asked {
+                stage.snapshot.table.lift_replacements(None);
+            }
             control.publish(state, stage, event).await;
             control.prune_if_alone().await;
             Ok(())

@@ -8,7 +8,8 @@ use super::stores::Stores;
 use crate::config::{Config, Plan};
 use crate::error::ConfigError;
 use crate::route::{DataPlane, Recorder, Snapshot, directory};
-use crate::source::{OnOpen, Table};
+use crate::server::Servers;
+use crate::source::{Mode, OnOpen, Table};
 use crate::statement::Statements;
 
 /// A snapshot that is ready to be published. Dropping it closes whatever it opened.
@@ -34,12 +35,13 @@ impl Stage {
     pub(crate) async fn first(
         state: &DesiredState,
         stores: &Stores,
+        servers: &Arc<Servers>,
         on_open: Option<&OnOpen>,
     ) -> Result<Self, ConfigError> {
         let mut config = state.config()?;
         let_fleet_be_lazy(&mut config, stores);
         let plan = Plan::new(&config)?;
-        let table = Arc::new(Table::default().next(&plan)?);
+        let table = Arc::new(Table::empty(Mode::Live, Arc::clone(servers)).next(&plan)?);
         let directory = directory(&table, config.settings.sticky_window);
         // The policy first, so that a fault in the file is reported before a server that is down.
         let deployment = Deployer { config: &config, stores, directory: &directory, before: None, rehearsal: None }

@@ -6,8 +6,11 @@
 mod connection;
 mod open;
 mod pool_of_one;
+mod pooler;
 mod reset;
 mod untyped;
+
+use std::collections::BTreeMap;
 
 use async_trait::async_trait;
 use futures_util::future::BoxFuture;
@@ -18,14 +21,22 @@ use sqlx::{Connection as _, Database, Either, Error, Execute, SqlStr};
 pub(crate) use self::connection::SqlxConnection;
 pub(crate) use self::open::SqlxEngine;
 pub(super) use self::untyped::run;
+use super::{Connection, Greeting, Sharing};
 use crate::config::Address;
 use crate::dialect::Dialect;
 
 pub(crate) type ConnectOptions<DB> = <<DB as Database>::Connection as sqlx::Connection>::Options;
 /// One item of a result: a row, or the end of a statement.
 pub(crate) type Step<DB> = Result<Either<<DB as Database>::QueryResult, <DB as Database>::Row>, Error>;
-/// The state on a connection that a reset cannot remove, as rows that can be compared.
-pub(crate) type Leftovers = Vec<Vec<Value>>;
+
+/// What a reset finds.
+#[derive(Default)]
+pub(crate) struct Leftovers {
+    /// The state that it cannot remove, as rows that can be compared.
+    pub(super) state: Vec<Vec<Value>>,
+    /// Whether the server refuses writes.
+    pub(super) is_read_only: bool,
+}
 
 /// One of sqlx's databases.
 #[async_trait]
@@ -56,6 +67,43 @@ pub(crate) trait Driver: Database<Connection: Sync> {
     /// Whether what this statement sets, besides beginning a transaction, is still set after it.
     fn outlasts_transaction(_begin: &str) -> bool {
         false
+    }
+
+    /// Asks the server who it is. A `sharing` of `Session` says only that some pooler is in between.
+    async fn greet(_connection: &mut dyn Connection) -> Result<Option<Greeting>, Error> {
+        Ok(None)
+    }
+
+    /// Finds out how the pooler in front of `connection` shares sessions. `is_told` skips the test of its mode.
+    async fn examine_pooler(
+        _connection: &mut Self::Connection,
+        _options: &ConnectOptions<Self>,
+        _is_told: bool,
+    ) -> Result<Sharing, Error> {
+        Ok(Sharing::Transaction)
+    }
+
+    /// These options, for a pooler that loses prepared statements.
+    fn without_named_statements(options: ConnectOptions<Self>) -> ConnectOptions<Self> {
+        options
+    }
+
+    /// The first of a URL's settings that a pooler has dropped.
+    async fn dropped_setting(
+        _connection: &mut Self::Connection,
+        _settings: &BTreeMap<String, String>,
+    ) -> Result<Option<String>, Error> {
+        Ok(None)
+    }
+
+    /// What a connection to this server needs, in order to read what was written on its peers.
+    fn for_peers(_greeting: &Greeting) -> Option<&'static str> {
+        None
+    }
+
+    /// As [`reset`](Self::reset) for a session that others share. It only ends the transaction.
+    async fn reset_shared(connection: &mut Self::Connection) -> Result<Leftovers, Error> {
+        Self::reset(connection, &[]).await
     }
 
     fn value(row: &Self::Row, index: usize) -> Value;

@@ -1,4 +1,9 @@
-//! MySQL and MariaDB. Positions are GTIDs, which the two write differently.
+//! MySQL and MariaDB.
+
+mod filters;
+mod gtid;
+mod probe;
+mod replica;
 
 use std::time::Duration;
 
@@ -11,25 +16,23 @@ use sqlx::{Arguments, Column, ConnectOptions, Error, MySql, Row, TypeInfo};
 
 use super::driver::{self, Driver, Leftovers, SqlxEngine, forward_to_sqlx};
 use super::rows::{self, binary};
-use super::{Connection, Engine, Failure, Identity, Quirks, Replication, Rows, Sample};
+use super::{
+    Ask, Connection, Engine, Failure, Greeting, Identity, Observation, Quirks, Replication, Side, Wants, text_of,
+};
 use crate::config::Address;
 use crate::dialect::Dialect;
-use crate::position::Position;
 
 /// No SQL resets a session, but the server counts the statements that could have changed it.
 const STATE_COUNTERS: &str = "SHOW SESSION STATUS WHERE Variable_name IN ('Com_set_option', 'Com_set_role', \
     'Com_change_db', 'Com_create_table', 'Com_create_temporary_table', 'Com_create_sequence', 'Com_lock_tables', \
     'Com_lock_instance', 'Com_flush', 'Com_backup', 'Com_backup_lock', 'Com_prepare_sql', 'Com_ha_open', 'Com_xa_start')";
 
+const RESET: &str = "ROLLBACK AND NO CHAIN NO RELEASE; DO RELEASE_ALL_LOCKS()";
+const RESET_SHARED: &str = "ROLLBACK AND NO CHAIN NO RELEASE; SELECT @@read_only AS read_only";
 // `/*M! */` runs only on MariaDB, and `/*!80000 */` only on MySQL.
-const RESET: &str = "ROLLBACK AND NO CHAIN NO RELEASE; DO RELEASE_ALL_LOCKS(); SELECT variable_name, variable_value FROM \
+const VARIABLES: &str = "SELECT variable_name, variable_value FROM \
     /*M! information_schema.user_variables */ \
-    /*!80000 performance_schema.user_variables_by_thread WHERE thread_id = ps_current_thread_id() */ ORDER BY 1";
-
-const PROBE: &str = "SELECT @@server_id AS id, @@hostname AS host, @@port AS port, @@datadir AS folder, \
-    database() AS `database`, @@lower_case_table_names AS folds, \
-    /*M! 1 AS mariadb, @@log_bin AS has_gtids, @@gtid_binlog_pos AS written, @@gtid_slave_pos AS applied */ \
-    /*!80000 0 AS mariadb, @@gtid_mode = 'ON' AS has_gtids, @@global.gtid_executed AS written, @@global.gtid_executed AS applied */";
+    /*!80000 performance_schema.user_variables_by_thread WHERE thread_id = ps_current_thread_id() */";
 
 const IDENTIFY: &str = "SELECT concat_ws(' ', @@server_id, @@hostname, @@port, @@datadir) AS server, database() AS name, \
     @@lower_case_table_names AS folds, current_user() AS login";
@@ -54,6 +57,8 @@ impl Engine for SqlxEngine<MySql> {
             Some(1226) if error.message().contains("max_user_connections") => Failure::Full,
             // `read_only`, a read-only transaction, and a server in read-only mode.
             Some(1290 | 1792 | 1836) => Failure::NeedsPrimary,
+            // A Galera node that is cut off from its cluster.
+            Some(1047) if error.message().contains("WSREP") => Failure::NeedsPrimary,
             _ => Failure::Other,
         }
     }
@@ -74,38 +79,33 @@ impl Engine for SqlxEngine<MySql> {
         }))
     }
 
-    async fn sample(&self, primary: &mut dyn Connection, _previous: Option<&Sample>) -> Result<Sample, Error> {
-        let details = primary.run(PROBE, None).await?;
-        let position = position(&details, "written").filter(|_| details.text("has_gtids").as_deref() == Some("1"));
-        Ok(Sample { position, details })
+    async fn log_in(&self) -> Result<(), Error> {
+        self.log_in_only().await
     }
 
-    async fn inspect(&self, replica: &mut dyn Connection, primary: &Sample) -> Result<Replication, Error> {
-        let found = replica.run(PROBE, None).await?;
-        let elsewhere = || Replication::in_another_database(&found, &primary.details);
-        if ["id", "host", "port", "folder"].iter().all(|column| found.text(column) == primary.details.text(column)) {
-            let is_same = is_same_database(&found, &primary.details, "");
-            return Ok(if is_same { Replication::Unpositioned } else { elsewhere() });
-        }
-        let is_mariadb = found.text("mariadb").as_deref() == Some("1");
-        let status = match replica.run(if is_mariadb { "SHOW SLAVE STATUS" } else { "SHOW REPLICA STATUS" }, None).await
-        {
-            Err(Error::Database(error))
-                if error.try_downcast_ref::<MySqlDatabaseError>().is_some_and(|error| error.number() == 1227) =>
-            {
-                let privilege = if is_mariadb { "SLAVE MONITOR" } else { "REPLICATION CLIENT" };
-                return Ok(Replication::Broken(format!(
-                    "its login lacks the {privilege} privilege, so its lag is unknown"
-                )));
-            }
-            status => status?,
-        };
-        let rewrites = status.text("Replicate_Rewrite_DB").unwrap_or_default();
-        Ok(match (fault(&status, primary), position(&found, "applied")) {
-            (None, _) if !is_same_database(&found, &primary.details, &rewrites) => elsewhere(),
-            (None, Some(position)) => Replication::At(position, None),
-            (fault, _) => Replication::Broken(fault.unwrap_or("its GTID position cannot be read").to_owned()),
-        })
+    async fn greet(&self, connection: &mut dyn Connection) -> Result<Option<Greeting>, Error> {
+        probe::greet(connection).await.map(Some)
+    }
+
+    async fn observe(
+        &self,
+        connection: &mut dyn Connection,
+        previous: Option<&Observation>,
+        wants: Wants,
+    ) -> Result<Observation, Error> {
+        probe::observe(connection, previous, wants).await
+    }
+
+    fn compare(&self, replica: Side<'_>, primary: Side<'_>) -> Replication {
+        replica::compare(replica, primary)
+    }
+
+    async fn prove(&self, replica: &dyn Ask, primary: &dyn Ask) -> Result<bool, Error> {
+        replica::prove(replica, primary).await
+    }
+
+    fn end_session(&self, id: u64) -> Option<String> {
+        Some(format!("KILL {id}"))
     }
 }
 
@@ -155,6 +155,19 @@ impl Driver for MySql {
         matches!(options.get_ssl_mode(), MySqlSslMode::VerifyCa)
     }
 
+    async fn greet(connection: &mut dyn Connection) -> Result<Option<Greeting>, Error> {
+        probe::greet(connection).await.map(Some)
+    }
+
+    fn for_peers(greeting: &Greeting) -> Option<&'static str> {
+        greeting.has_peers.then_some("SET SESSION wsrep_sync_wait = @@wsrep_sync_wait | 1")
+    }
+
+    async fn reset_shared(connection: &mut MySqlConnection) -> Result<Leftovers, Error> {
+        let is_read_only = driver::run::<Self>(connection, RESET_SHARED, None).await?.is("read_only");
+        Ok(Leftovers { state: Vec::new(), is_read_only })
+    }
+
     fn value(row: &MySqlRow, index: usize) -> Value {
         let Ok(Some(bytes)) = row.try_get_unchecked::<Option<&[u8]>, _>(index) else { return Value::Null };
         let kind = row.column(index).type_info().name();
@@ -190,97 +203,11 @@ impl Driver for MySql {
     }
 
     async fn reset(connection: &mut MySqlConnection, _setup: &[String]) -> Result<Leftovers, Error> {
-        let mut state = driver::run::<Self>(connection, RESET, None).await?.rows;
+        let variables = format!("{VARIABLES} UNION ALL SELECT '', concat(@@read_only) ORDER BY 1");
+        let mut state = driver::run::<Self>(connection, &format!("{RESET}; {variables}"), None).await?.rows;
+        // The role has no name, and so comes first.
+        let role = state.drain(..1.min(state.len())).next().and_then(|row| text_of(row.last()?));
         state.extend(driver::run::<Self>(connection, STATE_COUNTERS, None).await?.rows);
-        Ok(state)
-    }
-}
-
-/// Whether the replica's database is the one that it applies the primary's to. MariaDB lists its
-/// `rewrites` as `a->b,c->d`, and MySQL as `(a,b),(c,d)`.
-fn is_same_database(replica: &Rows, primary: &Rows, rewrites: &str) -> bool {
-    let Some(written) = primary.text("database") else { return true };
-    let names: Vec<&str> =
-        rewrites.split(',').flat_map(|part| part.split("->")).map(|name| name.trim_matches(['(', ')', ' '])).collect();
-    let applied = names.chunks_exact(2).find(|pair| pair[0] == written).map_or(&*written, |pair| pair[1]);
-    let ignores_case = replica.text("folds").as_deref() != Some("0");
-    replica.text("database").is_some_and(|read| read == applied || (ignores_case && read.eq_ignore_ascii_case(applied)))
-}
-
-/// Why a replica with this status cannot be trusted to follow `primary`.
-fn fault(status: &Rows, primary: &Sample) -> Option<&'static str> {
-    let column = |mariadb, mysql| status.text(mariadb).or_else(|| status.text(mysql));
-    let is_direct = column("Master_Server_Id", "Source_Server_Id") == primary.details.text("id");
-    if status.rows.is_empty() {
-        Some("it is another server than its primary, and replicates from none")
-    } else if column("Slave_IO_Running", "Replica_IO_Running").as_deref() != Some("Yes") {
-        Some("its replication IO thread is not running")
-    } else if column("Slave_SQL_Running", "Replica_SQL_Running").as_deref() != Some("Yes") {
-        Some("its replication SQL thread is not running")
-    } else if primary.position.is_none() {
-        Some("its primary keeps no GTIDs, so its lag is unknown")
-    } else if is_direct && status.text("Master_Port").is_some_and(|port| Some(port) != primary.details.text("port")) {
-        // MariaDB has no cluster identity, and two clusters may well both use server id 1.
-        Some("it follows a server with its primary's id on another port")
-    } else if !is_direct && primary.position == Some(Position::default()) {
-        Some("it follows another server than its primary")
-    } else {
-        None
-    }
-}
-
-fn position(row: &Rows, column: &str) -> Option<Position> {
-    let gtids = row.text(column).unwrap_or_default();
-    let mut parts = gtids.split(',').map(str::trim).filter(|part| !part.is_empty());
-    let parse = if row.text("mariadb")? == "1" { add_mariadb_gtid } else { add_mysql_gtids };
-    parts.try_fold(Position::default(), parse)
-}
-
-/// `domain-server-sequence`.
-fn add_mariadb_gtid(position: Position, gtid: &str) -> Option<Position> {
-    let (stream, sequence) = gtid.rsplit_once('-')?;
-    Some(position.with(stream, 0, sequence.parse().ok()?))
-}
-
-/// `uuid:1-5:8`, and since MySQL 8.3 `uuid:1-5:tag:1-2`.
-fn add_mysql_gtids(mut position: Position, set: &str) -> Option<Position> {
-    let (uuid, ranges) = set.split_once(':')?;
-    let mut stream = uuid.to_owned();
-    for range in ranges.split(':') {
-        if range.starts_with(|c: char| c.is_ascii_digit()) {
-            let (first, last) = range.split_once('-').unwrap_or((range, range));
-            position = position.with(&stream, first.parse().ok()?, last.parse().ok()?);
-        } else {
-            stream = format!("{uuid}:{range}");
-        }
-    }
-    Some(position)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn at(mariadb: u8, gtids: &str) -> Position {
-        let row = Rows {
-            columns: vec!["mariadb".into(), "gtids".into()],
-            rows: vec![vec![mariadb.into(), gtids.into()]],
-            affected: Vec::new(),
-        };
-        position(&row, "gtids").unwrap()
-    }
-
-    #[test]
-    fn a_mariadb_replica_must_hold_every_domain_from_the_same_server() {
-        assert!(at(1, "0-1-9,1-1-4").covers(&at(1, "0-1-9,1-1-3")));
-        assert!(!at(1, "0-1-9").covers(&at(1, "0-1-9,1-1-3")));
-        assert!(!at(1, "0-2-90").covers(&at(1, "0-1-9")));
-    }
-
-    #[test]
-    fn a_mysql_replica_with_a_gap_does_not_cover_it() {
-        assert!(at(0, "aa-1:1-10,\nbb-2:1-3").covers(&at(0, "aa-1:1-7:9")));
-        assert!(!at(0, "aa-1:1-4:6-10").covers(&at(0, "aa-1:1-7")));
-        assert!(!at(0, "aa-1:1-10").covers(&at(0, "aa-1:1-7:fix:1-2")));
+        Ok(Leftovers { state, is_read_only: role.is_some_and(|role| role != "0" && role != "OFF") })
     }
 }

@@ -1,7 +1,11 @@
-//! PostgreSQL. Positions are WAL LSNs on one timeline of one cluster.
+//! PostgreSQL.
 
+mod greeting;
 mod options;
 mod pgpass;
+mod probe;
+mod standby;
+mod subscriber;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -16,41 +20,27 @@ use sqlx::{Arguments, Column, Error, Postgres, Row, TypeInfo};
 
 use super::driver::{self, Driver, Leftovers, SqlxEngine, forward_to_sqlx};
 use super::rows::{self, binary};
-use super::{Connection, Engine, Failure, Identity, Replication, Rows, Sample, text_of};
+use super::{
+    Ask, Connection, Coverage, Engine, Failure, Greeting, Identity, Observation, Replication, Sharing, Side, Wants,
+    text_of,
+};
 use crate::config::{Address, schemas_in};
 use crate::dialect::Dialect;
-use crate::position::Position;
 
 /// `DISCARD ALL`, less the prepared statements that sqlx still names. `BEGIN` keeps `ROLLBACK`
 /// from warning when there is no transaction. The last row marks the answer as this one's: after
 /// a `COPY` that failed or was dropped, sqlx reads every answer one query late.
 const RESET: &str = "BEGIN; ROLLBACK; CLOSE ALL; SET SESSION AUTHORIZATION DEFAULT; RESET ALL; UNLISTEN *; \
     DISCARD TEMP; DISCARD SEQUENCES; SELECT pg_catalog.pg_advisory_unlock_all(); \
-    SELECT count(*) AS pointsman_prepared FROM pg_catalog.pg_prepared_statements WHERE from_sql";
-
-/// The insert position, since the write position misses asynchronous commits.
-const SAMPLE: &str = "SELECT pg_current_wal_insert_lsn() - '0/0' AS inserted, pg_current_wal_flush_lsn() - '0/0' AS flushed, \
-    ('x' || left(pg_walfile_name(pg_current_wal_lsn()), 8))::bit(32)::int AS timeline, \
-    current_setting('wal_block_size') AS page, pg_size_bytes(current_setting('wal_segment_size')) AS segment, \
-    (SELECT system_identifier FROM pg_control_system()) AS cluster, extract(epoch FROM pg_postmaster_start_time()) AS started, \
-    current_database() AS database";
-
-/// A role from `on_connect` is put aside for this text, if the login itself sees more.
-/// Without `pg_read_all_stats`, only the receiver's pid is visible, and the timeline is the one
-/// last written to the control file.
-const INSPECT: &str = "SELECT set_config('role', 'none', true) WHERE pg_has_role(session_user, 'pg_read_all_stats', 'usage'); \
-    SELECT current_database() AS database, pg_is_in_recovery() AS standby, pg_last_wal_replay_lsn() - '0/0' AS replayed, pid, status, \
-    coalesce(received_tli, greatest((SELECT timeline_id FROM pg_control_checkpoint()), \
-        (SELECT min_recovery_end_timeline FROM pg_control_recovery()))) AS timeline, \
-    system_identifier AS cluster, extract(epoch FROM pg_postmaster_start_time()) AS started \
-    FROM pg_control_system() LEFT JOIN pg_stat_wal_receiver ON true";
+    SELECT count(*) AS pointsman_prepared, \
+        pg_catalog.pg_is_in_recovery() OR pg_catalog.current_setting('default_transaction_read_only')::bool AS read_only \
+    FROM pg_catalog.pg_prepared_statements WHERE from_sql";
+const RESET_SHARED: &str =
+    "BEGIN; ROLLBACK; SELECT 0 AS pointsman_prepared, pg_catalog.pg_is_in_recovery() AS read_only";
 
 /// Copies of one cluster share its identifier, and no two servers start in the same microsecond.
 const IDENTIFY: &str = "SELECT extract(epoch FROM pg_postmaster_start_time()) AS started, current_database() AS database, \
     session_user AS login, current_user AS role, current_setting('search_path') AS path, unnest(current_schemas(true)) AS schema";
-
-const PAGE_HEADER: u64 = 24;
-const SEGMENT_HEADER: u64 = 40;
 
 #[async_trait]
 impl Engine for SqlxEngine<Postgres> {
@@ -103,38 +93,37 @@ impl Engine for SqlxEngine<Postgres> {
         }))
     }
 
-    async fn sample(&self, primary: &mut dyn Connection, previous: Option<&Sample>) -> Result<Sample, Error> {
-        let details = primary.run(SAMPLE, None).await?;
-        let flushed = number(&details, "flushed")?;
-        // WAL that no commit has followed (a rollback, or pruning by a read) can rest unflushed
-        // for 15 s, and an idle replica would seem to lag. An empty commit has it sent.
-        if let Some(Sample { details: before, .. }) = previous
-            && number(before, "flushed")? == flushed
-            && end_of_wal(before)? > flushed
-            && fastrand::u8(..3) == 0
-        {
-            primary.run("SELECT txid_current()", None).await?;
-        }
-        Ok(Sample { position: Some(position(&details, end_of_wal(&details)?)), details })
+    async fn log_in(&self) -> Result<(), Error> {
+        self.log_in_only().await
     }
 
-    async fn inspect(&self, replica: &mut dyn Connection, primary: &Sample) -> Result<Replication, Error> {
-        let found = replica.run(INSPECT, None).await?;
-        let agrees = |column| found.text(column) == primary.details.text(column);
-        let broken = |why: &str| Replication::Broken(why.to_owned());
-        Ok(match (found.text("standby").as_deref(), found.text("pid"), found.text("status").as_deref()) {
-            _ if !agrees("cluster") => broken("it belongs to another cluster than its primary"),
-            _ if !agrees("database") => Replication::in_another_database(&found, &primary.details),
-            (Some("false"), ..) if agrees("started") => Replication::Unpositioned,
-            (Some("false"), ..) => broken("it has been promoted, and no longer follows its primary"),
-            (_, None, _) => broken("it has no WAL receiver"),
-            (_, _, Some(status)) if status != "streaming" => broken("its WAL receiver is not streaming"),
-            _ if !agrees("timeline") => broken("it is on another timeline than its primary"),
-            (_, _, status) => {
-                let caveat = "its login lacks pg_read_all_stats (part of pg_monitor), so a stalled WAL receiver shows only as lag";
-                Replication::At(position(&found, number(&found, "replayed")?), status.is_none().then_some(caveat))
-            }
-        })
+    async fn greet(&self, connection: &mut dyn Connection) -> Result<Option<Greeting>, Error> {
+        greeting::greet(connection).await.map(Some)
+    }
+
+    async fn observe(
+        &self,
+        connection: &mut dyn Connection,
+        previous: Option<&Observation>,
+        wants: Wants,
+    ) -> Result<Observation, Error> {
+        probe::observe(connection, previous, wants).await
+    }
+
+    fn compare(&self, replica: Side<'_>, primary: Side<'_>) -> Replication {
+        subscriber::compare(replica, primary).unwrap_or_else(|| standby::compare(replica, primary))
+    }
+
+    async fn prove(&self, replica: &dyn Ask, primary: &dyn Ask) -> Result<bool, Error> {
+        standby::prove(replica, primary).await
+    }
+
+    async fn survey(&self, replica: &dyn Ask, primary: &dyn Ask) -> Result<Result<Coverage, String>, Error> {
+        subscriber::survey(replica, primary).await
+    }
+
+    fn end_session(&self, id: u64) -> Option<String> {
+        Some(format!("SET LOCAL ROLE NONE; SELECT pg_catalog.pg_terminate_backend({id})"))
     }
 }
 
@@ -161,6 +150,33 @@ impl Driver for Postgres {
 
     fn needs_tls_provider(options: &PgConnectOptions) -> bool {
         matches!(options.get_ssl_mode(), PgSslMode::VerifyCa)
+    }
+
+    async fn greet(connection: &mut dyn Connection) -> Result<Option<Greeting>, Error> {
+        greeting::greet(connection).await.map(Some)
+    }
+
+    async fn examine_pooler(
+        connection: &mut PgConnection,
+        options: &PgConnectOptions,
+        is_told: bool,
+    ) -> Result<Sharing, Error> {
+        greeting::examine_pooler(connection, options, is_told).await
+    }
+
+    fn without_named_statements(options: PgConnectOptions) -> PgConnectOptions {
+        options.statement_cache_capacity(0)
+    }
+
+    async fn dropped_setting(
+        connection: &mut PgConnection,
+        settings: &BTreeMap<String, String>,
+    ) -> Result<Option<String>, Error> {
+        greeting::dropped_setting(connection, settings).await
+    }
+
+    async fn reset_shared(connection: &mut PgConnection) -> Result<Leftovers, Error> {
+        leftovers(connection, RESET_SHARED).await
     }
 
     fn value(row: &PgRow, index: usize) -> Value {
@@ -190,17 +206,25 @@ impl Driver for Postgres {
     }
 
     async fn reset(connection: &mut PgConnection, setup: &[String]) -> Result<Leftovers, Error> {
-        let prepared = number(&driver::run::<Self>(connection, RESET, None).await?, "pointsman_prepared")?;
+        let left = leftovers(connection, RESET).await?;
         if !setup.is_empty() {
             driver::run::<Self>(connection, &setup.join("\n;"), None).await?;
         }
-        Ok(if prepared == 0 { Vec::new() } else { vec![vec![prepared.into()]] })
+        Ok(left)
     }
 
     /// A reset removes all state but one kind, of which a new connection has none.
     async fn leftovers_when_new(_connection: &mut PgConnection, _setup: &[String]) -> Result<Leftovers, Error> {
-        Ok(Vec::new())
+        Ok(Leftovers::default())
     }
+}
+
+async fn leftovers(connection: &mut PgConnection, reset: &str) -> Result<Leftovers, Error> {
+    let found = driver::run::<Postgres>(connection, reset, None).await?;
+    let prepared =
+        found.number("pointsman_prepared").ok_or_else(|| Error::ColumnNotFound("pointsman_prepared".into()))?;
+    let state = Vec::from_iter((prepared > 0).then(|| vec![prepared.into()]));
+    Ok(Leftovers { state, is_read_only: found.is("read_only") })
 }
 
 /// A value from a statement with a parameter, which only a catalog runs here. It selects text, or
@@ -225,35 +249,4 @@ fn decode_binary(bytes: &[u8], kind: &str) -> Value {
         }
         _ => std::str::from_utf8(bytes).map_or_else(|_| binary(bytes), Value::from),
     }
-}
-
-fn number(row: &Rows, column: &str) -> Result<u64, Error> {
-    row.text(column).and_then(|text| text.parse().ok()).ok_or_else(|| Error::ColumnNotFound(column.to_owned()))
-}
-
-fn position(row: &Rows, lsn: u64) -> Position {
-    let part = |column| row.text(column).unwrap_or_default();
-    Position::default().with(&format!("{}.{}", part("cluster"), part("timeline")), 0, lsn)
-}
-
-fn end_of_wal(sample: &Rows) -> Result<u64, Error> {
-    Ok(before_header(number(sample, "inserted")?, number(sample, "page")?, number(sample, "segment")?))
-}
-
-/// When the last record ended a page, the insert position is past the next page's header, which
-/// a standby that holds everything has not reached.
-fn before_header(lsn: u64, page: u64, segment: u64) -> u64 {
-    match (lsn.checked_rem(segment), lsn.checked_rem(page)) {
-        (Some(SEGMENT_HEADER), _) => lsn - SEGMENT_HEADER,
-        (_, Some(PAGE_HEADER)) => lsn - PAGE_HEADER,
-        _ => lsn,
-    }
-}
-
-#[test]
-fn only_a_position_just_past_a_header_moves_back() {
-    let end = |lsn| before_header(lsn, 8192, 16 << 20);
-    assert_eq!(end(0x400_0028), 0x400_0000);
-    assert_eq!(end(0x400_2018), 0x400_2000);
-    assert_eq!(end(0x400_2028), 0x400_2028);
 }

@@ -19,6 +19,27 @@ impl Rows {
     }
 }
 
+#[cfg(any(feature = "postgres", feature = "mysql"))]
+impl Rows {
+    pub(super) fn number(&self, column: &str) -> Option<u64> {
+        self.text(column)?.parse().ok()
+    }
+
+    /// Whether a value of the first row is true, in any server's spelling.
+    pub(super) fn is(&self, column: &str) -> bool {
+        self.text(column).is_some_and(|text| !matches!(&*text.to_ascii_lowercase(), "false" | "off" | "no" | "0"))
+    }
+
+    /// Each row as a result of its own.
+    pub(super) fn each(&self) -> impl Iterator<Item = Self> {
+        self.rows.iter().map(|row| Self {
+            columns: self.columns.clone(),
+            rows: vec![row.clone()],
+            affected: Vec::new(),
+        })
+    }
+}
+
 pub(crate) fn text_of(value: &Value) -> Option<String> {
     match value {
         Value::Null => None,

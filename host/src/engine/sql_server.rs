@@ -15,7 +15,7 @@ use tokio::net::TcpStream;
 use tokio_util::compat::{Compat, TokioAsyncWriteCompatExt};
 
 use super::rows::binary;
-use super::{Connection, Engine, Failure, Quirks, Replication, Rows, Sample};
+use super::{Connection, Engine, Failure, Observation, Quirks, Rows, Wants};
 use crate::config::{Secret, Spec};
 use crate::dialect::Dialect;
 use crate::statement::gives_only_a_count;
@@ -121,8 +121,13 @@ impl Engine for SqlServerEngine {
         Quirks { can_stay_in_transaction: true, ..Quirks::default() }
     }
 
-    async fn inspect(&self, replica: &mut dyn Connection, _primary: &Sample) -> Result<Replication, Error> {
-        replica.ping().await.map(|()| Replication::Unpositioned)
+    async fn observe(
+        &self,
+        connection: &mut dyn Connection,
+        _previous: Option<&Observation>,
+        _wants: Wants,
+    ) -> Result<Observation, Error> {
+        connection.ping().await.map(|()| Observation::default())
     }
 }
 

@@ -119,7 +119,7 @@ impl Driver for Sqlite {
     }
 
     async fn reset(connection: &mut SqliteConnection, _setup: &[String]) -> Result<Leftovers, Error> {
-        Ok(driver::run::<Self>(connection, STATE, None).await?.rows)
+        Ok(Leftovers { state: driver::run::<Self>(connection, STATE, None).await?.rows, is_read_only: false })
     }
 
     /// Only for a database in memory, which would be lost with the pool's last connection.

@@ -33,7 +33,7 @@ impl<DB: Backend> Parts<DB> {
         Self { sql, arguments: None, persistent: true }
     }
 
-    /// A write gives up its arguments, as it is never sent twice.
+    /// The last possible attempt gives up its arguments.
     fn for_attempt(&mut self, attempt: &Attempt) -> Self {
         let arguments =
             if attempt.is_repeatable { self.arguments.as_ref().map(DB::copy_arguments) } else { self.arguments.take() };
@@ -71,7 +71,7 @@ impl<DB: Backend> Operation for FetchMany<DB> {
 
     async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<(), Error> {
         let mut connection = attempt.start(lease)?;
-        let mut steps = DB::fetch_many(typed::<DB>(&mut connection)?, self.0.for_attempt(attempt));
+        let mut steps = SqlxConnection::<DB>::of(&mut *connection)?.fetch_many(self.0.for_attempt(attempt))?;
         while let Some(step) = steps.try_next().await? {
             attempt.note_answer();
             self.1.r#yield(step).await;
@@ -90,7 +90,7 @@ impl<DB: Backend, T: Default + Send> Operation for Collect<DB, T> {
 
     async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<T, Error> {
         let (mut connection, mut collected) = (attempt.start(lease)?, T::default());
-        let mut steps = DB::fetch_many(typed::<DB>(&mut connection)?, self.0.for_attempt(attempt));
+        let mut steps = SqlxConnection::<DB>::of(&mut *connection)?.fetch_many(self.0.for_attempt(attempt))?;
         while let Some(step) = steps.try_next().await? {
             self.1(&mut collected, step);
         }
@@ -108,11 +108,12 @@ impl<DB: Backend> Operation for FetchOptional<DB> {
     async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<Self::Output, Error> {
         let (mut connection, mut first) = (attempt.start(lease)?, None);
         let (query, is_read) = (self.0.for_attempt(attempt), attempt.decision.access == Access::Read);
-        if is_read && DB::FETCH_OPTIONAL_FINISHES {
-            first = DB::fetch_optional(typed::<DB>(&mut connection)?, query).await?;
+        let driver = SqlxConnection::<DB>::of(&mut *connection)?;
+        if is_read && DB::FETCH_OPTIONAL_FINISHES && !driver.loses_statements() {
+            first = DB::fetch_optional(driver.get()?, query).await?;
         } else {
             // A write runs to its end, since only then has it committed, or failed to.
-            let mut steps = DB::fetch_many(typed::<DB>(&mut connection)?, query);
+            let mut steps = driver.fetch_many(query)?;
             while let Some(step) = steps.try_next().await? {
                 match (step, &first) {
                     (Either::Right(row), None) => first = Some(row),

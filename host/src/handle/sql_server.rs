@@ -169,7 +169,7 @@ impl SqlServerTransaction {
     async fn run(&mut self, sql: &str, parameters: &[&dyn ToSql], wants_rows: bool) -> Result<RpcResult, Error> {
         self.check_is_open().await?;
         let mut statement = self.connection.start(&self.handle.read(sql, DIALECT), None)?;
-        let result = Rpc { sql, parameters, wants_rows }.send(&mut *statement.connection).await?;
+        let result = statement.watch.run(Rpc { sql, parameters, wants_rows }.send(&mut *statement.connection)).await?;
         statement.finish();
         Ok(result)
     }

@@ -140,7 +140,7 @@ impl Untyped {
             route.reason = "transaction".into();
         }
         let mut running = connection.start(&statement, context)?;
-        let result = fetch_json(&mut *running.connection, &statement).await;
+        let result = running.watch.run(fetch_json(&mut *running.connection, &statement)).await;
         if result.is_ok() {
             running.finish();
         }

@@ -14,7 +14,7 @@ use crate::control::stores::Stores;
 use crate::error::{ConfigError, RouteError};
 use crate::route::{DataPlane, Route, Snapshot, Work, decide, directory};
 use crate::router::SourceStatus;
-use crate::server::diagnose;
+use crate::server::{ServerStatus, diagnose};
 use crate::source::{Mode, Table};
 use crate::store::{Ledger, PolicyHistory};
 
@@ -80,7 +80,7 @@ impl Offline {
         if config.admin.listen.is_some() && config.admin.token.as_ref().is_none_or(|token| token.expose().is_empty()) {
             warnings.push("[admin] has no `token`, so a host will not start".into());
         }
-        let table = Arc::new(Table::empty(Mode::Offline).next(&plan)?);
+        let table = Arc::new(Table::empty(Mode::Offline, Arc::default()).next(&plan)?);
         let directory = directory(&table, config.settings.sticky_window);
 
         let configured = base.extend(PolicyHistory::default());
@@ -99,7 +99,7 @@ impl Offline {
             .declared
             .groups
             .iter()
-            .flat_map(|group| group.members().map(|member| SourceStatus::of(group, member, origin(&member.key))));
+            .flat_map(|group| group.members().map(|member| SourceStatus::of(member, origin(&member.key))));
         Ok(Self {
             sources: sources.collect(),
             default: plan.default.clone(),
@@ -130,14 +130,11 @@ impl Offline {
         self.data_plane.snapshot.load().deployment.live.memory()
     }
 
-    /// Connects to a source, and probes it if it is a replica. Gives a caveat, or why it cannot be used.
-    pub async fn connect(&self, key: &str) -> Result<Option<String>, String> {
-        let found = self.data_plane.snapshot.load().table.get(key).cloned().ok_or("there is no such source")?;
-        let pool = &found.member().pool;
-        pool.check().await.map_err(|cause| cause.message().to_owned())?;
-        match found.replica {
-            Some(_) => Ok(diagnose(&found.group.primary.pool, pool).await?.map(str::to_owned)),
-            None => Ok(None),
+    /// Connects to a source, and probes its servers. Gives those, with a caveat or why it cannot be used.
+    pub async fn connect(&self, key: &str) -> (Vec<ServerStatus>, Result<Option<String>, String>) {
+        match self.data_plane.snapshot.load_full().table.get(key) {
+            Some(found) => diagnose(&found.group.primary.pool, &found.member().pool).await,
+            None => (Vec::new(), Err("there is no such source".into())),
         }
     }
 

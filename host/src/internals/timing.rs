@@ -43,7 +43,7 @@ fn guard_and_member(
 ) -> Result<Option<usize>, RouteError> {
     let Some(source) = snapshot.table.get(target.key()) else { return Ok(None) };
     guard::check_choice(source, statement.facts.access, context)?;
-    Ok(member::choose(snapshot, source, target, statement, context, &[])?.0)
+    Ok(member::choose(snapshot, source, target, statement, context, &[])?.replica)
 }
 
 /// The statement cache on its own.

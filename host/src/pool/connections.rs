@@ -1,22 +1,23 @@
-//! The pool itself: deadpool, with what the host keeps beside it.
+//! The pool itself.
 
-use std::sync::atomic::AtomicU64;
-use std::sync::{Arc, Weak};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 
-use deadpool::managed::{self, Object, PoolError, QueueMode};
-use tokio::time::timeout;
+use tokio::sync::Semaphore;
 
 use super::budget::{Budget, Evict};
+use super::connect::{Connect, Tie};
 use super::gate::{Gate, Pass};
 use super::handoff::Handoff;
 use super::loans::Loans;
-use super::manager::{Manager, Pooled};
+use super::pooled::Pooled;
 use super::unreachable::Unreachable;
 use crate::clock::{AtomicMoment, Moment};
 use crate::config::Spec;
 use crate::dialect::Dialect;
-use crate::engine::{self, Engine};
+use crate::engine::{Connection, Engine};
 use crate::error::{RouteErrorKind, quoted};
+use crate::sync::lock;
 
 pub(crate) struct Pool {
     pub(crate) key: Arc<str>,
@@ -28,7 +29,25 @@ pub(crate) struct Pool {
     pub(crate) prepared: tokio::sync::OnceCell<()>,
     pub(crate) queries: AtomicU64,
     pub(super) loans: Loans,
-    connections: managed::Pool<Manager>,
+    pub(crate) connector: Arc<dyn Connect>,
+    max: usize,
+    /// One for each connection that a caller may hold. Callers get them in turn.
+    pub(super) slots: Semaphore,
+    /// The one used last is at the end.
+    pub(super) idle: Mutex<Vec<Pooled>>,
+    pub(super) open: Arc<AtomicUsize>,
+    pub(super) waiting: AtomicUsize,
+    pub(super) budget: Option<Arc<Budget>>,
+    /// The callers who wait for room in the budget, and can be given an open connection instead.
+    pub(super) handoff: Handoff<Pooled>,
+    /// When a statement last ran to its end.
+    pub(crate) last_answered: AtomicMoment,
+    /// When a connection was last found dead. Those that have not answered since are pinged.
+    pub(super) last_loss: AtomicMoment,
+    /// When a ping last had no answer.
+    pub(super) last_silence: AtomicMoment,
+    /// When a new connection last reached a server that did not suit its caller.
+    pub(super) last_miss: AtomicMoment,
 }
 
 pub(crate) struct Usage {
@@ -40,31 +59,34 @@ pub(crate) struct Usage {
 
 impl Pool {
     /// Connects to nothing yet.
-    pub(crate) fn new(key: Arc<str>, spec: Arc<Spec>, budget: Option<Arc<Budget>>) -> Result<Arc<Self>, String> {
-        let engine = engine::for_source(&spec)?;
+    pub(crate) fn new(
+        key: Arc<str>,
+        spec: Arc<Spec>,
+        connector: Arc<dyn Connect>,
+        budget: Option<Arc<Budget>>,
+    ) -> Arc<Self> {
         let max = (spec.source.pool.max as usize).min(budget.as_ref().map_or(usize::MAX, |budget| budget.size));
-        Ok(Arc::new_cyclic(|pool: &Weak<Self>| {
-            let manager = Manager {
-                engine,
-                spec: Arc::clone(&spec),
-                budget,
-                handoff: Handoff::new(),
-                pool: pool.clone(),
-                last_loss: AtomicMoment::default(),
-            };
-            // The connection used last is the likeliest to need no ping, and the rest can time out.
-            let connections = managed::Pool::builder(manager).max_size(max).queue_mode(QueueMode::Lifo).build();
-            Self {
-                key,
-                spec,
-                gate: Arc::default(),
-                last_used: AtomicMoment::default(),
-                prepared: tokio::sync::OnceCell::new(),
-                queries: AtomicU64::new(0),
-                loans: Loans::default(),
-                connections: connections.expect("only a pool with timeouts can fail to build"),
-            }
-        }))
+        Arc::new(Self {
+            key,
+            spec,
+            gate: Arc::default(),
+            last_used: AtomicMoment::default(),
+            prepared: tokio::sync::OnceCell::new(),
+            queries: AtomicU64::new(0),
+            loans: Loans::default(),
+            connector,
+            max,
+            slots: Semaphore::new(max),
+            idle: Mutex::default(),
+            open: Arc::default(),
+            waiting: AtomicUsize::new(0),
+            budget,
+            handoff: Handoff::new(),
+            last_answered: AtomicMoment::default(),
+            last_loss: AtomicMoment::default(),
+            last_silence: AtomicMoment::default(),
+            last_miss: AtomicMoment::default(),
+        })
     }
 
     pub(crate) fn dialect(&self) -> Dialect {
@@ -72,7 +94,7 @@ impl Pool {
     }
 
     pub(crate) fn engine(&self) -> &dyn Engine {
-        &*self.manager().engine
+        self.connector.engine()
     }
 
     /// Whether it draws on a sqlx pool of the service's.
@@ -99,55 +121,53 @@ impl Pool {
     }
 
     pub(crate) fn usage(&self) -> Usage {
-        let status = self.connections.status();
-        Usage { open: status.size, idle: status.available, waiting: status.waiting }
+        Usage { open: self.open.load(Relaxed), idle: lock(&self.idle).len(), waiting: self.waiting.load(Relaxed) }
     }
 
     /// Notes that a connection was found dead, so that the others are pinged before use.
     pub(crate) fn note_loss(&self) {
-        self.manager().last_loss.touch();
+        self.last_loss.touch();
     }
 
     pub(crate) fn unreachable(&self, error: &sqlx::Error) -> Unreachable {
         Unreachable::new(&self.key, &self.spec, self.engine(), error)
     }
 
-    pub(super) fn manager(&self) -> &Manager {
-        self.connections.manager()
+    /// Whether all the connections that it may open are held, so that callers have to wait for one.
+    pub(crate) fn is_exhausted(&self) -> bool {
+        self.slots.available_permits() == 0 && self.budget.is_none()
     }
 
-    /// Waits for a connection, in turn, for at most `acquire_timeout`.
-    pub(super) async fn get(&self) -> Result<Object<Manager>, Unreachable> {
-        let mut get = std::pin::pin!(self.connections.get());
-        // Most callers get one at once, and need no timer.
-        let outcome = match futures_util::future::poll_immediate(&mut get).await {
-            Some(outcome) => Ok(outcome),
-            None => Box::pin(timeout(self.spec.source.pool.acquire_timeout, get)).await,
-        };
-        match outcome {
-            Ok(Ok(object)) => Ok(object),
-            Ok(Err(PoolError::Backend(error))) => Err(self.unreachable(&error)),
-            Ok(Err(_)) => Err(self.unreachable(&sqlx::Error::PoolClosed)),
-            Err(_) => Err(self.busy()),
-        }
-    }
-
-    fn busy(&self) -> Unreachable {
-        let status = self.connections.status();
-        let is_budget_spent = self.manager().budget.is_some() && status.size < status.max_size;
+    pub(super) fn busy(&self) -> Unreachable {
+        let open = self.open.load(Relaxed);
+        let is_budget_spent = self.budget.is_some() && open < self.max;
         let message = format!(
             "source {} gave no connection within {}; {} are open{}",
             quoted(&self.key),
             humantime::format_duration(self.spec.source.pool.acquire_timeout),
-            status.size,
+            open,
             if is_budget_spent { ", and the catalog's `max_connections` may be spent" } else { "" }
         );
-        Unreachable { error: RouteErrorKind::Unavailable.because(message), failure: None }
+        RouteErrorKind::Unavailable.because(message).into()
     }
 
     /// Takes the idle connections for which `is_unwanted` holds out of the pool.
     pub(super) fn take_idle(&self, mut is_unwanted: impl FnMut(&Pooled) -> bool) -> Vec<Pooled> {
-        self.connections.retain(|pooled, _| !is_unwanted(pooled)).removed
+        lock(&self.idle).extract_if(.., |pooled| is_unwanted(pooled)).collect()
+    }
+
+    /// An adopted pool has other users, so its connections go straight back to it.
+    pub(super) fn put_idle(&self, pooled: Pooled) {
+        if !self.is_adopted() {
+            lock(&self.idle).push(pooled);
+        }
+    }
+
+    /// Gives away an idle connection to a server that no new one would reach.
+    pub(crate) fn give_away(&self, is_wanted: impl Fn(&dyn Tie) -> bool) -> Option<Box<dyn Connection>> {
+        let mut idle = lock(&self.idle);
+        let index = idle.iter().rposition(|pooled| is_wanted(&*pooled.tie))?;
+        idle.remove(index).connection.take()
     }
 }
 

@@ -13,7 +13,9 @@
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
+use super::checkout::Suits;
 use super::claims::Claims;
+use super::connect::Tie;
 use super::connections::Pool;
 use super::gate::Pass;
 use super::release::{CheckedOut, Cleanup};
@@ -33,8 +35,17 @@ pub(crate) struct Lease {
 impl Lease {
     /// Waits for a connection, in turn, for at most `acquire_timeout`.
     pub(crate) async fn acquire(pool: &Arc<Pool>, pass: Pass) -> Result<Self, Unreachable> {
-        let checked_out = CheckedOut { object: pool.get().await?, pool: Arc::clone(pool), claims: Claims::new(pass) };
-        Ok(Self { checked_out: Some(checked_out), cleanup: Cleanup::Unused })
+        Self::acquire_if(pool, pass, &|_| true).await
+    }
+
+    /// The same, for a connection whose server suits the caller.
+    pub(crate) async fn acquire_if(pool: &Arc<Pool>, pass: Pass, suits: Suits<'_>) -> Result<Self, Unreachable> {
+        let (pooled, slot) = pool.get(suits).await?;
+        Ok(Self { checked_out: Some(CheckedOut { pooled, slot, claims: Claims::new(pass) }), cleanup: Cleanup::Unused })
+    }
+
+    pub(crate) fn tie(&self) -> Arc<dyn Tie> {
+        Arc::clone(&self.checked_out.as_ref().expect("it is not being dropped").pooled.tie)
     }
 
     /// Keeps these until the connection has come back.
@@ -57,7 +68,7 @@ impl Lease {
 
     /// Says that the connection has been found dead, so that it is closed when this is dropped.
     pub(crate) fn mark_dead(&mut self) {
-        self.checked_out.iter().for_each(|checked_out| checked_out.pool.note_loss());
+        self.checked_out.iter().for_each(|checked_out| checked_out.pool().note_loss());
         self.cleanup = Cleanup::Close;
     }
 
@@ -91,7 +102,7 @@ impl<'l> InUse<'l> {
         cleanup: &'l mut Cleanup,
         state_change: StateChange,
     ) -> Result<Self, sqlx::Error> {
-        let connection = from.as_mut().and_then(|from| from.object.connection.as_deref_mut());
+        let connection = from.as_mut().and_then(|from| from.pooled.connection.as_deref_mut());
         let once_finished =
             (*cleanup).max(if state_change == StateChange::None { Cleanup::None } else { Cleanup::Reset });
         *cleanup = once_finished.max(Cleanup::Ping);

@@ -7,20 +7,21 @@ use tokio::time::timeout;
 
 use super::connections::Pool;
 use super::lease::Lease;
-use super::manager::Pooled;
+use super::pooled::Pooled;
 use crate::clock::Moment;
 use crate::error::quoted;
 
 impl Pool {
     /// Closes connections that are too old or idle for too long, and opens up to the minimum.
     pub(crate) fn maintain(self: &Arc<Self>) {
+        self.connector.maintain();
         let (settings, now) = (&self.spec.source.pool, Moment::now());
         let (mut open, min) = (self.usage().open, settings.min as usize);
         let expired = self.take_idle(|pooled| {
             let is_idle = open > min
                 && !settings.idle_timeout.is_zero()
                 && now.since(pooled.last_answered) > settings.idle_timeout;
-            let is_expired = is_idle || pooled.has_outlived(settings.max_lifetime, now);
+            let is_expired = is_idle || !pooled.tie.is_open() || pooled.has_outlived(settings.max_lifetime, now);
             open = open.saturating_sub(usize::from(is_expired));
             is_expired
         });
@@ -28,7 +29,7 @@ impl Pool {
             tokio::spawn(async move { pooled.close().await });
         }
         let is_in_use = !self.spec.source.lazy || self.last_used.get() != Moment::NEVER;
-        let is_own = self.spec.source.adopted.is_none() && self.manager().budget.is_none();
+        let is_own = self.spec.source.adopted.is_none() && self.budget.is_none();
         if open < min && is_in_use && is_own && self.in_flight() == 0 {
             let pool = Arc::clone(self);
             tokio::spawn(async move {
@@ -43,6 +44,7 @@ impl Pool {
     /// after `limit`. Connections that are still held then are closed when they come back.
     pub(crate) fn retire(self: &Arc<Self>, limit: Duration) -> impl Future<Output = ()> + use<> {
         self.gate.set_shut(true);
+        self.connector.retire();
         let pool = Arc::clone(self);
         async move {
             if timeout(limit, pool.gate.emptied()).await.is_err() {

@@ -1,15 +1,17 @@
 //! Puts a connection back into its pool once it is clean, or closes it.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use deadpool::managed::Object;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
+use super::checkout::Slot;
 use super::claims::Claims;
+use super::connect::Tie;
 use super::connections::Pool;
-use super::manager::{Manager, Pooled};
+use super::pooled::Pooled;
 use crate::clock::Moment;
 use crate::engine::{CLEAN_UP_TIMEOUT, WRITE_TIMEOUT};
 use crate::sync::spawn_if_running;
@@ -17,6 +19,8 @@ use crate::sync::spawn_if_running;
 /// How long a pool may keep a connection while others wait for the budget. Opening one costs as
 /// much as dozens of queries, so closing it after each would only lengthen the wait.
 const BUDGET_TURN: Duration = Duration::from_millis(100);
+/// How often a connection that is slow to come back is checked for having lost its server.
+const LOSS_POLL: Duration = Duration::from_millis(250);
 
 /// What a connection needs before anyone else may use it, from least to most. One that is lent
 /// says so itself, and is waited for first.
@@ -37,8 +41,8 @@ pub(super) enum Cleanup {
 /// A connection that is out of its pool. The fields drop in this order, so that the connection is
 /// back before anything is told that it is.
 pub(super) struct CheckedOut {
-    pub(super) object: Object<Manager>,
-    pub(super) pool: Arc<Pool>,
+    pub(super) pooled: Pooled,
+    pub(super) slot: Slot,
     pub(super) claims: Claims,
 }
 
@@ -50,68 +54,96 @@ impl CheckedOut {
             return;
         }
         // If the task never runs, the connection must not be taken for a clean one.
-        let connection = self.object.connection.take();
+        let connection = self.pooled.connection.take();
         spawn_if_running(async move {
-            self.object.connection = connection;
+            self.pooled.connection = connection;
             self.clean_and_release(cleanup).await;
         });
     }
 
     pub(super) async fn clean_and_release(mut self, cleanup: Cleanup) {
-        let Some(mut connection) = self.object.connection.take() else { return };
-        if let Some(adopted) = self.pool.spec.source.adopted.as_ref().filter(|_| connection.is_lent()) {
-            drop(Object::take(self.object));
-            return self.pool.loans.watch(self.claims, adopted).await;
+        let Some(mut connection) = self.pooled.connection.take() else { return };
+        let (pool, tie) = (Arc::clone(&self.slot.0), Arc::clone(&self.pooled.tie));
+        if let Some(adopted) = pool.spec.source.adopted.as_ref().filter(|_| connection.is_lent()) {
+            drop((self.pooled, self.slot));
+            return pool.loans.watch(self.claims, adopted).await;
         }
         let limit = if self.claims.write.is_some() { WRITE_TIMEOUT } else { CLEAN_UP_TIMEOUT };
-        let is_clean = match cleanup {
-            _ if connection.is_lent() => connection.reclaim(&|| self.claims.is_awaited()).await,
-            Cleanup::Unused | Cleanup::None => true,
-            Cleanup::Ping => matches!(timeout(limit, connection.ping()).await, Ok(Ok(()))),
-            Cleanup::Reset => timeout(limit, connection.reset()).await == Ok(true),
-            Cleanup::Close => false,
+        let is_clean = {
+            let claims = &self.claims;
+            let mut clean = pin!(async {
+                match cleanup {
+                    _ if connection.is_lent() => connection.reclaim(&|| claims.is_awaited()).await,
+                    Cleanup::Unused | Cleanup::None => true,
+                    Cleanup::Ping => matches!(timeout(limit, connection.ping()).await, Ok(Ok(()))),
+                    Cleanup::Reset => timeout(limit, connection.reset()).await == Ok(true),
+                    Cleanup::Close => false,
+                }
+            });
+            tokio::select! {
+                biased;
+                is_clean = &mut clean => is_clean,
+                // Its place goes to another. Its claims stay, since a write on it could still commit.
+                () = until_lost(&*tie) => {
+                    drop((self.pooled, self.slot));
+                    clean.await;
+                    return;
+                }
+            }
         };
-        self.object.connection = Some(connection);
-        if is_clean && (self.is_wanted_back() || self.pool.is_adopted()) {
+        if connection.has_seen_demotion() {
+            tie.note_demotion();
+        }
+        self.pooled.connection = Some(connection);
+        if is_clean && (self.is_wanted_back() || pool.is_adopted()) {
             self.put_back(cleanup);
             return;
         }
-        self.pool.last_used.touch();
-        if let Some(waiter) = is_clean.then(|| self.next_waiter()).flatten() {
-            drop(waiter.send(Object::take(self.object)));
-        } else {
+        pool.last_used.touch();
+        match is_clean.then(|| self.next_waiter()).flatten() {
+            Some(waiter) => drop(waiter.send(self.pooled)),
             // Closed before its place is given up, so that the server never sees one too many.
-            self.object.close().await;
-            drop(Object::take(self.object));
+            None => self.pooled.close().await,
         }
     }
 
     pub(super) fn put_back(mut self, cleanup: Cleanup) -> Claims {
-        let now = Moment::now();
-        self.pool.last_used.set(now);
+        let (pool, now) = (&self.slot.0, Moment::now());
+        pool.last_used.set(now);
         if cleanup != Cleanup::Unused {
-            self.object.last_answered = now;
+            pool.last_answered.set(now);
+            self.pooled.last_answered = now;
         }
-        // An adopted pool has other users, so its connections go straight back to it.
-        if self.pool.is_adopted() {
-            drop(Object::take(self.object));
-        }
+        pool.put_idle(self.pooled);
         self.claims
     }
 
+    pub(super) fn pool(&self) -> &Pool {
+        &self.slot.0
+    }
+
     fn is_lent(&self) -> bool {
-        self.object.connection.as_ref().is_some_and(|connection| connection.is_lent())
+        self.pooled.connection.as_ref().is_some_and(|connection| connection.is_lent())
     }
 
     fn is_wanted_back(&self) -> bool {
-        !self.pool.is_retired() && !self.pool.manager().budget.as_ref().is_some_and(|budget| budget.has_waiters())
+        !self.pool().is_retired() && !self.pool().budget.as_ref().is_some_and(|budget| budget.has_waiters())
     }
 
     /// One of the pool's own callers who waits for room in the budget, and may have this connection instead.
     fn next_waiter(&self) -> Option<oneshot::Sender<Pooled>> {
-        let pool = &self.pool;
+        let pool = self.pool();
         let is_fit =
-            self.object.opened.elapsed() < BUDGET_TURN && !pool.spec.source.pool.always_ping && !pool.is_retired();
-        is_fit.then(|| pool.manager().handoff.next_waiter())?
+            self.pooled.opened.elapsed() < BUDGET_TURN && !pool.spec.source.pool.always_ping && !pool.is_retired();
+        is_fit.then(|| pool.handoff.next_waiter())?
+    }
+}
+
+async fn until_lost(tie: &dyn Tie) {
+    loop {
+        tokio::time::sleep(LOSS_POLL).await;
+        if tie.is_lost() {
+            return;
+        }
     }
 }

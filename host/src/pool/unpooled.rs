@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 
+use super::connect::NoServer;
 use super::connections::Pool;
-use super::manager::close;
+use super::pooled::close;
 use super::unreachable::Unreachable;
 use crate::engine::{Connection, Failure, Identity};
 use crate::error::RouteError;
@@ -17,17 +18,32 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const RETRY_REFUSED_FOR: Duration = Duration::from_millis(100);
 
 impl Pool {
-    pub(crate) async fn connect(&self) -> Result<Box<dyn Connection>, Unreachable> {
+    async fn try_connect(&self) -> Result<Box<dyn Connection>, sqlx::Error> {
+        let opened = self.in_time(self.connector.connect(RETRY_REFUSED_FOR)).await;
+        opened.map(|(connection, _)| connection)
+    }
+
+    /// Gives up on an attempt to connect that a check or a probe has waited long enough for.
+    pub(crate) async fn in_time<T>(
+        &self,
+        connect: impl Future<Output = Result<T, sqlx::Error>>,
+    ) -> Result<T, sqlx::Error> {
         let limit = CONNECT_TIMEOUT.min(self.spec.source.pool.acquire_timeout);
         let silence =
             || std::io::Error::new(TimedOut, format!("no answer within {}", humantime::format_duration(limit)));
-        let opened = timeout(limit, self.engine().open(RETRY_REFUSED_FOR)).await;
-        opened.unwrap_or_else(|_| Err(silence().into())).map_err(|error| self.unreachable(&error))
+        timeout(limit, connect).await.unwrap_or_else(|_| Err(silence().into()))
     }
 
-    /// Shows that the source can be reached.
+    async fn connect(&self) -> Result<Box<dyn Connection>, Unreachable> {
+        self.try_connect().await.map_err(|error| self.unreachable(&error))
+    }
+
+    /// Shows that the source can be reached, even if it has no server to write to just now.
     pub(crate) async fn check(&self) -> Result<(), RouteError> {
-        let mut connection = self.connect().await?;
+        let mut connection = match self.try_connect().await {
+            Err(error) if NoServer::of(&error).is_some() => return Ok(()),
+            connected => connected.map_err(|error| self.unreachable(&error))?,
+        };
         self.engine().check(&mut *connection).await.map_err(|error| self.unreachable(&error))?;
         if !self.is_adopted() {
             close(connection).await;

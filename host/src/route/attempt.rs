@@ -1,11 +1,19 @@
 //! Runs a handle's operation on a leased connection, once.
 
 use std::pin::pin;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
 
 use super::decision::Decision;
-use super::retry::{AttemptError, Retries, SILENCE};
+use super::guard;
+use super::retry::{AttemptError, Retries};
+use super::watch::{Progress, unless_lost};
+use crate::engine::Failure;
 use crate::pool::{InUse, Lease};
+use crate::server::Session;
+use crate::statement::StateChange;
+
+const ROLE_CHECK_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// What a handle does with a connection. It is run again for each attempt.
 pub(crate) trait Operation: Send {
@@ -31,7 +39,18 @@ pub(crate) struct Attempt<'a> {
     pub(crate) decision: &'a Decision,
     /// Whether another may follow, so that the operation has to keep its arguments.
     pub(crate) is_repeatable: bool,
-    has_answered: AtomicBool,
+    can_move: bool,
+    answers: AtomicUsize,
+}
+
+impl Progress for Attempt<'_> {
+    fn answers(&self) -> usize {
+        self.answers.load(Relaxed)
+    }
+
+    fn can_move(&self) -> bool {
+        self.can_move
+    }
 }
 
 impl Attempt<'_> {
@@ -42,7 +61,7 @@ impl Attempt<'_> {
 
     /// Says that part of the answer is going to the caller, after which the query stays where it is.
     pub(crate) fn note_answer(&self) {
-        self.has_answered.store(true, Relaxed);
+        self.answers.store(self.answers() + 1, Relaxed);
     }
 }
 
@@ -53,17 +72,34 @@ pub(super) async fn run<O: Operation>(
     retries: &mut Retries,
 ) -> Result<O::Output, AttemptError> {
     retries.start_step();
-    let attempt =
-        Attempt { decision, is_repeatable: retries.is_repeatable(decision), has_answered: AtomicBool::new(false) };
-    let has_answered = || attempt.has_answered.load(Relaxed);
-    let error = match retries.unless_replica_down(decision, pin!(operation.run(lease, &attempt)), has_answered).await {
-        Some(Ok(output)) => return Ok(output),
-        Some(Err(error)) => error,
-        None => std::io::Error::new(std::io::ErrorKind::TimedOut, SILENCE).into(),
+    let (is_repeatable, can_move) = (retries.may_repeat(decision), retries.can_move(decision));
+    let attempt = Attempt { decision, is_repeatable, can_move, answers: AtomicUsize::new(0) };
+    let tie = lease.tie();
+    let session = Session::of(&*tie);
+    guard::check_state(decision, &decision.statement, session)?;
+    let error = match unless_lost(pin!(operation.run(lease, &attempt)), decision, session, &attempt).await {
+        Ok(output) => return Ok(output),
+        Err(error) => error,
     };
     let failure = decision.member().pool.engine().classify(&error);
     if failure.ends_connection() {
         lease.mark_dead();
     }
-    Err(if has_answered() { AttemptError::FailedMidway(error) } else { AttemptError::Failed(error, failure) })
+    let is_demoted =
+        failure == Failure::NeedsPrimary && decision.replica.is_none() && Box::pin(is_demoted(lease, session)).await;
+    Err(match attempt.answers() {
+        0 if is_demoted => AttemptError::Demoted(error),
+        0 => AttemptError::Failed(error, failure),
+        _ => AttemptError::FailedMidway(error),
+    })
+}
+
+/// A caller's own read-only transaction gives the same error as a primary that has been demoted.
+async fn is_demoted(lease: &mut Lease, session: &Session) -> bool {
+    let Ok(mut connection) = lease.start(StateChange::None) else { return false };
+    let check = async {
+        connection.ping().await?;
+        session.confirm_demotion(&mut *connection).await
+    };
+    matches!(tokio::time::timeout(ROLE_CHECK_TIMEOUT, check).await, Ok(Ok(true)))
 }

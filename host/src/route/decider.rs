@@ -56,6 +56,9 @@ impl<'a> Decider<'a> {
             None => Cow::Owned(Box::pin(self.find_undeclared(&mut choice)).await?),
         };
         guard::check_choice(&source, statement.facts.access, self.context)?;
+        if source.is_replicated() && !source.group.monitor.touch() {
+            Box::pin(source.group.monitor.wake()).await;
+        }
         Ok(Allowed { source, choice })
     }
 
@@ -68,7 +71,7 @@ impl<'a> Decider<'a> {
         policy: &Arc<str>,
         avoid: &[Arc<str>],
     ) -> Result<Decision, RouteError> {
-        let (replica, access) =
+        let member::Chosen { replica, access, freshness } =
             member::choose(&self.snapshot, &source, &choice.target, &statement, self.context, avoid)?;
         Ok(Decision {
             statement,
@@ -76,6 +79,7 @@ impl<'a> Decider<'a> {
             replica,
             is_by_group: matches!(choice.target, Target::Group(_)) && source.replica.is_none(),
             access,
+            need: freshness.map(|freshness| (freshness, self.snapshot.settings.sticky_window)),
             reason: choice.reason,
             policy: Arc::clone(policy),
         })

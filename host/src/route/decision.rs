@@ -4,9 +4,11 @@
 //! has the member itself. A service sees a decision as a [`Route`].
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::Serialize;
 
+use crate::context::Freshness;
 use crate::dialect::Dialect;
 use crate::error::{RouteError, RouteErrorKind, quoted};
 use crate::source::{Group, Member};
@@ -30,6 +32,8 @@ pub(crate) struct Decision {
     pub(crate) is_by_group: bool,
     /// The statement's own, or `Write` once a replica has refused it.
     pub(crate) access: Access,
+    /// What the replica's server must hold, and `sticky_window`. Nothing if any of its servers will do.
+    pub(super) need: Option<(Freshness, Duration)>,
     pub(crate) reason: String,
     pub(crate) policy: Arc<str>,
 }
@@ -54,6 +58,7 @@ impl Decision {
             group: Arc::clone(group),
             replica: None,
             is_by_group: false,
+            need: None,
             reason: "pinned".into(),
             policy: Arc::default(),
         })

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use crate::context::Context;
 use crate::policy::{self, Directory};
+use crate::server::{Fit, Need};
 use crate::source::{Member, Table};
 
 struct TableView {
@@ -24,11 +25,12 @@ impl Directory for TableView {
     fn members(&self, key: &str, context: &Context) -> Vec<policy::Member> {
         let Some(source) = self.table.find(key) else { return Vec::new() };
         let freshness = source.group.freshness(context);
+        let need = Need { freshness: &freshness, sticky_window: self.sticky_window, statement: None };
         let describe = |member: &Member| policy::Member {
             key: member.key.to_string(),
             dialect: member.pool.dialect().into(),
             primary: member.health.is_none(),
-            ready: member.is_fit() && member.satisfies(&freshness, self.sticky_window),
+            ready: member.fit(need) == Fit::Yes,
             lag_ms: member.lag_ms(),
             in_flight: member.pool.in_flight().try_into().unwrap_or(u32::MAX),
             weight: member.spec.source.weight,

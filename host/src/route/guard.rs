@@ -1,9 +1,11 @@
 //! What the host enforces, whatever a policy answers.
 
+use super::decision::Decision;
 use crate::context::Context;
 use crate::error::{RouteError, RouteErrorKind, quoted};
+use crate::server::Session;
 use crate::source::{MemberRef, Table};
-use crate::statement::Access;
+use crate::statement::{Access, StateChange, Statement};
 
 #[cold]
 fn forbid(message: String) -> Result<(), RouteError> {
@@ -53,7 +55,20 @@ pub(crate) fn check_choice(source: &MemberRef, access: Access, context: &Context
     }
 }
 
-/// The same rules for a key that is still to be looked up in the catalog.
+/// Nothing is left on a session that other clients share.
+#[inline]
+pub(super) fn check_state(decision: &Decision, statement: &Statement, session: &Session) -> Result<(), RouteError> {
+    if statement.facts.state_change != StateChange::Intended || !session.is_shared() {
+        return Ok(());
+    }
+    forbid(format!(
+        "source {} is behind a pooler in transaction mode, where what this statement sets would reach other clients: \
+         use `SET LOCAL` in a transaction",
+        quoted(&decision.member().key)
+    ))
+}
+
+/// The same rules as [`check_choice`] for a key that is still to be looked up in the catalog.
 pub(super) fn check_catalog(key: &str, is_shared: bool, context: &Context) -> Result<(), RouteError> {
     match is_shared {
         true if context.get_tenant() == Some(key) => refuse_tenant_name(key),

@@ -5,11 +5,13 @@ use std::sync::Arc;
 
 use super::data_plane::Routing;
 use super::decision::Decision;
-use super::retry::{AttemptError, Retries, SILENCE};
-use crate::context::Context;
+use super::retry::{AttemptError, Retries};
+use super::watch::{LOOK_EVERY, PROBE_AFTER};
+use crate::context::{Context, Freshness};
 use crate::engine::Failure;
 use crate::error::{RouteErrorKind, quoted};
-use crate::pool::{Lease, Pass, Unreachable};
+use crate::pool::{Lease, NoServer, Pass, Tie, Unreachable};
+use crate::server::{Connector, Fit, Need, Session};
 use crate::source::{Member, OnOpen};
 use crate::statement::Access;
 
@@ -33,20 +35,69 @@ pub(super) async fn acquire(
     if let Some(on_open) = data_plane.and_then(|data_plane| data_plane.on_open.as_ref()).filter(|_| !is_prepared()) {
         prepare(decision, on_open).await?;
     }
-    let leasing = pin!(Lease::acquire(pool, pass));
-    let unreachable = match retries.in_time(pin!(retries.unless_replica_down(decision, leasing, || false))).await {
-        Ok(Some(Ok(mut lease))) => {
-            let writes = decision.access != Access::Read && decision.replica.is_none();
+    let writes = decision.access != Access::Read && decision.replica.is_none();
+    let suits = |tie: &dyn Tie| suits(decision, Session::of(tie));
+    let mut leasing = pin!(Lease::acquire_if(pool, pass, &suits));
+    // Most callers get a connection at once.
+    let leased = match futures_util::future::poll_immediate(&mut leasing).await {
+        Some(leased) => leased,
+        None => {
+            let give_up = give_up(decision, retries.can_move(decision), data_plane.is_some());
+            let leasing = async {
+                tokio::select! { biased; leased = leasing => leased, cause = give_up => Err(cause) }
+            };
+            retries.in_time(Box::pin(leasing).as_mut()).await.unwrap_or_else(|error| Err(error.into()))
+        }
+    };
+    let unreachable = match leased {
+        Ok(mut lease) => {
             lease.attach(writes.then(|| decision.group.start_write(context)), passes);
             return Ok(lease);
         }
-        Ok(Some(Err(unreachable))) => unreachable,
-        Ok(None) => Unreachable { error: RouteErrorKind::Unavailable.because(SILENCE), failure: Some(Failure::Lost) },
-        Err(error) => Unreachable { error, failure: None },
+        Err(cause) if cause.is_unsuitable && decision.replica.is_none() => {
+            let objection = Connector::of(pool).objection().unwrap_or_else(|| "its primary is read-only".into());
+            pool.unreachable(&NoServer(objection).into())
+        }
+        Err(cause) => cause,
     };
     // It may have queued for a source that has since been replaced, say because its password has expired.
     let was_replaced = pool.is_retired() && data_plane.is_some();
     Err(if was_replaced { AttemptError::WaitedForChange } else { AttemptError::NoConnection(unreachable) })
+}
+
+/// Whether the statement may run on this connection's server.
+#[inline]
+fn suits(decision: &Decision, session: &Session) -> bool {
+    let member = decision.member();
+    match (&member.health, &decision.need) {
+        (None, _) => session.takes_writes() || (decision.access == Access::Read && session.takes_reads()),
+        (Some(_), None) => true,
+        (Some(health), Some((freshness, sticky_window))) => {
+            let need = Need { freshness, sticky_window: *sticky_window, statement: Some(&decision.statement) };
+            health.suits(session, member.spec.source.max_lag, need)
+        }
+    }
+}
+
+/// Ends when a wait for a connection is better spent elsewhere.
+async fn give_up(decision: &Decision, can_move: bool, is_routed: bool) -> Unreachable {
+    let (member, started) = (decision.member(), tokio::time::Instant::now());
+    let need = Need { freshness: &Freshness::Nothing, sticky_window: Default::default(), statement: None };
+    loop {
+        tokio::time::sleep(LOOK_EVERY).await;
+        if (can_move && member.fit(need) == Fit::No) || (is_routed && member.pool.is_retired()) {
+            let error = RouteErrorKind::Unavailable.because("the replica stopped answering");
+            return Unreachable { failure: Some(Failure::Lost), ..error.into() };
+        }
+        // The connections may all be waiting on a server that has gone silent.
+        if started.elapsed() >= PROBE_AFTER
+            && member.pool.is_exhausted()
+            && !member.pool.is_adopted()
+            && !member.pool.engine().quirks().is_file
+        {
+            decision.group.monitor.note_wait(&member.pool, None);
+        }
+    }
 }
 
 /// Passes the gates of the group and of the replica. If one is shut, waits for it to open.

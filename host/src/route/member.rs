@@ -4,14 +4,23 @@ use std::sync::Arc;
 
 use super::snapshot::Snapshot;
 use crate::config::NoReplica;
-use crate::context::Context;
+use crate::context::{Context, Freshness};
 use crate::error::{RouteError, RouteErrorKind, quoted};
 use crate::policy::Target;
+use crate::server::{Fit, Need};
 use crate::source::{MemberRef, Mode, NoneFit};
 use crate::statement::{Access, Statement};
 
-/// The index of the replica, or nothing for the primary, and the access that the statement turns
-/// out to need. `avoid` names replicas that have just failed this query.
+pub(crate) struct Chosen {
+    /// The index of the replica, or nothing for the primary.
+    pub(crate) replica: Option<usize>,
+    /// What the statement turns out to need.
+    pub(super) access: Access,
+    /// What a replica's server must hold, if it was found to have one that does.
+    pub(super) freshness: Option<Freshness>,
+}
+
+/// `avoid` names replicas that have just failed this query.
 #[inline]
 pub(crate) fn choose(
     snapshot: &Snapshot,
@@ -20,16 +29,24 @@ pub(crate) fn choose(
     statement: &Statement,
     context: &Context,
     avoid: &[Arc<str>],
-) -> Result<(Option<usize>, Access), RouteError> {
+) -> Result<Chosen, RouteError> {
     let (group, access) = (&source.group, statement.facts.access);
     let has_choice = matches!(target, Target::Group(_)) && source.has_replicas();
-    if !has_choice || access != Access::Read {
-        return Ok((source.replica, access));
+    if access != Access::Read || (!has_choice && source.replica.is_none()) {
+        return Ok(Chosen { replica: source.replica, access, freshness: None });
+    }
+    let freshness = group.freshness(context);
+    let need =
+        Need { freshness: &freshness, sticky_window: snapshot.settings.sticky_window, statement: Some(statement) };
+    if !has_choice {
+        // A policy that names a replica gets it in any state, but on its best server.
+        let is_ready = avoid.is_empty() && source.member().fit(need) == Fit::Yes;
+        return Ok(Chosen { replica: source.replica, access, freshness: is_ready.then_some(freshness) });
     }
     if group.has_refused(&statement.text) {
-        return Ok((None, Access::Write));
+        return Ok(Chosen { replica: None, access: Access::Write, freshness: None });
     }
-    let pick = group.pick(&group.freshness(context), snapshot.settings.sticky_window, avoid);
+    let pick = group.pick(need, avoid);
     let replica = match (pick, snapshot.settings.no_replica) {
         (Ok(Some(index)), _) if snapshot.table.mode == Mode::Offline => Some(group.heaviest().unwrap_or(index)),
         (Ok(replica), _) => replica,
@@ -42,5 +59,5 @@ pub(crate) fn choose(
                 .because(format!("no replica of {key} is ready, and `no_replica` is \"error\"")));
         }
     };
-    Ok((replica, access))
+    Ok(Chosen { replica, access, freshness: Some(freshness) })
 }

@@ -3,19 +3,26 @@
 //! Every handle holds a connection in this way. It stays with its source through changes, keeps
 //! the sessions that write on it on the primary, and is reset afterwards unless it is known to be clean.
 
+use std::pin::pin;
+use std::sync::Arc;
+
 use sqlx::Error;
 
 use super::data_plane::DataPlane;
 use super::decider::decide;
 use super::decision::{Decision, Work};
+use super::guard;
+use super::watch::{lost, unless_lost};
 use crate::context::{Context, WriteGuard};
 use crate::engine::Connection;
 use crate::error::{RouteError, RouteErrorKind, quoted};
-use crate::pool::{InUse, Lease, PinnedLease};
+use crate::pool::{InUse, Lease, PinnedLease, Tie};
+use crate::server::Session;
 use crate::statement::{Access, Boundary, StateChange, Statement};
 
 pub(crate) struct PinnedConnection {
     lease: PinnedLease,
+    tie: Arc<dyn Tie>,
     /// The decision and the context of the statement that took it, or that began its transaction.
     pub(crate) decision: Decision,
     context: Context,
@@ -35,8 +42,29 @@ enum Transaction {
 /// A statement under way on a pinned connection. Dropping it leaves the transaction in doubt.
 pub(crate) struct PinnedStatement<'c> {
     pub(crate) connection: InUse<'c>,
+    pub(crate) watch: Watch<'c>,
     transaction: &'c mut Transaction,
     once_finished: Transaction,
+}
+
+/// Keeps a statement from a server that has been lost or replaced.
+#[derive(Clone, Copy)]
+pub(crate) struct Watch<'c> {
+    decision: &'c Decision,
+    tie: &'c dyn Tie,
+    may_write: bool,
+}
+
+impl Watch<'_> {
+    /// Fails as a dead connection would, so that a transaction ends in the usual way.
+    pub(crate) async fn run<T>(self, work: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+        let session = Session::of(self.tie);
+        if session.is_cut() || (self.may_write && !session.takes_writes()) {
+            session.cut();
+            return Err(lost("the server that this connection is on has been lost, or takes no more writes".into()));
+        }
+        unless_lost(pin!(work), self.decision, session, &()).await
+    }
 }
 
 impl PinnedStatement<'_> {
@@ -49,7 +77,14 @@ impl PinnedStatement<'_> {
 
 impl PinnedConnection {
     pub(super) fn new(lease: Lease, decision: Decision, context: Context) -> Self {
-        Self { lease: lease.pin(), decision, context, transaction: Transaction::None, writers: Vec::new() }
+        Self {
+            tie: lease.tie(),
+            lease: lease.pin(),
+            decision,
+            context,
+            transaction: Transaction::None,
+            writers: Vec::new(),
+        }
     }
 
     pub(super) fn in_transaction(self) -> Self {
@@ -72,11 +107,15 @@ impl PinnedConnection {
             let key = quoted(&decision.member().key);
             return Err(RouteErrorKind::Forbidden.because(format!("a write cannot run on {key}, a replica")).into());
         }
+        guard::check_state(decision, statement, Session::of(&*self.tie))?;
         if decision.replica.is_none() && facts.access != Access::Read {
             let writer = decision.group.start_write(context.unwrap_or(&self.context));
             self.writers.retain(|other| !other.is_redundant_beside(Some(&writer)));
             self.writers.push(writer);
         }
+        // A commit counts, unless the transaction was opened to read.
+        let may_write =
+            facts.access == Access::Write || (facts.access != Access::Read && decision.access != Access::Read);
         let before = self.transaction;
         if before == Transaction::Open {
             self.transaction = Transaction::InDoubt;
@@ -84,6 +123,7 @@ impl PinnedConnection {
         let once_finished = if facts.boundary.is_some() { self.transaction } else { before };
         Ok(PinnedStatement {
             connection: self.lease.start(facts.state_change)?,
+            watch: Watch { decision, tie: &*self.tie, may_write },
             transaction: &mut self.transaction,
             once_finished,
         })
@@ -112,7 +152,9 @@ impl PinnedConnection {
     /// Runs `sql`, which commits or rolls back, and gives the connection up.
     pub(crate) async fn end_transaction(mut self, sql: &str) -> Result<(), Error> {
         let mut connection = self.lease.start(StateChange::None)?;
-        connection.run(sql, None).await?;
+        let watch =
+            Watch { decision: &self.decision, tie: &*self.tie, may_write: self.decision.access != Access::Read };
+        watch.run(connection.run(sql, None)).await?;
         connection.finish();
         self.unpin();
         Ok(())

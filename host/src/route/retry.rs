@@ -1,7 +1,8 @@
 //! What stopped an attempt, and whether the query is tried again.
 //!
 //! A query that was never sent can always go round again. One that was sent goes again only if it
-//! is a read or a `BEGIN`, and none of its answer has reached the caller.
+//! is a read or a `BEGIN`, or a demoted primary has refused it whole, and none of its answer has reached
+//! the caller.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -12,17 +13,16 @@ use super::decider::yield_if_policy_failed;
 use super::decision::Decision;
 use super::metrics::Metrics;
 use super::telemetry::{self, SLOW, Telemetry};
+use crate::context::Freshness;
 use crate::engine::Failure;
 use crate::error::RouteError;
 use crate::pool::Unreachable;
-use crate::server::Condition;
 use crate::statement::Access;
 
 /// How often a query may be sent again. Enough for two dead replicas and a stale connection.
 const MAX_RESENDS: usize = 4;
 /// The longest pause before a primary that is restarting or full is tried again.
 const RECONNECT_PAUSE: Duration = Duration::from_millis(100);
-pub(super) const SILENCE: &str = "the replica stopped answering";
 
 /// Why an attempt gave no answer.
 pub(super) enum AttemptError {
@@ -39,6 +39,8 @@ pub(super) enum AttemptError {
     Failed(sqlx::Error, Failure),
     /// The same, after some of it did.
     FailedMidway(sqlx::Error),
+    /// The primary refused it, and has been found to be read-only.
+    Demoted(sqlx::Error),
 }
 
 impl From<RouteError> for AttemptError {
@@ -85,7 +87,16 @@ impl Retries {
             // A change takes as long as it takes, and is not counted against `acquire_timeout`.
             (AttemptError::WaitedForChange, _) => self.start_step(),
             (AttemptError::WaitedForOnOpen, _) => self.eligible = self.eligible.max(Eligible::Primary),
-            (AttemptError::NoConnection(Unreachable { error, failure: Some(_) }), Some(decision))
+            (AttemptError::NoConnection(Unreachable { error, is_unsuitable: true, .. }), Some(decision)) => {
+                self.pass_over(decision, error).await.map_err(|error| telemetry.unrouted(error))?;
+            }
+            (AttemptError::Demoted(error), Some(decision))
+                if self.resends < MAX_RESENDS
+                    && (decision.statement.text.is_empty() || decision.statement.is_refused_whole()) =>
+            {
+                self.resend(decision, &decision.member().spec.address.scrub(&error.to_string()), metrics);
+            }
+            (AttemptError::NoConnection(Unreachable { error, failure: Some(_), .. }), Some(decision))
                 if self.can_move(decision) =>
             {
                 self.resend(decision, error.message(), metrics);
@@ -98,7 +109,7 @@ impl Retries {
                     return Err(telemetry.failed(error));
                 }
             }
-            (AttemptError::Failed(error, _) | AttemptError::FailedMidway(error), _) => {
+            (AttemptError::Failed(error, _) | AttemptError::FailedMidway(error) | AttemptError::Demoted(error), _) => {
                 return Err(telemetry.failed(error));
             }
         }
@@ -132,6 +143,21 @@ impl Retries {
             _ => return false,
         }
         true
+    }
+
+    /// Leaves a replica that has a ready server, and gave a connection to another.
+    async fn pass_over(&mut self, decision: &Decision, mut error: RouteError) -> Result<(), RouteError> {
+        let member = decision.member();
+        if !self.failed_replicas.contains(&member.key) {
+            self.failed_replicas.push(Arc::clone(&member.key));
+        } else if matches!(decision.need, Some((Freshness::Nothing, _))) {
+            // It was chosen again because `no_replica` forbids the primary.
+            error.retry_for = Some(member.spec.source.pool.acquire_timeout);
+            self.wait_out(error).await?;
+        } else {
+            self.eligible = self.eligible.max(Eligible::Primary);
+        }
+        Ok(())
     }
 
     fn resend(&mut self, decision: &Decision, cause: &str, metrics: Option<&Metrics>) {
@@ -176,32 +202,19 @@ impl Retries {
         self.eligible == Eligible::PrimaryAsWrite
     }
 
+    /// Whether it may be sent again, if only because a demoted primary refuses it.
+    pub(super) fn may_repeat(&self, decision: &Decision) -> bool {
+        self.is_repeatable(decision) || (self.resends < MAX_RESENDS && decision.replica.is_none())
+    }
+
     /// Whether sending it twice would do no harm.
-    pub(super) fn is_repeatable(&self, decision: &Decision) -> bool {
+    fn is_repeatable(&self, decision: &Decision) -> bool {
         self.resends < MAX_RESENDS && (decision.access == Access::Read || decision.statement.text.is_empty())
     }
 
     /// Whether it is on a replica that the host chose, and may leave it for another member.
-    fn can_move(&self, decision: &Decision) -> bool {
+    pub(super) fn can_move(&self, decision: &Decision) -> bool {
         decision.is_by_group && decision.replica.is_some() && self.resends < MAX_RESENDS
-    }
-
-    /// Gives nothing if the query could move, and its replica stops answering its probe before `work` ends.
-    /// Once `has_answered`, the query stays where it is.
-    pub(super) async fn unless_replica_down<T>(
-        &self,
-        decision: &Decision,
-        work: Pin<&mut impl Future<Output = T>>,
-        has_answered: impl Fn() -> bool,
-    ) -> Option<T> {
-        let Some(health) = decision.member().health.as_ref().filter(|_| self.can_move(decision)) else {
-            return Some(work.await);
-        };
-        tokio::select! {
-            biased;
-            output = work => Some(output),
-            () = health.until(|condition| condition == Condition::Down && !has_answered()) => None,
-        }
     }
 
     /// During an outage, ends `work` when the query's time is up. The caller pins it, since each

@@ -39,7 +39,7 @@ impl Snapshot {
 
     /// The one that follows it when the router is closed. It has no sources, and refuses every query.
     pub(crate) fn closed(&self) -> Self {
-        let table = Arc::<Table>::default();
+        let table = Arc::new(Table::empty(self.table.mode, Arc::clone(&self.table.servers)));
         let directory = directory(&table, self.settings.sticky_window);
         Self { table, directory, recorder: None, is_closed: true, ..self.clone() }
     }

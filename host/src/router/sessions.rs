@@ -17,7 +17,7 @@ impl Router {
             // A transaction that has just ended counts as held until its connection has been reset.
             let freshness = writes.settled().await;
             let position = match freshness {
-                Freshness::WritesUntil(moment) => found.group.position_after(moment).await,
+                Freshness::WritesUntil(moment) => found.group.monitor.position_after(moment).await,
                 _ => None,
             };
             let age = freshness.age().unwrap_or_default();

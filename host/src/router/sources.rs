@@ -13,8 +13,8 @@ use crate::control::{Control, DesiredState};
 use crate::dialect::Dialect;
 use crate::error::{BoxError, ConfigError, quoted};
 use crate::handle::Direct;
-use crate::server::Condition;
-use crate::source::{Group, Member, MemberRef};
+use crate::server::{ServerStatus, report};
+use crate::source::{Member, MemberRef};
 use crate::store::EventKind;
 
 /// How many sources [`Sources::for_each`] works on at a time.
@@ -63,7 +63,7 @@ pub struct SourceStatus {
     pub waiting: usize,
     /// How many queries its pool has served.
     pub queries: u64,
-    /// Whether it takes queries now. A primary is probed only if it has replicas.
+    /// Whether it takes queries, as far as was last seen. One that has never been reached is not ready.
     pub ready: bool,
     /// Whether it is paused.
     pub paused: bool,
@@ -71,19 +71,15 @@ pub struct SourceStatus {
     pub lag_ms: Option<u32>,
     /// Why it is not ready, or a caveat if it is.
     pub note: Option<String>,
+    /// The servers that its address has led to.
+    pub servers: Vec<ServerStatus>,
 }
 
 impl SourceStatus {
-    pub(crate) fn of(group: &Group, member: &Member, origin: &'static str) -> Self {
+    pub(crate) fn of(member: &Member, origin: &'static str) -> Self {
         let (source, address) = (&member.spec.source, &member.spec.address);
         let usage = member.pool.usage();
-        let (is_probed_well, note) = match &member.health {
-            None => (group.problem().is_none(), group.problem()),
-            Some(health) if health.condition() == Condition::Following && !health.is_fit(source.max_lag) => {
-                (false, Some(format!("it is more than {} behind", humantime::format_duration(source.max_lag))))
-            }
-            Some(health) => (true, health.note()),
-        };
+        let found = report(&member.pool, member.health.as_deref(), source.max_lag);
         Self {
             key: member.key.to_string(),
             dialect: address.dialect,
@@ -101,10 +97,11 @@ impl SourceStatus {
             idle: usage.idle,
             waiting: usage.waiting,
             queries: member.pool.queries.load(Relaxed),
-            ready: is_probed_well && member.is_fit(),
+            ready: found.is_ready && !member.gate.is_shut(),
             paused: member.gate.is_shut(),
             lag_ms: member.lag_ms(),
-            note,
+            note: found.note,
+            servers: found.servers,
         }
     }
 }
@@ -124,10 +121,10 @@ impl Sources {
             .declared
             .groups
             .iter()
-            .flat_map(|group| group.members().map(|member| SourceStatus::of(group, member, origin(&member.key))));
+            .flat_map(|group| group.members().map(|member| SourceStatus::of(member, origin(&member.key))));
         let mut open = table.catalog.iter().flat_map(|catalog| catalog.groups()).collect::<Vec<_>>();
         open.sort_by(|a, b| a.primary.key.cmp(&b.primary.key));
-        declared.chain(open.iter().map(|group| SourceStatus::of(group, &group.primary, "catalog"))).collect()
+        declared.chain(open.iter().map(|group| SourceStatus::of(&group.primary, "catalog"))).collect()
     }
 
     /// The key of the default source.

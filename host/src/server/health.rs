@@ -1,108 +1,187 @@
-//! What is known of one replica. Probes write it, and queries read it without a lock.
+//! What is known of one replica's servers. Its monitor writes it, and queries read it without a lock.
 
-use std::sync::atomic::{AtomicU8, AtomicU32, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 
-use arc_swap::ArcSwapOption;
-use tokio::sync::Notify;
+use arc_swap::ArcSwap;
 
-use crate::clock::{AtomicMoment, Moment};
+use super::link::{Link, Session};
+use crate::clock::Moment;
 use crate::context::Freshness;
+use crate::engine::{Coverage, Method};
 use crate::position::Position;
-use crate::sync::{lock, until};
+use crate::statement::Statement;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Condition {
+pub(super) const BEHIND_ALL: &str = "it has not yet reached any position seen on its primary";
+
+#[derive(Default)]
+pub(crate) struct Health(pub(super) ArcSwap<Standings>);
+
+#[derive(Default)]
+pub(super) struct Standings {
+    pub(super) servers: Vec<Standing>,
+    /// False while the group sleeps. Then it is only what was last known.
+    pub(super) is_current: bool,
+}
+
+/// How one server stands to the group's primary.
+#[derive(Clone, Default)]
+pub(super) struct Standing {
+    /// Absent in an offline table.
+    pub(super) link: Option<Arc<Link>>,
+    pub(super) condition: Condition,
+    pub(super) method: Option<Method>,
+    pub(super) lag: Option<Duration>,
+    /// Why it is not ready, or a caveat if it is.
+    pub(super) note: Option<String>,
+    pub(super) reach: Reach,
+}
+
+#[derive(Clone, Default)]
+pub(super) enum Condition {
     /// Not probed yet.
+    #[default]
     Unknown,
-    /// It does not answer.
-    Down,
-    /// It answers, but does not follow its primary, or how far behind it is cannot be told.
+    /// It does not answer, does not follow its primary, or how far behind it is cannot be told.
     Broken,
-    /// It follows its primary, and `lag` says how closely.
-    Following,
+    Following {
+        /// It holds every write that had finished by this moment.
+        complete_until: Moment,
+        position: Option<Position>,
+        /// When it was asked.
+        observed: Moment,
+    },
     /// It answers, and has no position.
     Unpositioned,
 }
 
-const CONDITIONS: [Condition; 5] =
-    [Condition::Unknown, Condition::Down, Condition::Broken, Condition::Following, Condition::Unpositioned];
+/// Which tables it has.
+#[derive(Clone, Default)]
+pub(super) enum Reach {
+    #[default]
+    All,
+    /// Those of the source's own database.
+    Database(String),
+    Tables(Arc<Coverage>),
+}
 
-#[derive(Debug, Default)]
-pub(crate) struct Health {
-    condition: AtomicU8,
-    lag_ms: AtomicU32,
-    /// It holds every write that had finished by this moment.
-    complete_until: AtomicMoment,
-    position: ArcSwapOption<Position>,
-    /// Why it is not ready, or a caveat if it is.
-    note: Mutex<Option<String>>,
-    changed: Notify,
+/// What a read needs of a replica.
+#[derive(Clone, Copy)]
+pub(crate) struct Need<'a> {
+    pub(crate) freshness: &'a Freshness,
+    pub(crate) sticky_window: Duration,
+    pub(crate) statement: Option<&'a Statement>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Fit {
+    /// It is down, or too far behind for anyone.
+    No,
+    /// It lacks this session's writes, or this statement's tables.
+    NotForThis,
+    Yes,
 }
 
 impl Health {
     /// For an offline table.
     pub(crate) fn assumed_ready() -> Self {
-        Self { condition: AtomicU8::new(Condition::Following as u8), ..Self::default() }
+        let condition = Condition::Following { complete_until: Moment::NEVER, position: None, observed: Moment::NEVER };
+        let servers = vec![Standing { condition, lag: Some(Duration::ZERO), ..Standing::default() }];
+        Self(ArcSwap::from_pointee(Standings { servers, is_current: true }))
     }
 
+    /// That of its best server.
     #[inline]
-    pub(crate) fn condition(&self) -> Condition {
-        CONDITIONS[usize::from(self.condition.load(Ordering::Acquire))]
+    pub(crate) fn fit(&self, max_lag: Duration, need: Need) -> Fit {
+        let standings = self.0.load();
+        let fits = standings.servers.iter().map(|standing| standing.fit(max_lag, need));
+        fits.max().filter(|_| standings.is_current).unwrap_or(Fit::No)
     }
 
+    /// Whether a read may run on this very connection.
     #[inline]
-    pub(crate) fn lag(&self) -> Option<Duration> {
-        (self.condition() == Condition::Following)
-            .then(|| Duration::from_millis(self.lag_ms.load(Ordering::Relaxed).into()))
+    pub(crate) fn suits(&self, session: &Session, max_lag: Duration, need: Need) -> bool {
+        let standings = self.0.load();
+        let is_its = |standing: &&Standing| standing.link.as_ref().is_some_and(|link| Arc::ptr_eq(link, &session.link));
+        standings.servers.iter().find(is_its).is_some_and(|standing| {
+            // A server can come back from a crash with less, so only a probe since connecting counts.
+            let is_doubtful =
+                matches!(standing.condition, Condition::Following { observed, .. } if observed < session.opened);
+            let has_written = !matches!(need.freshness, Freshness::Nothing);
+            standings.is_current && standing.fit(max_lag, need) == Fit::Yes && !(is_doubtful && has_written)
+        })
     }
 
-    pub(crate) fn note(&self) -> Option<String> {
-        lock(&self.note).clone()
+    /// That of the server which is least behind.
+    pub(crate) fn lag_ms(&self) -> Option<u32> {
+        let standings = self.0.load();
+        standings.servers.iter().filter_map(Standing::lag_ms).min().filter(|_| standings.is_current)
+    }
+}
+
+impl Standing {
+    pub(super) fn broken(why: impl Into<String>) -> Self {
+        Self { condition: Condition::Broken, note: Some(why.into()), ..Self::default() }
+    }
+
+    #[cfg(feature = "internals")]
+    pub(super) fn is_only_behind(&self) -> bool {
+        self.note.as_deref() == Some(BEHIND_ALL)
+    }
+
+    pub(super) fn lag_ms(&self) -> Option<u32> {
+        self.lag.map(|lag| lag.as_millis().try_into().unwrap_or(u32::MAX))
     }
 
     /// Whether it may answer a session that has not written.
     #[inline]
-    pub(crate) fn is_fit(&self, max_lag: Duration) -> bool {
-        self.lag().map_or_else(|| self.condition() == Condition::Unpositioned, |lag| lag <= max_lag)
+    pub(super) fn is_ready(&self, max_lag: Duration) -> bool {
+        !matches!(self.condition, Condition::Unknown | Condition::Broken) && self.lag.is_none_or(|lag| lag <= max_lag)
     }
 
-    /// Whether it shows a session's own writes.
     #[inline]
-    pub(crate) fn satisfies(&self, freshness: &Freshness, sticky_window: Duration) -> bool {
-        match freshness {
-            Freshness::Nothing => true,
-            Freshness::Primary => false,
-            _ if self.condition() == Condition::Unpositioned => freshness.age().is_none_or(|age| age >= sticky_window),
-            Freshness::WritesUntil(moment) => self.complete_until.get() > *moment,
-            Freshness::Restored(moment, saved) => {
-                let holds = |wanted| self.position.load().as_ref().is_some_and(|held| held.covers(wanted));
-                self.complete_until.get() > *moment || saved.position.as_ref().is_some_and(holds)
+    fn fit(&self, max_lag: Duration, need: Need) -> Fit {
+        if !self.is_ready(max_lag) {
+            Fit::No
+        } else if self.holds_writes(need) && need.statement.is_none_or(|statement| self.reach.covers(statement)) {
+            Fit::Yes
+        } else {
+            Fit::NotForThis
+        }
+    }
+
+    #[inline]
+    fn holds_writes(&self, Need { freshness, sticky_window, .. }: Need) -> bool {
+        match (freshness, &self.condition) {
+            (Freshness::Nothing, _) => true,
+            (Freshness::Primary, _) => false,
+            (Freshness::WritesUntil(moment), Condition::Following { complete_until, .. }) => complete_until > moment,
+            (Freshness::Restored(moment, saved), Condition::Following { complete_until, position, .. }) => {
+                let holds = |wanted| position.as_ref().is_some_and(|held| held.covers(wanted));
+                complete_until > moment || saved.position.as_ref().is_some_and(holds)
+            }
+            _ => freshness.age().is_none_or(|age| age >= sticky_window.max(self.lag.unwrap_or_default())),
+        }
+    }
+}
+
+impl Reach {
+    /// What a transaction will read is not known.
+    #[inline]
+    fn covers(&self, statement: &Statement) -> bool {
+        let (mut tables, is_transaction) = (statement.facts.tables.iter(), statement.is_begin());
+        match self {
+            Self::All => true,
+            Self::Database(own) => {
+                !is_transaction
+                    && tables.all(|table| {
+                        table.split_once('.').is_none_or(|(database, _)| database.eq_ignore_ascii_case(own))
+                    })
+            }
+            Self::Tables(coverage) => {
+                (coverage.is_whole || !is_transaction)
+                    && tables.all(|table| coverage.tables.contains(&table.to_lowercase()))
             }
         }
-    }
-
-    pub(super) fn follow(&self, position: Position, complete_until: Moment, lag: Duration, caveat: Option<&str>) {
-        self.position.store(Some(Arc::new(position)));
-        self.complete_until.set(complete_until);
-        self.lag_ms.store(lag.as_millis().try_into().unwrap_or(u32::MAX), Ordering::Relaxed);
-        self.set(Condition::Following, caveat.map(str::to_owned));
-    }
-
-    /// Any condition but `Following` forgets the position: the server may come back with less.
-    pub(super) fn set(&self, condition: Condition, note: Option<String>) {
-        if condition != Condition::Following {
-            self.complete_until.set(Moment::NEVER);
-            self.position.store(None);
-        }
-        *lock(&self.note) = note;
-        if self.condition.swap(condition as u8, Ordering::AcqRel) != condition as u8 {
-            self.changed.notify_waiters();
-        }
-    }
-
-    pub(crate) fn until(&self, is_wanted: impl Fn(Condition) -> bool) -> impl Future<Output = ()> {
-        until(&self.changed, move || is_wanted(self.condition()))
     }
 }

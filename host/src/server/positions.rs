@@ -1,7 +1,6 @@
 //! Turns a replica's position into a moment in time, and so into lag.
 
 use std::collections::VecDeque;
-use std::time::Duration;
 
 use crate::clock::Moment;
 use crate::position::Position;
@@ -26,9 +25,13 @@ impl PositionLog {
         }
     }
 
-    /// The moment up to which a replica at `held` is complete, and its lag.
-    pub(super) fn locate(&self, held: &Position) -> Option<(Moment, Duration)> {
+    pub(super) fn latest(&self) -> Option<&(Moment, Position)> {
+        self.0.back()
+    }
+
+    /// The moment up to which a replica at `held` is complete, and whether that is the latest.
+    pub(super) fn locate(&self, held: &Position) -> Option<(Moment, bool)> {
         let (behind, (moment, _)) = self.0.iter().rev().enumerate().find(|(_, (_, position))| held.covers(position))?;
-        Some((*moment, if behind == 0 { Duration::ZERO } else { moment.elapsed() }))
+        Some((*moment, behind == 0))
     }
 }

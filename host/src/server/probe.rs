@@ -1,63 +1,179 @@
-//! Asks a server about itself, on a connection that queries do not share.
+//! Keeps asking one server about itself, for as long as anyone wants to know.
+//!
+//! A probe cannot connect, since no address is sure to lead to its server. It is given a connection
+//! that has reached it.
 
-use std::sync::Arc;
+use std::io::ErrorKind;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use async_trait::async_trait;
 use futures_util::future::BoxFuture;
-use tokio::time::timeout;
+use sqlx::Error;
+use tokio::time::{sleep, timeout};
 
-use crate::engine::{Connection, Engine, Replication, Sample};
-use crate::pool::Pool;
+use super::endpoint::Endpoint;
+use super::state::{ANSWER_TIMEOUT, INTERVAL, Probe, Problem, Server};
+use crate::clock::Moment;
+use crate::engine::{Ask, Connection, Engine, Observation, Rows, Wants};
+use crate::pool::close;
+use crate::sync::{Task, lock};
 
-pub(super) const INTERVAL: Duration = Duration::from_millis(100);
-/// With the interval, this takes a hung replica out of its group in well under two seconds.
-pub(super) const ANSWER_TIMEOUT: Duration = Duration::from_secs(1);
+/// A server is probed for this long after it was last wanted.
+const WANTED_FOR: Duration = Duration::from_secs(2);
+/// Sessions that are being saved ask for probes sooner, but no closer together than this.
+const MIN_INTERVAL: Duration = Duration::from_millis(2);
 
-type Ask<A, T> = for<'a> fn(&'a dyn Engine, &'a mut dyn Connection, &'a A) -> BoxFuture<'a, Result<T, sqlx::Error>>;
+type Question<A, T> = for<'a> fn(&'a dyn Engine, &'a mut dyn Connection, &'a A) -> BoxFuture<'a, Result<T, Error>>;
 
-pub(super) struct Probe {
-    pub(super) pool: Arc<Pool>,
-    connection: Option<Box<dyn Connection>>,
-}
-
-enum NoAnswer {
-    /// The server is there, and gave an error.
-    Refused(String),
-    Down(String),
-}
-
-impl Probe {
-    pub(super) fn new(pool: Arc<Pool>) -> Self {
-        Self { pool, connection: None }
+impl Server {
+    pub(super) fn is_probed(&self) -> bool {
+        lock(&self.demand).is_probed
     }
 
-    pub(super) async fn sample(&mut self, previous: Option<Arc<Sample>>) -> Result<Sample, String> {
-        let sample = self.ask(&previous, |engine, primary, previous| engine.sample(primary, previous.as_deref())).await;
-        sample.map_err(|(NoAnswer::Refused(cause) | NoAnswer::Down(cause))| cause)
+    /// Whether it would take a connection with this login: to have any, or in the hope of being told more.
+    pub(super) fn would_take(&self, endpoint: &Endpoint) -> bool {
+        let is_limited = lock(&self.heard).latest.as_ref().is_some_and(|(_, latest)| latest.is_limited);
+        let demand = lock(&self.demand);
+        (!demand.is_probed || is_limited) && demand.logins.get(&endpoint.login).is_none_or(|login| login.is_due())
     }
 
-    /// An error means that the replica is down.
-    pub(super) async fn inspect(&mut self, primary: &Sample) -> Result<Replication, String> {
-        match self.ask(primary, |engine, replica, primary| engine.inspect(replica, primary)).await {
-            Ok(replication) => Ok(replication),
-            Err(NoAnswer::Refused(cause)) => Ok(Replication::Broken(format!("its probe is refused: {cause}"))),
-            Err(NoAnswer::Down(cause)) => Err(cause),
-        }
-    }
-
-    async fn ask<A: Sync, T>(&mut self, about: &A, ask: Ask<A, T>) -> Result<T, NoAnswer> {
-        let mut connection = match self.connection.take() {
-            Some(connection) => connection,
-            None => self.pool.connect().await.map_err(|cause| NoAnswer::Down(cause.error.message().to_owned()))?,
+    /// Takes a connection for its probe, and probes once. One that it has no use for is closed.
+    pub(super) async fn offer(self: &Arc<Self>, endpoint: &Arc<Endpoint>, connection: Box<dyn Connection>) {
+        let connection = Some(connection).filter(|_| !endpoint.is_adopted());
+        let mut slot = self.probe.lock().await;
+        let spare = if self.would_take(endpoint) {
+            let mut demand = lock(&self.demand);
+            (demand.any, demand.is_probed) = (Moment::now(), true);
+            slot.replace(Probe { endpoint: Arc::clone(endpoint), connection, previous: None })
+                .and_then(|old| old.connection)
+        } else {
+            connection
         };
-        let answer = timeout(ANSWER_TIMEOUT, ask(self.pool.engine(), &mut *connection, about)).await;
-        let answer = answer.map_err(|_| NoAnswer::Down(format!("it did not answer within {ANSWER_TIMEOUT:?}")))?;
-        let is_alive = answer.as_ref().err().is_none_or(|error| !self.pool.engine().classify(error).ends_connection());
-        // An adopted pool's connection is not ours to keep.
-        if is_alive && !self.pool.is_adopted() {
-            self.connection = Some(connection);
+        let is_new = slot.as_ref().is_some_and(|probe| probe.previous.is_none());
+        drop(slot);
+        if let Some(spare) = spare {
+            close(spare).await;
         }
-        let no_answer = if is_alive { NoAnswer::Refused } else { NoAnswer::Down };
-        answer.map_err(|error| no_answer(self.pool.spec.address.scrub(&error.to_string())))
+        if is_new && self.observe().await {
+            let mut demand = lock(&self.demand);
+            demand.task.get_or_insert_with(|| Task::spawn(keep_probing(Arc::downgrade(self))));
+        }
+        self.tell_watchers();
+    }
+
+    /// False if it has no connection left.
+    async fn observe(&self) -> bool {
+        let mut slot = self.probe.lock().await;
+        let Some(probe) = &*slot else { return false };
+        let (endpoint, previous) = (Arc::clone(&probe.endpoint), probe.previous.clone());
+        let greeting = probe.connection.as_ref().and_then(|connection| connection.greeting());
+        let (is_tied, is_own) =
+            (greeting.is_some(), greeting.is_some_and(|greeting| !greeting.sharing.shares_sessions()));
+        let wants = {
+            let demand = lock(&self.demand);
+            Wants {
+                is_own,
+                position: demand.position.is_within(WANTED_FOR),
+                markers: demand.markers.is_within(WANTED_FOR),
+            }
+        };
+        let (asked, is_first) = (Moment::now(), previous.is_none());
+        let observe: Question<(Option<Arc<Observation>>, Wants), Observation> =
+            |engine, connection, (previous, wants)| engine.observe(connection, previous.as_deref(), *wants);
+        match self.put(&mut slot, &(previous, wants), observe).await {
+            Ok(observation) if is_tied && observation.run != self.run => {
+                self.is_gone.store(true, Relaxed);
+                self.give_up(&mut slot, Some(Problem::Down("a pooler now leads to another server".into())));
+            }
+            Ok(observation) => {
+                if is_first && observation.is_limited {
+                    lock(&self.demand).logins.entry(endpoint.login).or_default().after_refusal();
+                }
+                let observation = Arc::new(observation);
+                slot.iter_mut().for_each(|probe| probe.previous = Some(Arc::clone(&observation)));
+                self.record(asked, observation);
+            }
+            Err(error) if slot.is_some() => {
+                lock(&self.demand).logins.entry(endpoint.login).or_default().after_refusal();
+                let cause = format!("its probe is refused: {}", endpoint.describe(&error));
+                self.give_up(&mut slot, Some(Problem::Refused(cause)));
+            }
+            Err(_) => {}
+        }
+        slot.is_some()
+    }
+
+    /// Puts one question on the probe's connection, and gives that up if there is no answer.
+    async fn put<A: Sync, T>(&self, slot: &mut Option<Probe>, about: &A, question: Question<A, T>) -> Result<T, Error> {
+        let probe = slot.as_mut().ok_or(Error::PoolClosed)?;
+        let (endpoint, began) = (Arc::clone(&probe.endpoint), Moment::now());
+        let ask = async {
+            match &mut probe.connection {
+                Some(connection) => question(&*endpoint.engine, &mut **connection, about).await,
+                None => question(&*endpoint.engine, &mut *endpoint.engine.open(INTERVAL).await?, about).await,
+            }
+        };
+        let silence =
+            || std::io::Error::new(ErrorKind::TimedOut, format!("it did not answer within {ANSWER_TIMEOUT:?}"));
+        let answer = timeout(ANSWER_TIMEOUT, ask).await.unwrap_or_else(|_| Err(silence().into()));
+        if let Some(error) = answer.as_ref().err().filter(|error| endpoint.engine.classify(error).ends_connection()) {
+            // An adopted pool that is only busy gives no answer either.
+            if !endpoint.is_adopted() {
+                self.note_no_answer(began);
+            }
+            self.give_up(slot, Some(Problem::Down(endpoint.describe(error))));
+        }
+        answer
+    }
+
+    fn give_up(&self, slot: &mut Option<Probe>, problem: Option<Problem>) {
+        *slot = None;
+        lock(&self.demand).is_probed = false;
+        lock(&self.heard).problem = problem;
+        self.tell_watchers();
+    }
+
+    /// Lets go of a connection that nobody wants, or whose source has left the table and may be about
+    /// to lose its database. True if the task is to end.
+    async fn stop_if_unwanted(&self) -> bool {
+        let mut slot = self.probe.lock().await;
+        let is_unwanted = {
+            let demand = lock(&self.demand);
+            let is_retired = |probe: &Probe| probe.endpoint.is_retired() && !demand.waited.is_within(WANTED_FOR);
+            !demand.any.is_within(WANTED_FOR) || slot.as_ref().is_some_and(is_retired)
+        };
+        if is_unwanted && slot.is_some() {
+            self.give_up(&mut slot, None);
+        }
+        if slot.is_none() {
+            lock(&self.demand).task = None;
+        }
+        slot.is_none()
+    }
+}
+
+#[async_trait]
+impl Ask for Server {
+    async fn ask(&self, sql: &str) -> Result<Rows, Error> {
+        let run: Question<String, Rows> = |_, connection, sql| connection.run(sql, None);
+        self.put(&mut *self.probe.lock().await, &sql.to_owned(), run).await
+    }
+}
+
+async fn keep_probing(server: Weak<Server>) {
+    while let Some(server) = server.upgrade() {
+        // A replica's answer tells the most just after its primary's.
+        let is_primary = lock(&server.demand).position.is_within(WANTED_FOR);
+        let pause = Moment::now().until_next(INTERVAL, if is_primary { Duration::ZERO } else { INTERVAL / 4 });
+        sleep(MIN_INTERVAL).await;
+        let is_hurried = timeout(pause.saturating_sub(MIN_INTERVAL), server.hurry.notified()).await.is_ok();
+        if server.stop_if_unwanted().await {
+            return;
+        }
+        if server.observe().await && !is_hurried {
+            server.tell_watchers();
+        }
     }
 }

@@ -24,7 +24,8 @@ use super::group::{Group, Member};
 use crate::clock::{AtomicMoment, Moment};
 use crate::config::Catalog;
 use crate::error::{RouteError, RouteErrorKind, quoted};
-use crate::pool::{Budget, Pool};
+use crate::pool::Budget;
+use crate::server::Servers;
 use crate::sync::{join, lock};
 
 /// How long, and for how many keys, it is remembered that a key is unknown.
@@ -43,6 +44,7 @@ pub(crate) struct OpenCatalog {
     pub(crate) config: Catalog,
     folder: PathBuf,
     budget: Arc<Budget>,
+    servers: Arc<Servers>,
     isolation: Isolation,
     open: papaya::HashMap<Arc<str>, OpenSource>,
     /// Look-ups under way. Callers that race for a key share one.
@@ -70,8 +72,9 @@ impl OpenSource {
 }
 
 impl OpenCatalog {
-    pub(super) fn new(config: Catalog, folder: PathBuf) -> Self {
+    pub(super) fn new(config: Catalog, folder: PathBuf, servers: Arc<Servers>) -> Self {
         Self {
+            servers,
             budget: Arc::new(Budget::new(config.max_connections as usize)),
             config,
             folder,
@@ -238,7 +241,7 @@ impl OpenCatalog {
             }
         };
         let spec = Arc::new(self.spec(key, source)?);
-        let pool = Pool::new(key.into(), Arc::clone(&spec), None)
+        let pool = (self.servers.pool(key.into(), Arc::clone(&spec), None, None))
             .map_err(|cause| RouteErrorKind::Unavailable.because(cause))?;
         Ok(Some(Arc::new(Group::of_one(Member::new(spec, pool, Arc::default())))))
     }

@@ -71,6 +71,12 @@ impl MemberRef {
         self.has_replicas
     }
 
+    /// Whether its group has replicas.
+    #[inline]
+    pub(crate) fn is_replicated(&self) -> bool {
+        self.has_replicas || self.replica.is_some()
+    }
+
     pub(crate) fn member(&self) -> &Member {
         self.group.member(self.replica)
     }

@@ -11,9 +11,7 @@ use crate::clock::Moment;
 use crate::config::Spec;
 use crate::context::{Context, Freshness, WriteGuard, WriteTracker};
 use crate::pool::{Gate, Pool};
-use crate::position::Position;
-use crate::server::{Condition, Health, Sampler};
-use crate::sync::Task;
+use crate::server::{Fit, Health, Monitor, Need};
 
 /// How long, and for how many texts, a group remembers that its replicas refused a statement.
 const REFUSALS_KEPT_FOR: Duration = Duration::from_secs(10 * 60);
@@ -29,13 +27,12 @@ pub(crate) struct Member {
     pub(crate) gate: Arc<Gate>,
     /// Replicas have this.
     pub(crate) health: Option<Arc<Health>>,
-    pub(super) probe: Option<Arc<Task>>,
 }
 
 pub(crate) struct Group {
     pub(crate) primary: Member,
     pub(crate) replicas: Vec<Member>,
-    pub(super) sampler: Option<Arc<Sampler>>,
+    pub(crate) monitor: Arc<Monitor>,
     pub(super) state: Arc<GroupState>,
 }
 
@@ -54,7 +51,7 @@ pub(crate) struct NoneFit;
 
 impl Member {
     pub(super) fn new(spec: Arc<Spec>, pool: Arc<Pool>, gate: Arc<Gate>) -> Self {
-        Self { key: Arc::clone(&pool.key), spec, pool, gate, health: None, probe: None }
+        Self { key: Arc::clone(&pool.key), spec, pool, gate, health: None }
     }
 
     pub(crate) fn tenant(&self) -> Option<&str> {
@@ -62,24 +59,23 @@ impl Member {
     }
 
     pub(crate) fn lag_ms(&self) -> Option<u32> {
-        self.health.as_ref()?.lag()?.as_millis().try_into().ok()
-    }
-
-    /// Whether it may answer a session that has not written.
-    #[inline]
-    pub(crate) fn is_fit(&self) -> bool {
-        !self.gate.is_shut() && self.health.as_ref().is_none_or(|health| health.is_fit(self.spec.source.max_lag))
+        self.health.as_ref()?.lag_ms()
     }
 
     #[inline]
-    pub(crate) fn satisfies(&self, freshness: &Freshness, sticky_window: Duration) -> bool {
-        self.health.as_ref().is_none_or(|health| health.satisfies(freshness, sticky_window))
+    pub(crate) fn fit(&self, need: Need) -> Fit {
+        match &self.health {
+            _ if self.gate.is_shut() => Fit::No,
+            Some(health) => health.fit(self.spec.source.max_lag, need),
+            None => Fit::Yes,
+        }
     }
 }
 
 impl Group {
     pub(super) fn of_one(primary: Member) -> Self {
-        Self { primary, replicas: Vec::new(), sampler: None, state: Arc::default() }
+        let monitor = Monitor::new(Arc::clone(&primary.pool), []);
+        Self { primary, replicas: Vec::new(), monitor, state: Arc::default() }
     }
 
     pub(crate) fn members(&self) -> impl Iterator<Item = &Member> {
@@ -110,20 +106,16 @@ impl Group {
     /// Draws a ready replica, by its weight divided by the queries that it has in flight. Nothing
     /// if some are fit, but none has the session's writes yet.
     #[inline]
-    pub(crate) fn pick(
-        &self,
-        freshness: &Freshness,
-        sticky_window: Duration,
-        avoid: &[Arc<str>],
-    ) -> Result<Option<usize>, NoneFit> {
+    pub(crate) fn pick(&self, need: Need, avoid: &[Arc<str>]) -> Result<Option<usize>, NoneFit> {
         let share = |replica: &Member| replica.spec.source.weight as f32 / (1 + replica.pool.in_flight()) as f32;
         let mut pick = Err(NoneFit);
         let mut total = None;
         for (index, replica) in self.replicas.iter().enumerate() {
-            if replica.spec.source.weight == 0 || !replica.is_fit() || avoid.contains(&replica.key) {
+            let fit = replica.fit(need);
+            if replica.spec.source.weight == 0 || fit == Fit::No || avoid.contains(&replica.key) {
                 continue;
             }
-            match (replica.satisfies(freshness, sticky_window), &pick) {
+            match (fit == Fit::Yes, &pick) {
                 (false, Ok(_)) => {}
                 (false, Err(NoneFit)) => pick = Ok(None),
                 (true, &Ok(Some(first))) => {
@@ -163,22 +155,6 @@ impl Group {
             refusals.insert(hash(sql), Moment::now());
             Some(Arc::new(refusals))
         });
-    }
-
-    pub(crate) async fn position_after(&self, moment: Moment) -> Option<Position> {
-        self.sampler.as_ref()?.position_after(moment).await
-    }
-
-    /// Why the primary's last probe failed. Only a primary with replicas is probed.
-    pub(crate) fn problem(&self) -> Option<String> {
-        self.sampler.as_ref()?.problem()
-    }
-
-    /// Waits until each replica has been probed once.
-    pub(super) async fn probed(&self) {
-        for health in self.replicas.iter().filter_map(|replica| replica.health.as_ref()) {
-            health.until(|condition| condition != Condition::Unknown).await;
-        }
     }
 }
 

@@ -9,10 +9,9 @@ use futures_util::{StreamExt, TryStreamExt};
 use super::catalog::OpenCatalog;
 use super::declared::{Declared, MemberRef};
 use super::group::{Group, Member};
-use crate::config::{Plan, Spec};
+use crate::config::{Plan, Source, Spec};
 use crate::error::{ConfigError, quoted};
-use crate::pool::Pool;
-use crate::server::{Health, Sampler, monitor};
+use crate::server::{Connector, Health, Monitor, Servers};
 
 /// How many new sources are checked at a time.
 const CHECKS_AT_ONCE: usize = 16;
@@ -24,6 +23,8 @@ pub(crate) struct Table {
     pub(crate) declared: Arc<Declared>,
     pub(crate) catalog: Option<Arc<OpenCatalog>>,
     pub(crate) mode: Mode,
+    /// The same in each table of a router.
+    pub(crate) servers: Arc<Servers>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -36,8 +37,8 @@ pub(crate) enum Mode {
 
 impl Table {
     /// A table with no sources, from which to build the first.
-    pub(crate) fn empty(mode: Mode) -> Self {
-        Self { mode, ..Self::default() }
+    pub(crate) fn empty(mode: Mode, servers: Arc<Servers>) -> Self {
+        Self { mode, servers, ..Self::default() }
     }
 
     /// A declared source.
@@ -76,7 +77,7 @@ impl Table {
         }
         let catalog = plan.catalog.as_ref().map(|config| match &self.catalog {
             Some(open) if open.config == *config => Arc::clone(open),
-            _ => Arc::new(OpenCatalog::new(config.clone(), plan.folder.clone())),
+            _ => Arc::new(OpenCatalog::new(config.clone(), plan.folder.clone(), Arc::clone(&self.servers))),
         });
         let mut groups = Vec::new();
         for (key, spec) in plan.specs.iter().filter(|(_, spec)| !spec.is_replica()) {
@@ -86,8 +87,12 @@ impl Table {
             if let Some(before) = before {
                 group.state = Arc::clone(&before.state);
             }
+            if self.declared.generation == 0 {
+                let hosts = group.replicas.iter().flat_map(|replica| replica.spec.address.hosts());
+                Connector::of(&group.primary.pool).note_first_replicas(hosts.collect());
+            }
             match self.mode {
-                Mode::Live => start_probes(&mut group, before),
+                Mode::Live => monitor(&mut group, before),
                 Mode::Offline => {
                     group
                         .replicas
@@ -98,13 +103,13 @@ impl Table {
             groups.push(Arc::new(group));
         }
         let declared = Declared::new(groups, plan.default.clone(), self.declared.generation + 1);
-        Ok(Self { declared: Arc::new(declared), catalog, mode: self.mode })
+        Ok(Self { declared: Arc::new(declared), catalog, mode: self.mode, servers: Arc::clone(&self.servers) })
     }
 
     fn member(&self, key: &str, spec: &Arc<Spec>) -> Result<Member, ConfigError> {
         let pool = match self.get(key).map(|found| &found.member().pool) {
             Some(pool) if pool.spec.connects_like(spec) => Arc::clone(pool),
-            _ => Pool::new(key.into(), Arc::clone(spec), None)
+            before => (self.servers.pool(key.into(), Arc::clone(spec), None, before.map(|pool| &**pool)))
                 .map_err(|cause| ConfigError::invalid(cause).at(format_args!("source {}", quoted(key))))?,
         };
         // A pause holds through a change, also when a catalog's source becomes a declared one.
@@ -140,11 +145,36 @@ impl Table {
             .await?;
         let probed = async {
             for group in &self.declared.groups {
-                group.probed().await;
+                group.monitor.settled().await;
             }
         };
         let _ = tokio::time::timeout(FIRST_PROBE_TIMEOUT, probed).await;
         Ok(())
+    }
+
+    /// Lets writes go back to replaced primaries: those of every source, or of those that an operator
+    /// has changed since `before` in more than their pool and login.
+    pub(crate) fn lift_replacements(&self, before: Option<&Self>) {
+        let essence = |source: &Source| Source {
+            url: Source::new("").url,
+            username: None,
+            password: None,
+            pool: Default::default(),
+            lazy: false,
+            ..source.clone()
+        };
+        let is_changed = |member: &Member| {
+            let old = before.map(|before| before.get(&member.key).map(|old| &old.member().spec));
+            old.is_none_or(|old| {
+                old.is_some_and(|old| {
+                    !old.leads_like(&member.spec) || essence(&old.source) != essence(&member.spec.source)
+                })
+            })
+        };
+        let open = self.catalog.iter().filter(|_| before.is_none()).flat_map(|catalog| catalog.groups());
+        for group in self.declared.groups.iter().cloned().chain(open).filter(|group| is_changed(&group.primary)) {
+            Connector::of(&group.primary.pool).lift();
+        }
     }
 
     /// Shuts the pools that `next` does not have. The future ends when they have drained.
@@ -163,23 +193,24 @@ impl Table {
     }
 }
 
-/// A replica keeps its health only while both its own pool and its primary's stay the same.
-fn start_probes(group: &mut Group, before: Option<&Group>) {
-    if group.replicas.is_empty() {
-        return;
-    }
-    let before = before.filter(|before| Arc::ptr_eq(&before.primary.pool, &group.primary.pool));
-    let kept = before.and_then(|before| before.sampler.clone());
-    let sampler = kept.unwrap_or_else(|| Arc::new(Sampler::start(Arc::clone(&group.primary.pool))));
-    for replica in &mut group.replicas {
-        match before.iter().flat_map(|before| &before.replicas).find(|old| Arc::ptr_eq(&old.pool, &replica.pool)) {
-            Some(old) => (replica.health, replica.probe) = (old.health.clone(), old.probe.clone()),
-            None => {
-                let health = Arc::<Health>::default();
-                replica.probe = Some(Arc::new(monitor(Arc::clone(&replica.pool), &sampler, Arc::clone(&health))));
-                replica.health = Some(health);
-            }
+/// Gives a group its monitor. What is known of its servers is not the monitor's, and so outlasts it.
+fn monitor(group: &mut Group, before: Option<&Group>) {
+    let is_same = |(new, old): (&Member, &Member)| Arc::ptr_eq(&new.pool, &old.pool) && new.spec == old.spec;
+    let is_unchanged = |before: &&Group| {
+        before.replicas.len() == group.replicas.len() && group.members().zip(before.members()).all(is_same)
+    };
+    if let Some(before) = before.filter(is_unchanged) {
+        (group.replicas, group.monitor) = (before.replicas.clone(), Arc::clone(&before.monitor));
+    } else if !group.replicas.is_empty() {
+        let replicas = group.replicas.iter_mut().map(|replica| {
+            (Arc::clone(&replica.pool), Arc::clone(&replica.spec), Arc::clone(replica.health.insert(Arc::default())))
+        });
+        group.monitor = Monitor::new(Arc::clone(&group.primary.pool), replicas);
+        let is_lazy = |member: &Member| member.spec.source.lazy;
+        if before.is_some_and(|before| before.monitor.is_awake())
+            || !(is_lazy(&group.primary) || group.replicas.iter().all(is_lazy))
+        {
+            group.monitor.start();
         }
     }
-    group.sampler = Some(sampler);
 }

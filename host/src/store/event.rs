@@ -37,6 +37,8 @@ pub enum EventKind {
     Paused,
     /// A key was resumed.
     Resumed,
+    /// A source's writes now go to another server.
+    PrimaryMoved,
     /// A change did not check out, and nothing changed.
     Rejected,
     /// A kind from a later release, on another host of the fleet.

@@ -7,7 +7,8 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use sqlx::{AssertSqlSafe, Error, PgConnection, PgPool};
+use sqlx::pool::PoolConnection;
+use sqlx::{AssertSqlSafe, Error, PgConnection, Postgres};
 
 /// A running host reports again within this long.
 const REPORTS_WITHIN: Duration = Duration::from_secs(4);
@@ -45,8 +46,7 @@ pub(super) async fn close(connection: &mut PgConnection) -> Result<(), Error> {
 
 /// Closes tables that an earlier release, a restore or a grant on all tables has left open. Returns
 /// the roles that only another login could shut out.
-pub(super) async fn close_existing(pool: &PgPool) -> Result<String, Error> {
-    let mut connection = pool.acquire().await?;
+pub(super) async fn close_existing(mut connection: PoolConnection<Postgres>) -> Result<String, Error> {
     let (ours, others): (Vec<GrantChange>, Vec<GrantChange>) =
         steps(&mut connection).await?.into_iter().partition(|step| step.is_allowed);
     if !ours.is_empty() {

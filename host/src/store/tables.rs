@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use serde::de::DeserializeOwned;
-use sqlx::{AssertSqlSafe, Error};
+use sqlx::{AssertSqlSafe, Connection, Error, Transaction};
 
+use super::connections::Connections;
 use super::{Event, Ledger, Report, Store};
 use crate::clock::AtomicMoment;
 use crate::error::ConfigError;
@@ -26,7 +27,7 @@ const SCHEMA: &str = "
     INSERT INTO pointsman_state VALUES (1, 1, 0, '{}') ON CONFLICT DO NOTHING";
 
 struct Tables<DB: sqlx::Database> {
-    pool: sqlx::Pool<DB>,
+    pool: Box<dyn Connections<DB>>,
     /// For messages.
     name: String,
     /// The file that holds the tables. It is made only when there is something to keep.
@@ -37,12 +38,20 @@ struct Tables<DB: sqlx::Database> {
 }
 
 impl<DB: sqlx::Database> Tables<DB> {
+    /// Reads take one too, so that a pooler keeps each statement on one session.
+    async fn begin(&self) -> Result<Transaction<'static, DB>, Error> {
+        Transaction::begin(self.pool.acquire().await?, None).await
+    }
+
     fn is_absent(&self) -> bool {
         self.file.as_ref().is_some_and(|file| !file.exists())
     }
 
     async fn within<T>(&self, limit: Duration, work: impl Future<Output = Result<T, Error>>) -> Result<T, ConfigError> {
         let outcome = tokio::time::timeout(limit, work).await.map_err(|_| "it did not answer in time".to_owned());
+        if outcome.is_err() {
+            self.pool.note_timeout();
+        }
         outcome
             .and_then(|done| done.map_err(|error| describe(&error)))
             .map_err(|cause| ConfigError::unavailable(cause).at(&self.name))
@@ -100,11 +109,15 @@ macro_rules! implement_store {
                 // Only a new one: closing a file drops this process's locks on it, SQLite's among them.
                 let new_file = self.file.iter().find(|file| !file.exists());
                 new_file.map(|file| crate::files::open_private(file)).transpose()?;
-                match sqlx::query("SELECT 1 FROM pointsman_state").fetch_optional(&self.pool).await {
+                let mut connection = self.pool.acquire().await?;
+                let mut transaction = connection.begin().await?;
+                let found = sqlx::query("SELECT 1 FROM pointsman_state").fetch_optional(&mut *transaction).await;
+                transaction.rollback().await?;
+                match found {
                     Ok(Some(_)) => Ok(()),
                     Err(error) if !lacks_table(&error) => Err(error),
                     _ => {
-                        let mut transaction = self.pool.begin().await?;
+                        let mut transaction = connection.begin().await?;
                         sqlx::raw_sql(AssertSqlSafe(format!("{}{SCHEMA}", $lock))).execute(&mut *transaction).await?;
                         Self::close_new(&mut transaction).await?;
                         transaction.commit().await
@@ -121,7 +134,7 @@ macro_rules! implement_store {
 
             async fn load(&self) -> Result<Ledger, ConfigError> {
                 let query = sqlx::query_as::<_, (i64, String)>("SELECT format, ledger FROM pointsman_state");
-                match self.read(TIMEOUT, query.fetch_optional(&self.pool)).await? {
+                match self.read(TIMEOUT, async { query.fetch_optional(&mut *self.begin().await?).await }).await? {
                     None => Ok(Ledger::default()),
                     Some((FORMAT, ledger)) => {
                         self.keep_closed().await;
@@ -136,13 +149,13 @@ macro_rules! implement_store {
 
             async fn module(&self, sha256: &str) -> Result<Option<Vec<u8>>, ConfigError> {
                 let query = sqlx::query_scalar("SELECT bytes FROM pointsman_modules WHERE sha256 = $1").bind(sha256);
-                self.read(MODULE_TIMEOUT, query.fetch_optional(&self.pool)).await
+                self.read(MODULE_TIMEOUT, async { query.fetch_optional(&mut *self.begin().await?).await }).await
             }
 
             async fn save(&self, ledger: &Ledger, expected: Option<u64>, modules: &[Package], event: Option<&Event>) -> Result<bool, ConfigError> {
                 self.within(TIMEOUT, self.prepare()).await?;
                 let work = async {
-                    let mut transaction = self.pool.begin().await?;
+                    let mut transaction = self.begin().await?;
                     // First, since it takes the lock that puts all changes in one order.
                     let replace = sqlx::query("UPDATE pointsman_state SET revision = $1, ledger = $2 WHERE format = $3 AND revision = coalesce($4, revision)")
                         .bind(ledger.revision as i64)
@@ -173,7 +186,7 @@ macro_rules! implement_store {
 
             async fn events(&self, limit: u32) -> Result<Vec<Event>, ConfigError> {
                 let query = sqlx::query_scalar::<_, String>("SELECT event FROM pointsman_audit ORDER BY revision DESC LIMIT $1").bind(i64::from(limit));
-                self.read(TIMEOUT, query.fetch_all(&self.pool)).await?.iter().map(|event| self.parse(event)).collect()
+                self.read(TIMEOUT, async { query.fetch_all(&mut *self.begin().await?).await }).await?.iter().map(|event| self.parse(event)).collect()
             }
 
             async fn report(&self, report: &Report) -> Result<(), ConfigError> {
@@ -181,20 +194,22 @@ macro_rules! implement_store {
                 let work = async {
                     self.prepare().await?;
                     let upsert = "INSERT INTO pointsman_hosts VALUES ($1, $2, $3) ON CONFLICT (host) DO UPDATE SET seen_ms = $2, status = $3";
-                    sqlx::query(upsert).bind(&host.host).bind(host.seen_ms as i64).bind(json(report)?).execute(&self.pool).await?;
+                    let mut transaction = self.begin().await?;
+                    sqlx::query(upsert).bind(&host.host).bind(host.seen_ms as i64).bind(json(report)?).execute(&mut *transaction).await?;
                     let day_ago = host.seen_ms as i64 - 24 * 3600 * 1000;
-                    sqlx::query("DELETE FROM pointsman_hosts WHERE seen_ms < $1").bind(day_ago).execute(&self.pool).await.map(drop)
+                    sqlx::query("DELETE FROM pointsman_hosts WHERE seen_ms < $1").bind(day_ago).execute(&mut *transaction).await?;
+                    transaction.commit().await
                 };
                 self.within(TIMEOUT, work).await
             }
 
             async fn hosts(&self, since_ms: u64) -> Result<Vec<Report>, ConfigError> {
                 let query = sqlx::query_scalar::<_, String>("SELECT status FROM pointsman_hosts WHERE seen_ms >= $1 ORDER BY host").bind(since_ms as i64);
-                self.read(TIMEOUT, query.fetch_all(&self.pool)).await?.iter().map(|host| self.parse(host)).collect()
+                self.read(TIMEOUT, async { query.fetch_all(&mut *self.begin().await?).await }).await?.iter().map(|host| self.parse(host)).collect()
             }
 
             async fn close(&self) {
-                let _ = tokio::time::timeout(TIMEOUT, self.pool.close()).await;
+                self.pool.close(TIMEOUT).await;
             }
         }
     };
@@ -224,7 +239,8 @@ impl Tables<sqlx::Postgres> {
         }
         let is_first = checked == crate::clock::Moment::NEVER;
         self.grants_checked.touch();
-        match self.within(5 * TIMEOUT, super::grants::close_existing(&self.pool)).await {
+        match self.within(5 * TIMEOUT, async { super::grants::close_existing(self.pool.acquire().await?).await }).await
+        {
             Ok(roles) if is_first && !roles.is_empty() => {
                 tracing::warn!(
                     "the fleet's store holds passwords, and only its tables' owner can close it to: {roles}"
@@ -256,7 +272,7 @@ pub(crate) fn in_file(path: &std::path::Path) -> Option<Box<dyn Store>> {
     let pool =
         SqlitePoolOptions::new().max_connections(1).idle_timeout(None).max_lifetime(None).connect_lazy_with(options);
     Some(Box::new(Tables {
-        pool,
+        pool: Box::new(pool),
         name: format!("the state store {}", path.display()),
         file: Some(path.to_owned()),
         grants_checked: AtomicMoment::default(),
@@ -264,6 +280,7 @@ pub(crate) fn in_file(path: &std::path::Path) -> Option<Box<dyn Store>> {
 }
 
 #[cfg(feature = "postgres")]
-pub(crate) fn in_postgres(pool: sqlx::PgPool) -> Box<dyn Store> {
+pub(crate) fn in_postgres(pool: std::sync::Arc<crate::pool::Pool>) -> Box<dyn Store> {
+    let pool = Box::new(super::fleet_connection::FleetConnection::new(pool));
     Box::new(Tables { pool, name: "the fleet's store".into(), file: None, grants_checked: AtomicMoment::default() })
 }

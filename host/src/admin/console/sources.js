@@ -10,6 +10,9 @@ const form = $("#editor form");
 /** Entries of `GET /v1/sources`, by key. @type {Map<string, any>} */
 let known = new Map();
 
+/** @param {string} text */
+const quiet = (text) => make("span", { className: "quiet" }, text);
+
 /** @param {string} key */
 const path = (key) => `v1/sources/${encodeURIComponent(key)}`;
 
@@ -32,24 +35,33 @@ function sourceRow(source, defaultKey) {
   const place = source.port
     ? `${source.host ?? ""}:${source.port}/${source.database ?? ""}`
     : (source.database?.split("/").at(-1) ?? "in memory");
+  const servers = source.port ? source.servers.map(serverLine) : [];
   const health = source.paused
     ? badge("paused", "warn")
     : source.ready
       ? badge("ready", "good")
-      : badge("not ready", "bad");
-  const quiet = (/** @type {string} */ text) => make("span", { className: "quiet" }, text);
+      : source.note === "it has not been reached yet"
+        ? badge("not reached", "warn")
+        : badge("not ready", "bad");
   const actions = [source.paused ? "Resume" : "Pause", ...(source.origin === "catalog" ? [] : ["Change", "Remove"])];
   const button = (/** @type {string} */ action) =>
     make("button", { name: action, value: source.key, ariaLabel: `${action} ${source.key}` }, action);
   return row(
     make("td", { className: "key" }, swatch(source.key), source.key),
     make("td", {}, role, quiet(source.origin === "configuration" ? "" : ` · ${source.origin}`)),
-    make("td", { title: source.database ?? "" }, quiet(`${source.dialect} `), make("code", {}, place)),
+    make("td", { title: source.database ?? "" }, quiet(`${source.dialect} `), make("code", {}, place), ...servers),
     make("td", {}, health, make("div", { className: "quiet" }, source.note ?? "")),
     source.lag_ms === null ? quiet("–") : `${source.lag_ms.toLocaleString()} ms`,
     poolUse(source),
     make("td", { className: "row-actions" }, ...actions.map(button)),
   );
+}
+
+/** @param {any} server */
+function serverLine({ name, role, ready, lag_ms, method, note }) {
+  const lag = lag_ms === null ? "" : `${lag_ms.toLocaleString()} ms`;
+  const facts = [name, role, [lag, method && `by ${method}`].filter(Boolean).join(" "), ready ? "" : "not ready"];
+  return make("div", { className: "quiet", title: note ?? "" }, `↳ ${facts.filter(Boolean).join(" · ")}`);
 }
 
 /** @param {any} source */

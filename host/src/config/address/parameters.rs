@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::{Address, parse_port};
+use super::{Address, WantedRole};
 use crate::config::Secret;
 use crate::config::node::{Key, Place, fold};
 use crate::dialect::Dialect;
@@ -21,7 +21,9 @@ pub(super) fn apply(
     ignored: &mut Vec<String>,
 ) -> Result<(), String> {
     use Dialect::{MySql, Postgres, SqlServer, Sqlite};
-    let mut tls = TlsFlags::default();
+    let (mut tls, mut ports) = (TlsFlags::default(), None);
+    let has_several_hosts =
+        !address.more_hosts.is_empty() || given.iter().any(|(name, value)| fold(name) == "host" && value.contains(','));
     for (name, value) in given {
         let shown = Key::new(&name, Place::default()).shown();
         let flag = || match &*value.to_ascii_lowercase() {
@@ -59,12 +61,25 @@ pub(super) fn apply(
                 continue;
             }
             (_, "host" | "servername") => {
-                address.host = Some(value);
+                address.read_host_names(&value)?;
                 continue;
             }
             (_, "port" | "portnumber") => {
-                address.port = Some(parse_port(&value)?);
+                ports = Some(value);
                 continue;
+            }
+            (Postgres, "targetsessionattrs" | "targetservertype") if has_several_hosts => {
+                address.wanted_role = WantedRole::named(&fold(&value)).ok_or_else(|| {
+                    format!("the parameter {shown} takes one of: any, read-write, read-only, primary, standby, prefer-standby")
+                })?;
+                continue;
+            }
+            (Postgres, "loadbalancehosts") if has_several_hosts => {
+                address.is_balanced = one_of(&[("random true", "random"), ("disable false", "disable")])? == "random";
+                continue;
+            }
+            (Postgres, "hostaddr") | (MySql, "socket") if has_several_hosts => {
+                return Err(format!("the parameter {shown} would replace all of the URL's hosts"));
             }
             (_, "dbname" | "database" | "databasename") => {
                 address.database = Some(value);
@@ -135,6 +150,7 @@ pub(super) fn apply(
         };
         address.parameters.insert(ours.to_owned(), Secret::new(value));
     }
+    ports.map_or(Ok(()), |ports| address.read_ports(&ports))?;
     if address.parameters.remove("instance").is_some() && address.port.is_none() {
         return Err("a named instance needs its port in the URL, as in `host\\instance:1434`".into());
     }

@@ -1,20 +1,26 @@
 //! A sqlx connection, which can be lent to the service as sqlx's own type.
 
 use std::any::Any;
+use std::sync::atomic::Ordering::Relaxed;
 
 use async_trait::async_trait;
+use futures_util::TryStreamExt;
+use futures_util::stream::BoxStream;
 use sqlx::pool::PoolConnection;
-use sqlx::{AssertSqlSafe, Column, Connection as _, Database, Error, SqlSafeStr, Statement};
+use sqlx::{AssertSqlSafe, Column, Connection as _, Database, Error, Execute, SqlSafeStr, Statement};
 
 use super::pool_of_one::PoolOfOne;
-use super::{Driver, untyped};
-use crate::engine::{CLEAN_UP_TIMEOUT, Connection, Rows};
+use super::{Driver, Step, untyped};
+use crate::engine::{CLEAN_UP_TIMEOUT, Connection, Greeting, Rows, Sharing};
 use crate::sync::spawn_if_running;
 
 pub(crate) struct SqlxConnection<DB: Database> {
     /// Absent while it is lent.
     connection: Option<PoolConnection<DB>>,
     owner: Owner<DB>,
+    pub(super) greeting: Option<Greeting>,
+    /// Whether a statement was left inside a transaction of our own. See [`Self::fetch_many`].
+    must_roll_back: bool,
 }
 
 /// The sqlx pool that a connection belongs to.
@@ -26,7 +32,7 @@ pub(super) enum Owner<DB: Database> {
 
 impl<DB: Driver> SqlxConnection<DB> {
     pub(super) fn new(connection: PoolConnection<DB>, owner: Owner<DB>) -> Self {
-        Self { connection: Some(connection), owner }
+        Self { connection: Some(connection), owner, greeting: None, must_roll_back: false }
     }
 
     pub(crate) fn of(connection: &mut dyn Connection) -> Result<&mut Self, Error> {
@@ -35,6 +41,41 @@ impl<DB: Driver> SqlxConnection<DB> {
 
     pub(crate) fn get(&mut self) -> Result<&mut DB::Connection, Error> {
         self.connection.as_deref_mut().ok_or(Error::PoolClosed)
+    }
+
+    /// Whether a pooler can give each round trip to another session, and loses prepared statements.
+    pub(crate) fn loses_statements(&self) -> bool {
+        self.greeting.as_ref().is_some_and(|greeting| greeting.sharing == Sharing::TransactionUnprepared)
+    }
+
+    /// Runs a query that is in no transaction. sqlx prepares and executes in two round trips, so
+    /// where statements are lost, a transaction keeps both on one session.
+    pub(crate) fn fetch_many<'e, E: Execute<'e, DB> + 'e>(
+        &'e mut self,
+        query: E,
+    ) -> Result<BoxStream<'e, Step<DB>>, Error> {
+        if !self.loses_statements() {
+            return Ok(DB::fetch_many(self.get()?, query));
+        }
+        Ok(Box::pin(async_stream::try_stream! {
+            let mut query = query;
+            let arguments = query.take_arguments().map_err(Error::Encode)?;
+            let arguments = arguments.filter(|arguments| sqlx::Arguments::len(arguments) > 0);
+            let is_prepared = arguments.is_some();
+            if is_prepared {
+                self.must_roll_back = true;
+                untyped::run::<DB>(self.get()?, "BEGIN", None).await?;
+            }
+            let mut steps = DB::fetch_many(self.get()?, (query.sql(), arguments));
+            while let Some(step) = steps.try_next().await? {
+                yield step;
+            }
+            drop(steps);
+            if is_prepared {
+                untyped::run::<DB>(self.get()?, "COMMIT", None).await?;
+                self.must_roll_back = false;
+            }
+        }))
     }
 
     pub(crate) fn lend(&mut self) -> Result<PoolConnection<DB>, Error> {
@@ -55,7 +96,11 @@ impl<DB: Driver> SqlxConnection<DB> {
     pub(super) async fn take_baseline(&mut self) -> Result<(), Error> {
         if let (Owner::Ours(pool), Some(connection)) = (&self.owner, &mut self.connection) {
             let baseline = pool.baseline();
-            let _ = baseline.leftovers.set(DB::leftovers_when_new(connection, &baseline.setup).await?);
+            if self.greeting.as_ref().is_some_and(|greeting| greeting.sharing.shares_sessions()) {
+                baseline.is_shared.store(true, Relaxed);
+            } else {
+                let _ = baseline.leftovers.set(DB::leftovers_when_new(connection, &baseline.setup).await?);
+            }
         }
         Ok(())
     }
@@ -63,8 +108,22 @@ impl<DB: Driver> SqlxConnection<DB> {
 
 #[async_trait]
 impl<DB: Driver> Connection for SqlxConnection<DB> {
+    fn greeting(&self) -> Option<&Greeting> {
+        self.greeting.as_ref()
+    }
+
+    fn has_seen_demotion(&self) -> bool {
+        let is_read_only = matches!(&self.owner, Owner::Ours(pool) if pool.baseline().is_read_only.load(Relaxed));
+        is_read_only && self.greeting.as_ref().is_some_and(|greeting| greeting.is_writable)
+    }
+
     async fn ping(&mut self) -> Result<(), Error> {
-        self.get()?.ping().await
+        self.get()?.ping().await?;
+        if self.must_roll_back {
+            self.run("ROLLBACK", None).await?;
+            self.must_roll_back = false;
+        }
+        Ok(())
     }
 
     async fn reset(&mut self) -> bool {
@@ -76,7 +135,13 @@ impl<DB: Driver> Connection for SqlxConnection<DB> {
     }
 
     async fn run(&mut self, sql: &str, key: Option<&str>) -> Result<Rows, Error> {
-        untyped::run::<DB>(self.get()?, sql, key).await
+        match key {
+            Some(key) => {
+                let (sql, arguments) = DB::bind(sql, key)?;
+                untyped::collect::<DB>(self.fetch_many((AssertSqlSafe(sql), Some(arguments)))?).await
+            }
+            None => untyped::run::<DB>(self.get()?, sql, None).await,
+        }
     }
 
     async fn columns(&mut self, sql: &str) -> Vec<String> {

@@ -1,6 +1,7 @@
 //! Opens a source's connections through sqlx, and sets them up.
 
-use std::sync::{Arc, Mutex, Once, OnceLock};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, Once};
 use std::time::Duration;
 
 use futures_util::TryStreamExt;
@@ -8,11 +9,16 @@ use sqlx::{AssertSqlSafe, ConnectOptions as _, Connection as _, Database, Error}
 
 use super::connection::{Owner, SqlxConnection};
 use super::pool_of_one::PoolOfOne;
+use super::pooler::PoolerCheck;
 use super::reset::Baseline;
 use super::{ConnectOptions, Driver};
 use crate::config::Spec;
-use crate::engine::{Connection, Engine, Failure};
+use crate::engine::{Connection, Engine, Failure, Greeting, Sharing};
 use crate::sync::lock;
+
+/// An attempt to connect that has had no answer for this long gets a second beside it, since its
+/// address may have moved.
+const SECOND_ATTEMPT_AFTER: Duration = Duration::from_secs(1);
 
 /// Each database's own file implements [`Engine`] for this.
 pub(crate) struct SqlxEngine<DB: Database> {
@@ -25,6 +31,9 @@ pub(crate) struct SqlxEngine<DB: Database> {
     setup_name: Option<&'static str>,
     /// For a database in memory, a connection that keeps it from being lost.
     keep_alive: Option<Mutex<Option<DB::Connection>>>,
+    pooler: PoolerCheck,
+    /// Set once a server has answered the greeting. One that only speaks the protocol may never.
+    has_greeted: AtomicBool,
     /// So that the warning is given once.
     cannot_reset: Once,
 }
@@ -55,6 +64,8 @@ where
                 false => (!spec.source.setup_statements().is_empty()).then_some("`on_connect`"),
             },
             keep_alive: (adopted.is_none() && DB::is_in_memory(&spec.address)).then(Mutex::default),
+            pooler: PoolerCheck::new(spec),
+            has_greeted: AtomicBool::new(false),
             cannot_reset: Once::new(),
         }))
     }
@@ -69,14 +80,28 @@ where
             let connection = self.options.connect().await?;
             lock(keep_alive).get_or_insert(connection);
         }
-        let baseline = Baseline { setup: Arc::clone(&self.setup), leftovers: OnceLock::new() };
-        let (pool, connection) = tokio::select! {
+        let had_names = self.pooler.found() != Some(Sharing::TransactionUnprepared);
+        let mut connection = tokio::select! {
             biased;
-            opened = PoolOfOne::<DB>::open(self.options.clone(), baseline) => opened?,
-            cause = self.cause_of_delay(retry_for) => return Err(cause),
+            opened = self.open_pool() => opened?,
+            opened = self.after_delay(retry_for) => opened?,
         };
-        let mut connection = SqlxConnection::new(connection, Owner::Ours(pool));
-        set_up::<DB>(connection.get()?, Arc::clone(&self.setup)).await.map_err(|error| self.in_setup(error))?;
+        let mut greeting = self.greet_new(&mut connection).await?;
+        let sharing = self.pooler.check::<DB>(connection.get()?, &self.options, greeting.as_ref()).await?;
+        if had_names && sharing == Sharing::TransactionUnprepared {
+            Box::new(connection).close().await;
+            return Box::pin(self.connect(retry_for)).await;
+        }
+        if !sharing.shares_sessions() {
+            set_up::<DB>(connection.get()?, Arc::clone(&self.setup)).await.map_err(|error| self.in_setup(error))?;
+            if self.setup_name.is_some() && self.quirks().can_switch_database {
+                greeting = self.greet_new(&mut connection).await?;
+            }
+            if let Some(sql) = greeting.as_ref().and_then(DB::for_peers).filter(|_| !self.pooler.is_replica) {
+                connection.run(sql, None).await?;
+            }
+        }
+        connection.greeting = greeting.map(|greeting| Greeting { sharing, ..greeting });
         if let Err(Error::Database(refusal)) = connection.take_baseline().await {
             self.cannot_reset.call_once(|| {
                 tracing::warn!(
@@ -89,15 +114,38 @@ where
         Ok(Box::new(connection))
     }
 
-    /// A sqlx pool hides why it is still trying to connect. This finds out.
-    async fn cause_of_delay(&self, after: Duration) -> Error {
-        tokio::time::sleep(after).await;
-        match self.options.connect().await {
-            Ok(connection) => {
-                let _ = connection.close().await;
-                std::future::pending().await
+    async fn open_pool(&self) -> Result<SqlxConnection<DB>, Error> {
+        let baseline = Baseline::new(Arc::clone(&self.setup));
+        let (pool, connection) = PoolOfOne::<DB>::open(self.options(), baseline).await?;
+        Ok(SqlxConnection::new(connection, Owner::Ours(pool)))
+    }
+
+    /// A sqlx pool hides why it is still trying to connect. This finds out, or else gets there first.
+    async fn after_delay(&self, delay: Duration) -> Result<SqlxConnection<DB>, Error> {
+        tokio::time::sleep(delay).await;
+        loop {
+            if let Ok(logged_in) = tokio::time::timeout(SECOND_ATTEMPT_AFTER, self.log_in_only()).await {
+                logged_in?;
+                tokio::time::sleep(SECOND_ATTEMPT_AFTER.saturating_sub(delay)).await;
+                return self.open_pool().await;
             }
-            Err(error) => error,
+        }
+    }
+
+    /// [`Engine::log_in`].
+    pub(in crate::engine) async fn log_in_only(&self) -> Result<(), Error> {
+        let _ = self.options.connect().await?.close().await;
+        Ok(())
+    }
+
+    async fn greet_new(&self, connection: &mut SqlxConnection<DB>) -> Result<Option<Greeting>, Error> {
+        match DB::greet(connection).await {
+            Err(error @ Error::Database(_))
+                if !self.has_greeted.load(Relaxed) && !self.classify(&error).ends_connection() =>
+            {
+                Ok(None)
+            }
+            greeted => greeted.inspect(|_| self.has_greeted.store(true, Relaxed)),
         }
     }
 
@@ -113,6 +161,13 @@ where
 }
 
 impl<DB: Driver> SqlxEngine<DB> {
+    fn options(&self) -> ConnectOptions<DB> {
+        match self.pooler.found() {
+            Some(Sharing::TransactionUnprepared) => DB::without_named_statements(self.options.clone()),
+            _ => self.options.clone(),
+        }
+    }
+
     /// A sqlx pool of one more connection to the source, with its settings. An adopted source gives
     /// its own pool.
     #[cfg(any(feature = "postgres", feature = "sea-orm"))]
@@ -131,8 +186,7 @@ impl<DB: Driver> SqlxEngine<DB> {
             let scrub = move |error: Error| Error::Configuration(spec.address.scrub(&error.to_string()).into());
             set_up::<DB>(connection, Arc::clone(&setup)).map(|done| done.map_err(scrub)).boxed()
         });
-        let own =
-            || options().test_before_acquire(true).after_connect(prepare).connect_lazy_with(engine.options.clone());
+        let own = || options().test_before_acquire(true).after_connect(prepare).connect_lazy_with(engine.options());
         Ok(engine.adopted.clone().unwrap_or_else(own))
     }
 

@@ -1,12 +1,12 @@
 //! Runs SQL on a sqlx connection, with its rows as JSON.
 
 use futures_util::TryStreamExt;
+use futures_util::stream::BoxStream;
 use sqlx::{AssertSqlSafe, Column, Either, Error, Row};
 
-use super::Driver;
+use super::{Driver, Step};
 use crate::engine::rows::Rows;
 
-/// Of several results, the last with rows is kept.
 pub(in crate::engine) async fn run<DB: Driver>(
     connection: &mut DB::Connection,
     sql: &str,
@@ -16,7 +16,11 @@ pub(in crate::engine) async fn run<DB: Driver>(
         Some(key) => DB::bind(sql, key).map(|(sql, arguments)| (sql, Some(arguments)))?,
         None => (sql.to_owned(), None),
     };
-    let mut steps = DB::fetch_many(connection, (AssertSqlSafe(sql), arguments));
+    collect::<DB>(DB::fetch_many(connection, (AssertSqlSafe(sql), arguments))).await
+}
+
+/// Of several results, the last with rows is kept.
+pub(super) async fn collect<DB: Driver>(mut steps: BoxStream<'_, Step<DB>>) -> Result<Rows, Error> {
     let mut result = Rows::default();
     let mut is_first_row = true;
     while let Some(step) = steps.try_next().await? {

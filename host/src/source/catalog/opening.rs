@@ -22,7 +22,7 @@ impl OpenCatalog {
         declared: &Declared,
         on_open: Option<OnOpen>,
     ) -> Result<Option<OpenSource>, RouteError> {
-        let pool = self.pool(key, spec)?;
+        let pool = self.pool(key, spec, before.map(|before| &*before.primary.pool))?;
         let lease = match Lease::acquire(&pool, pool.enter_anyway()).await {
             Ok(lease) => lease,
             // With only a template, the database itself is the record of who exists.
@@ -60,8 +60,8 @@ impl OpenCatalog {
         Ok(Some(OpenSource::new(group, target)))
     }
 
-    fn pool(&self, key: &Arc<str>, spec: Spec) -> Result<Arc<Pool>, RouteError> {
-        Pool::new(Arc::clone(key), Arc::new(spec), Some(Arc::clone(&self.budget)))
+    fn pool(&self, key: &Arc<str>, spec: Spec, before: Option<&Pool>) -> Result<Arc<Pool>, RouteError> {
+        (self.servers.pool(Arc::clone(key), Arc::new(spec), Some(Arc::clone(&self.budget)), before))
             .map_err(|cause| RouteErrorKind::Unavailable.because(format!("source {}: {cause}", quoted(key))))
     }
 
@@ -77,7 +77,7 @@ impl OpenCatalog {
         let Some((on_open, sql)) = on_open.zip(pool.engine().use_only_schema(schema)) else { return Ok(false) };
         let mut spec = Spec::clone(&pool.spec);
         spec.source = spec.source.on_connect(sql);
-        let narrow = self.pool(&pool.key, spec)?;
+        let narrow = self.pool(&pool.key, spec, Some(pool))?;
         let member = Member::new(Arc::clone(&narrow.spec), Arc::clone(&narrow), Arc::default());
         let outcome = on_open(Arc::new(Group::of_one(member))).await;
         narrow.retire(Duration::from_secs(1)).await;

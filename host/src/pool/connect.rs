@@ -1,0 +1,65 @@
+//! What a pool needs from the layer that knows about servers.
+
+use std::any::Any;
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+
+use crate::engine::{Connection, Engine};
+
+/// Opens one source's connections, wherever its address leads.
+#[async_trait]
+pub(crate) trait Connect: Any + Send + Sync {
+    /// That of the host where a connection would go now.
+    fn engine(&self) -> &dyn Engine;
+
+    /// A server that refuses is tried again for about `retry_for`.
+    async fn connect(&self, retry_for: Duration) -> Result<(Box<dyn Connection>, Arc<dyn Tie>), sqlx::Error>;
+
+    /// Called twice a second.
+    fn maintain(&self);
+
+    /// Called when the source leaves the table.
+    fn retire(&self);
+}
+
+/// Ties one connection to the server that it reached.
+pub(crate) trait Tie: Any + Send + Sync {
+    /// False once the connection is to be closed.
+    fn is_open(&self) -> bool;
+
+    /// Whether nothing more can be expected on the connection, so that nobody should wait for it.
+    fn is_lost(&self) -> bool;
+
+    /// Says that its server has been found to refuse writes.
+    fn note_demotion(&self);
+}
+
+/// Servers answer, and none may be used. That can pass.
+#[derive(Debug)]
+pub(crate) struct NoServer(pub(crate) String);
+
+impl fmt::Display for NoServer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for NoServer {}
+
+impl NoServer {
+    pub(crate) fn of(error: &sqlx::Error) -> Option<&Self> {
+        match error {
+            sqlx::Error::Configuration(cause) => cause.downcast_ref(),
+            _ => None,
+        }
+    }
+}
+
+impl From<NoServer> for sqlx::Error {
+    fn from(cause: NoServer) -> Self {
+        Self::Configuration(Box::new(cause))
+    }
+}

@@ -1,0 +1,64 @@
+//! A connection, with what its pool knows of it.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use tokio::time::timeout;
+
+use super::budget::Permit;
+use super::connect::Tie;
+use crate::clock::Moment;
+use crate::engine::{CLEAN_UP_TIMEOUT, Connection};
+
+pub(super) struct Pooled {
+    /// Absent once it has been closed.
+    pub(super) connection: Option<Box<dyn Connection>>,
+    pub(super) tie: Arc<dyn Tie>,
+    pub(super) last_answered: Moment,
+    pub(super) opened: Moment,
+    /// The pool's count of open connections.
+    open: Arc<AtomicUsize>,
+    _permit: Option<Permit>,
+}
+
+impl Pooled {
+    pub(super) fn new(
+        connection: Box<dyn Connection>,
+        tie: Arc<dyn Tie>,
+        permit: Option<Permit>,
+        open: &Arc<AtomicUsize>,
+    ) -> Self {
+        open.fetch_add(1, Relaxed);
+        let now = Moment::now();
+        Self {
+            connection: Some(connection),
+            tie,
+            last_answered: now,
+            opened: now,
+            open: Arc::clone(open),
+            _permit: permit,
+        }
+    }
+
+    pub(super) async fn close(&mut self) {
+        // A server that has been left may never answer, and dropping closes in the background.
+        if let Some(connection) = self.connection.take().filter(|_| self.tie.is_open()) {
+            close(connection).await;
+        }
+    }
+
+    pub(super) fn has_outlived(&self, lifetime: Duration, now: Moment) -> bool {
+        !lifetime.is_zero() && now.since(self.opened) > lifetime
+    }
+}
+
+impl Drop for Pooled {
+    fn drop(&mut self) {
+        self.open.fetch_sub(1, Relaxed);
+    }
+}
+
+pub(crate) async fn close(connection: Box<dyn Connection>) {
+    let _ = timeout(CLEAN_UP_TIMEOUT, connection.close()).await;
+}

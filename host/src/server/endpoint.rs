@@ -1,0 +1,82 @@
+//! One host of one source.
+
+use std::hash::BuildHasher;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+
+use super::backoff::Backoff;
+use crate::config::{Host, Secret, Spec};
+use crate::engine::{self, Engine};
+use crate::sync::lock;
+
+pub(super) struct Endpoint {
+    pub(super) host: Host,
+    /// Whether the source's own URL names it.
+    pub(super) is_own: bool,
+    pub(super) spec: Spec,
+    pub(super) engine: Box<dyn Engine>,
+    /// The same for all sources that log in to this host in the same way.
+    pub(super) login: u64,
+    pub(super) is_retired: AtomicBool,
+    pub(super) attempts: Mutex<Attempts>,
+}
+
+/// How connecting to it has gone.
+#[derive(Default)]
+pub(super) struct Attempts {
+    pub(super) has_tried: bool,
+    /// Why the last one failed.
+    pub(super) failure: Option<String>,
+    /// Whether it leads to a replica that is ready.
+    pub(super) is_ready: bool,
+    /// These two are for attempts that no query asked for.
+    pub(super) is_under_way: bool,
+    pub(super) backoff: Backoff,
+}
+
+impl Endpoint {
+    pub(super) fn new(spec: &Spec, host: Host, is_own: bool) -> Result<Arc<Self>, String> {
+        let spec = Spec { address: spec.address.at(&host), other_hosts: Vec::new(), ..spec.clone() };
+        let address = &spec.address;
+        let secrets = Vec::from_iter(address.password.iter().chain(address.parameters.values()).map(Secret::expose));
+        let file = address.port.is_none().then_some(&address.database);
+        let adopted = spec.source.adopted.as_ref().map(|adopted| Arc::as_ptr(&adopted.pool).addr());
+        let login = (address.dialect, &host, file, &address.username, secrets, adopted);
+        Ok(Arc::new(Self {
+            login: foldhash::quality::FixedState::default().hash_one(login),
+            engine: engine::for_source(&spec)?,
+            host,
+            is_own,
+            spec,
+            is_retired: AtomicBool::new(false),
+            attempts: Mutex::default(),
+        }))
+    }
+
+    pub(super) fn is_adopted(&self) -> bool {
+        self.spec.source.adopted.is_some()
+    }
+
+    pub(super) fn is_retired(&self) -> bool {
+        self.is_retired.load(Relaxed)
+    }
+
+    pub(super) fn failure(&self) -> Option<String> {
+        lock(&self.attempts).failure.clone()
+    }
+
+    pub(super) fn note_attempt(&self, failure: Option<String>) {
+        let mut attempts = lock(&self.attempts);
+        (attempts.has_tried, attempts.failure) = (true, failure);
+    }
+
+    /// An error as a note has it.
+    pub(super) fn describe(&self, error: &sqlx::Error) -> String {
+        self.spec.address.scrub(&match error {
+            sqlx::Error::Database(error) => error.message().to_owned(),
+            sqlx::Error::Io(error) => error.to_string(),
+            sqlx::Error::Configuration(error) => error.to_string(),
+            other => other.to_string(),
+        })
+    }
+}

@@ -1,0 +1,204 @@
+//! One source's use of one server, and one connection's place in that.
+
+use std::any::Any;
+use std::collections::HashSet;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use super::endpoint::Endpoint;
+use super::state::{Problem, Server};
+use super::succession::{Permission, Succession};
+use crate::clock::{AtomicMoment, Moment};
+use crate::engine::{Connection, Coverage, Greeting, Sharing, Wants};
+use crate::pool::Tie;
+use crate::sync::lock;
+
+/// A connection to a primary that takes no writes is replaced after this long, to see where its address leads.
+const READS_ONLY_LIFETIME: Duration = Duration::from_secs(1);
+
+const PERMISSIONS: [Permission; 5] =
+    [Permission::Anything, Permission::Reads, Permission::Superseded, Permission::Nothing, Permission::Replaced];
+
+pub(super) struct Link {
+    pub(super) server: Arc<Server>,
+    pub(super) endpoint: Arc<Endpoint>,
+    pub(super) database: Option<String>,
+    pub(super) sharing: Sharing,
+    /// For a primary.
+    pub(super) succession: Option<Arc<Succession>>,
+    /// The succession's last word, in the low byte, and the epoch in which it was given.
+    permission: AtomicU64,
+    pub(super) connections: AtomicU32,
+    /// The ids of the connections that were opened while it could be written to.
+    pub(super) sessions: Mutex<HashSet<u64>>,
+    /// How many connections to its host have gone elsewhere, since one came here.
+    pub(super) misses: AtomicU32,
+    /// When a connection last came here.
+    pub(super) reached: AtomicMoment,
+    pub(super) survey: Mutex<Survey>,
+}
+
+/// For a subscriber, the last look at what it has.
+#[derive(Default)]
+pub(super) struct Survey {
+    pub(super) began: Moment,
+    pub(super) is_under_way: bool,
+    pub(super) found: Option<(Moment, Result<Arc<Coverage>, String>)>,
+}
+
+/// One connection's tie to its server.
+pub(crate) struct Session {
+    pub(super) link: Arc<Link>,
+    pub(super) opened: Moment,
+    id: Option<u64>,
+    is_cut: AtomicBool,
+}
+
+impl Link {
+    pub(super) fn new(
+        server: Arc<Server>,
+        endpoint: Arc<Endpoint>,
+        greeting: Option<&Greeting>,
+        succession: Option<Arc<Succession>>,
+    ) -> Self {
+        Self {
+            database: greeting.map_or(&endpoint.spec.address.database, |greeting| &greeting.database).clone(),
+            sharing: greeting.map(|greeting| greeting.sharing).unwrap_or_default(),
+            server,
+            endpoint,
+            succession,
+            permission: AtomicU64::new(0),
+            connections: AtomicU32::new(0),
+            sessions: Mutex::default(),
+            misses: AtomicU32::new(0),
+            reached: AtomicMoment::default(),
+            survey: Mutex::default(),
+        }
+    }
+
+    #[inline]
+    pub(super) fn permission(&self) -> Permission {
+        let Some(succession) = &self.succession else { return Permission::Anything };
+        let (known, epoch) = (self.permission.load(Relaxed), succession.servers.epoch());
+        if known >> 8 == epoch {
+            return PERMISSIONS[known as usize & 0xff];
+        }
+        let permission = succession.permission(&self.server);
+        self.permission.store(epoch << 8 | permission as u64, Relaxed);
+        permission
+    }
+
+    /// Has the succession asked again, after an election that this link took part in.
+    pub(super) fn forget_permission(&self) {
+        self.permission.store(0, Relaxed);
+    }
+}
+
+impl Session {
+    pub(super) fn new(link: Arc<Link>, connection: &dyn Connection) -> Arc<Self> {
+        let is_writer = link.succession.is_some() && link.permission() == Permission::Anything;
+        // Behind a pooler, the id may be another client's by the time that it is used.
+        let id = connection
+            .greeting()
+            .filter(|_| is_writer && link.sharing == Sharing::Direct)
+            .and_then(|greeting| greeting.session);
+        lock(&link.sessions).extend(id);
+        link.connections.fetch_add(1, Relaxed);
+        Arc::new(Self { link, opened: Moment::now(), id, is_cut: AtomicBool::new(false) })
+    }
+
+    /// # Panics
+    /// For a tie that no [`Connector`](super::Connector) has made.
+    #[inline]
+    pub(crate) fn of(tie: &dyn Tie) -> &Self {
+        (tie as &dyn Any).downcast_ref().expect("every pool has a `Connector`")
+    }
+
+    #[inline]
+    pub(crate) fn takes_writes(&self) -> bool {
+        self.link.permission() == Permission::Anything
+    }
+
+    /// Whether its server is known to take no writes, and to have been left for no other yet.
+    pub(crate) fn takes_reads(&self) -> bool {
+        !matches!(self.link.permission(), Permission::Nothing | Permission::Replaced)
+    }
+
+    /// Whether other clients take turns on its session.
+    #[inline]
+    pub(crate) fn is_shared(&self) -> bool {
+        self.link.sharing.shares_sessions()
+    }
+
+    /// Whether its server has just failed a probe.
+    pub(crate) fn is_down(&self) -> bool {
+        matches!(self.link.server.problem(), Some(Problem::Down(_)))
+    }
+
+    /// Why a statement that waits on it should end now.
+    pub(crate) fn loss(&self) -> Option<String> {
+        let name = &self.link.server.name;
+        if self.link.permission() == Permission::Replaced {
+            Some(format!("the server {name} has been replaced"))
+        } else if self.link.server.is_silent() || self.is_cut() {
+            Some(format!("the server {name} stopped answering"))
+        } else {
+            None
+        }
+    }
+
+    /// Says that a statement on it has been given up, so that nothing more may be sent.
+    pub(crate) fn cut(&self) {
+        self.is_cut.store(true, Relaxed);
+    }
+
+    pub(crate) fn is_cut(&self) -> bool {
+        self.is_cut.load(Relaxed)
+    }
+
+    /// After a refused write, asks on its `connection` whether the server itself is read-only. True
+    /// if it is, and the source has had a writable one.
+    pub(crate) async fn confirm_demotion(&self, connection: &mut dyn Connection) -> Result<bool, sqlx::Error> {
+        let (Link { server, endpoint, succession, .. }, is_tied) = (&*self.link, connection.greeting().is_some());
+        let Some(succession) = succession.as_ref().filter(|_| is_tied) else { return Ok(false) };
+        if endpoint.engine.greet(connection).await?.is_none_or(|greeting| greeting.is_writable) {
+            return Ok(false);
+        }
+        // What it holds now shows, later, whether a former primary has all of that.
+        let facts = endpoint.engine.observe(connection, None, Wants::default()).await.ok();
+        if let Some(facts) = facts.filter(|facts| facts.run == server.run) {
+            lock(&server.heard).facts = Some(Arc::new(facts));
+        }
+        self.cut();
+        succession.note_demotion(server);
+        Ok(lock(&succession.record).has_been_writable)
+    }
+}
+
+impl Tie for Session {
+    #[inline]
+    fn is_open(&self) -> bool {
+        let is_permitted = match self.link.permission() {
+            Permission::Anything => true,
+            Permission::Reads | Permission::Superseded => self.opened.is_within(READS_ONLY_LIFETIME),
+            Permission::Nothing | Permission::Replaced => false,
+        };
+        is_permitted && !self.is_cut() && !self.link.server.is_gone.load(Relaxed)
+    }
+
+    fn is_lost(&self) -> bool {
+        self.loss().is_some()
+    }
+
+    fn note_demotion(&self) {
+        self.link.succession.iter().for_each(|succession| succession.note_demotion(&self.link.server));
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.link.connections.fetch_sub(1, Relaxed);
+        self.id.inspect(|id| _ = lock(&self.link.sessions).remove(id));
+    }
+}

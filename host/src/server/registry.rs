@@ -1,0 +1,105 @@
+//! All the servers that one router has reached.
+
+use std::collections::{HashMap, VecDeque};
+use std::hash::Hash;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, Weak};
+
+use tokio::sync::broadcast;
+
+use super::backoff::Backoff;
+use super::replacement::Replaced;
+use super::state::Server;
+use crate::clock::Moment;
+use crate::config::Host;
+use crate::sync::lock;
+
+const MAX_REPLACED: usize = 4096;
+
+pub(crate) struct Servers {
+    by_run: Mutex<HashMap<String, Weak<Server>>>,
+    turns: Mutex<HashMap<u64, Weak<Turn>>>,
+    /// For each address, the primaries that writes have left. Sources with that address share them.
+    pub(super) replaced: Mutex<VecDeque<(Vec<Host>, Replaced)>>,
+    /// Raised whenever a server may have lost or gained the right to take writes.
+    epoch: AtomicU64,
+    pub(crate) moves: broadcast::Sender<Move>,
+    pub(crate) move_count: AtomicU64,
+}
+
+/// A source's writes have gone to another server.
+#[derive(Clone)]
+pub(crate) struct Move {
+    pub(crate) key: Arc<str>,
+    pub(crate) from: String,
+    pub(crate) to: String,
+}
+
+/// Sources that log in to one host in the same way take turns to look for its servers.
+pub(super) type Turn = tokio::sync::Mutex<Pace>;
+
+#[derive(Default)]
+pub(super) struct Pace {
+    /// A failure that all of them would meet, and whether it was no answer at all.
+    pub(super) failure: Option<(String, bool)>,
+    pub(super) backoff: Backoff,
+    /// When one of them last looked and found nothing new.
+    pub(super) in_vain: Moment,
+}
+
+impl Default for Servers {
+    fn default() -> Self {
+        Self {
+            by_run: Mutex::default(),
+            turns: Mutex::default(),
+            replaced: Mutex::default(),
+            epoch: AtomicU64::new(1),
+            moves: broadcast::Sender::new(1024),
+            move_count: AtomicU64::new(0),
+        }
+    }
+}
+
+impl Servers {
+    pub(super) fn server(&self, run: &str, name: &str) -> Arc<Server> {
+        shared(&self.by_run, run.to_owned(), || Server::new(run.to_owned(), name.to_owned()))
+    }
+
+    pub(super) fn turn(&self, login: u64) -> Arc<Turn> {
+        shared(&self.turns, login, Turn::default)
+    }
+
+    #[inline]
+    pub(super) fn epoch(&self) -> u64 {
+        self.epoch.load(Ordering::Acquire)
+    }
+
+    pub(super) fn note_change(&self) {
+        self.epoch.fetch_add(1, Ordering::AcqRel);
+    }
+
+    pub(super) fn note_replaced(&self, address: &[Host], replaced: Replaced) {
+        let mut all = lock(&self.replaced);
+        if !all.iter().any(|(at, known)| at == address && known.identity == replaced.identity) {
+            all.truncate(MAX_REPLACED - 1);
+            all.push_front((address.to_owned(), replaced));
+        }
+    }
+
+    pub(super) fn announce(&self, moved: Move) {
+        self.move_count.fetch_add(1, Ordering::Relaxed);
+        let _ = self.moves.send(moved);
+    }
+}
+
+fn shared<K: Hash + Eq, T>(all: &Mutex<HashMap<K, Weak<T>>>, key: K, make: impl FnOnce() -> T) -> Arc<T> {
+    let mut all = lock(all);
+    all.get(&key).and_then(Weak::upgrade).unwrap_or_else(|| {
+        if all.len() == all.capacity() {
+            all.retain(|_, old| old.strong_count() > 0);
+        }
+        let made = Arc::new(make());
+        all.insert(key, Arc::downgrade(&made));
+        made
+    })
+}

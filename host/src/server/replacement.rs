@@ -1,0 +1,76 @@
+//! When one server has taken another's place, and when the old one may be written to again.
+
+use crate::engine::{Observation, Upstream};
+use crate::position::Position;
+
+/// A primary that must take no more writes.
+#[derive(Clone)]
+pub(super) struct Replaced {
+    pub(super) identity: String,
+    /// The name of the server that took its place.
+    pub(super) successor: String,
+    /// What the two held then.
+    old_changes: Position,
+    new_changes: Position,
+}
+
+impl Replaced {
+    pub(super) fn new(old: &Observation, new: &Observation, successor: &str) -> Self {
+        let (old_changes, new_changes) = (old.changes.clone(), new.changes.clone());
+        Self { identity: old.identity.clone(), successor: successor.to_owned(), old_changes, new_changes }
+    }
+
+    /// Whether it has followed its successor since, which the host need not have seen. `successor`
+    /// is what that server said last. A new timeline is a new identity, and needs no such proof.
+    pub(super) fn has_followed(&self, now: &Observation, successor: Option<&Observation>) -> bool {
+        let from_others = |changes: &Position| changes.only(|stream| !stream.ends_with(&now.own_streams));
+        let received = from_others(&now.changes);
+        let has_gained = received.covers(&from_others(&self.new_changes))
+            && !self.new_changes.covers(&received)
+            && !self.old_changes.covers(&received);
+        let has_handed_back = |successor: &Observation| {
+            successor.is_read_only && now.timeline.is_none() && now.changes.covers(&successor.changes)
+        };
+        has_gained || successor.is_some_and(has_handed_back)
+    }
+}
+
+/// Whether `new` is on a later timeline of the same cluster.
+pub(super) fn outranks(new: &Observation, old: &Observation) -> bool {
+    let is_same_cluster = new.cluster.is_none() || old.cluster.is_none() || new.cluster == old.cluster;
+    is_same_cluster && old.timeline.is_some() && new.timeline > old.timeline
+}
+
+/// Whether a server that was a replica of `old` has been promoted. Being writable is not enough,
+/// since many MySQL replicas always are.
+pub(super) fn is_promoted(new: &Observation, old: &Observation, was_read_only: bool) -> bool {
+    let has_left = new.upstream == Upstream::None || (was_read_only && new.upstream != Upstream::Active);
+    match new.timeline.and(old.timeline) {
+        _ if new.has_peers || new.run == old.run => false,
+        Some(_) => outranks(new, old),
+        None => !new.is_read_only && has_left,
+    }
+}
+
+/// Whether `new` holds changes that were made on `old`.
+pub(super) fn has_copied(new: &Observation, old: &Observation) -> bool {
+    new.own_streams != old.own_streams && new.changes.has(|stream| stream.ends_with(&old.own_streams))
+}
+
+/// Whether two servers are of one cluster, as far as their own word shows.
+pub(super) fn are_related(one: &Observation, other: &Observation) -> bool {
+    match one.cluster.as_ref().zip(other.cluster.as_ref()) {
+        Some((one, other)) => one == other,
+        // Two clusters can both have a server with id 1, but one cluster cannot have two.
+        None => {
+            one.own_streams != other.own_streams && one.changes.has(|ours| other.changes.has(|theirs| ours == theirs))
+        }
+    }
+}
+
+/// Whether it has been a replica at some time.
+pub(super) fn was_a_replica(server: &Observation) -> bool {
+    server.has_peers
+        || server.timeline.is_some_and(|timeline| timeline > 1)
+        || server.changes.has(|stream| !stream.ends_with(&server.own_streams))
+}

@@ -1,0 +1,284 @@
+//! Which servers a source's writes may go to, and which they must never go back to.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+
+use super::registry::{Move, Servers};
+use super::replacement::{Replaced, are_related, has_copied, is_promoted, outranks};
+use super::state::Server;
+use crate::config::Host;
+use crate::engine::{Observation, Upstream};
+use crate::error::quoted;
+use crate::sync::lock;
+
+/// It outlives the source's pools, for as long as the source names the same hosts and database.
+pub(super) struct Succession {
+    /// Absent for the fleet's store, whose moves are no source's.
+    pub(super) key: Option<Arc<str>>,
+    pub(super) address: Vec<Host>,
+    pub(super) servers: Arc<Servers>,
+    pub(super) record: Mutex<Record>,
+}
+
+#[derive(Default)]
+pub(super) struct Record {
+    /// The primary, and then any peers that writes also go to.
+    pub(super) writers: Vec<Writer>,
+    /// Until then the source may be read-only on purpose, and any server will do.
+    pub(super) has_been_writable: bool,
+    /// Primaries whose replicas were promoted, whether or not writes have moved.
+    pub(super) replaced: Vec<Replaced>,
+    /// The name and word of the server on the latest timeline.
+    pub(super) newest: Option<(String, Arc<Observation>)>,
+    /// Why writes wait though their server is writable.
+    pub(super) conflict: Option<String>,
+    /// The names of servers that have been seen to follow, and whether they were read-only.
+    pub(super) followers: HashMap<String, bool>,
+    /// The replicas' hosts when the router started. One of them that is on a later timeline was promoted.
+    pub(super) first_replicas: Vec<Host>,
+}
+
+#[derive(Clone)]
+pub(super) struct Writer {
+    pub(super) server: Arc<Server>,
+    pub(super) facts: Arc<Observation>,
+    pub(super) host: Host,
+    pub(super) database: Option<String>,
+    pub(super) is_read_only: bool,
+}
+
+/// What a primary's connection to some server may be used for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Permission {
+    Anything,
+    /// It was the last to take writes, and takes none now.
+    Reads,
+    /// The same, and it would take them.
+    Superseded,
+    /// Writes have left it, and it refuses them.
+    Nothing,
+    /// Writes have left it, and it may still take them.
+    Replaced,
+}
+
+impl Writer {
+    /// As a message names it.
+    pub(super) fn describe(&self) -> String {
+        match (self.host.to_string(), &self.server.name) {
+            (host, name) if host == *name => host,
+            (host, name) => format!("{name} (at {host})"),
+        }
+    }
+}
+
+impl Succession {
+    /// The name of the server that took this one's place.
+    pub(super) fn successor_of(&self, record: &Record, facts: &Observation) -> Option<String> {
+        let shared = lock(&self.servers.replaced);
+        let shared = shared.iter().filter(|(address, _)| *address == self.address).map(|(_, replaced)| replaced);
+        let named = record.replaced.iter().chain(shared).find(|replaced| replaced.identity == facts.identity);
+        let later = record.newest.as_ref().filter(|(_, newest)| outranks(newest, facts));
+        later.map(|(name, _)| name).or(named.map(|replaced| &replaced.successor)).cloned()
+    }
+
+    pub(super) fn permission(&self, server: &Arc<Server>) -> Permission {
+        let record = lock(&self.record);
+        let Some(head) = record.writers.first().filter(|_| record.has_been_writable) else {
+            return Permission::Anything;
+        };
+        let Some(writer) = record.writers.iter().find(|writer| Arc::ptr_eq(&writer.server, server)) else {
+            return match server.facts() {
+                Some(facts) if self.is_restarted_primary(&record, &server.name, &facts) => Permission::Reads,
+                Some(facts) if !facts.is_read_only && self.successor_of(&record, &facts).is_some() => {
+                    Permission::Replaced
+                }
+                _ => Permission::Nothing,
+            };
+        };
+        let is_own_finding = record.replaced.iter().any(|replaced| replaced.identity == head.facts.identity);
+        match self.successor_of(&record, &writer.facts) {
+            Some(_) if !is_own_finding => {
+                if writer.is_read_only {
+                    Permission::Nothing
+                } else {
+                    Permission::Replaced
+                }
+            }
+            _ if writer.is_read_only || record.conflict.is_some() => Permission::Reads,
+            Some(_) => Permission::Superseded,
+            None => Permission::Anything,
+        }
+    }
+
+    /// Whether this is the primary, come back read-only, with no successor in sight.
+    pub(super) fn is_restarted_primary(&self, record: &Record, name: &str, facts: &Observation) -> bool {
+        let is_it = |head: &Writer| head.server.name == name && self.successor_of(record, &head.facts).is_none();
+        facts.is_read_only && record.writers.first().is_some_and(is_it)
+    }
+
+    /// Why writes cannot go to the primary, if they cannot.
+    pub(super) fn objection(&self) -> Option<String> {
+        let record = lock(&self.record);
+        let head = record.writers.first().filter(|_| record.has_been_writable)?;
+        record.conflict.clone().or_else(|| self.objection_to(&record, head))
+    }
+
+    pub(super) fn objection_to(&self, record: &Record, server: &Writer) -> Option<String> {
+        match self.successor_of(record, &server.facts) {
+            _ if server.is_read_only => Some(format!("{} is read-only", server.describe())),
+            Some(successor) => Some(format!(
+                "{} has been replaced by {successor}, and gets no write until it has followed that server: \
+                 point the source at the new primary, or reload to write to the old one all the same",
+                server.describe()
+            )),
+            None => None,
+        }
+    }
+
+    /// Makes `new` a server that writes go to. `is_old_gone` says that the primary has no connection left.
+    pub(super) fn take(&self, record: &mut Record, new: Writer, is_old_gone: bool) {
+        let was_first = record.writers.is_empty();
+        let is_same = |old: &Writer| old.facts.identity == new.facts.identity;
+        let had_been_writable = std::mem::replace(&mut record.has_been_writable, true);
+        if new.facts.timeline.is_some()
+            && record.newest.as_ref().is_none_or(|(_, newest)| !outranks(newest, &new.facts))
+        {
+            record.newest = Some((new.server.name.clone(), Arc::clone(&new.facts)));
+        }
+        if let Some(known) = record.writers.iter_mut().find(|old| is_same(old)) {
+            *known = new;
+        } else if let Some(old) = record.writers.first().cloned().filter(|_| had_been_writable) {
+            let old_facts = old
+                .server
+                .facts()
+                .filter(|facts| facts.identity == old.facts.identity)
+                .unwrap_or(Arc::clone(&old.facts));
+            let is_mutual = new.facts.upstream == Upstream::Active
+                || (new.facts.upstream == Upstream::Unknown && has_copied(&old_facts, &new.facts));
+            let was_its_replica = has_copied(&new.facts, &old_facts) || record.followers.contains_key(&new.server.name);
+            let replaces = !new.facts.has_peers
+                && (old.is_read_only
+                    || self.successor_of(record, &old.facts).is_some()
+                    || (was_its_replica && (is_old_gone || !is_mutual) && !outranks(&old.facts, &new.facts)));
+            if replaces {
+                self.servers.note_replaced(&self.address, Replaced::new(&old_facts, &new.facts, &new.server.name));
+                record.replaced.clear();
+            }
+            if replaces || is_old_gone || old.is_read_only || outranks(&old.facts, &new.facts) {
+                self.announce(&old, &new);
+                record.writers = vec![new];
+            } else {
+                if let Some(key) = self.key.as_ref().filter(|_| !new.facts.has_peers) {
+                    let (key, old, new) = (quoted(key), old.describe(), new.describe());
+                    tracing::warn!(
+                        "source {key} leads to both {old} and {new}, and a read on one can miss a write on the other"
+                    );
+                }
+                record.writers.push(new);
+            }
+        } else {
+            record.writers = vec![new];
+        }
+        if !was_first {
+            self.servers.note_change();
+        }
+    }
+
+    fn announce(&self, from: &Writer, to: &Writer) {
+        let (from, to) = (from.describe(), to.describe());
+        match &self.key {
+            Some(key) => self.servers.announce(Move { key: Arc::clone(key), from, to }),
+            None => tracing::warn!("the fleet's store has moved from {from} to {to}"),
+        }
+    }
+
+    /// Drops the writers for which `is_unwanted` holds, unless that would leave none.
+    pub(super) fn drop_peers(&self, record: &mut Record, is_unwanted: impl Fn(&Writer) -> bool) {
+        let kept: Vec<Writer> = record.writers.iter().filter(|writer| !is_unwanted(writer)).cloned().collect();
+        if let Some(head) = kept.first().filter(|_| kept.len() < record.writers.len()) {
+            if !Arc::ptr_eq(&head.server, &record.writers[0].server) {
+                self.announce(&record.writers[0], head);
+            }
+            record.writers = kept;
+            self.servers.note_change();
+        }
+    }
+
+    pub(super) fn note_demotion(&self, server: &Arc<Server>) {
+        let mut record = lock(&self.record);
+        let is_it = |writer: &&mut Writer| Arc::ptr_eq(&writer.server, server) && !writer.is_read_only;
+        if let Some(writer) = record.writers.iter_mut().find(is_it) {
+            writer.is_read_only = true;
+            if let Some(key) = &self.key {
+                tracing::warn!("the primary of source {}, {}, has become read-only", quoted(key), writer.describe());
+            }
+            self.drop_peers(&mut record, |writer| writer.is_read_only);
+            self.servers.note_change();
+        }
+    }
+
+    /// Notes that a replica follows the primary. If it was replaced once, it may be the primary again.
+    pub(super) fn note_follower(&self, record: &mut Record, name: &str, facts: &Observation) {
+        let is_new = !record.followers.contains_key(name);
+        *record.followers.entry(name.to_owned()).or_default() |= facts.is_read_only;
+        if is_new || facts.is_read_only {
+            self.forgive(record, |replaced| replaced.identity == facts.identity);
+        }
+    }
+
+    pub(super) fn forgive(&self, record: &mut Record, is_forgiven: impl Fn(&Replaced) -> bool) {
+        record.replaced.retain(|replaced| !is_forgiven(replaced));
+        lock(&self.servers.replaced).retain(|(address, replaced)| *address != self.address || !is_forgiven(replaced));
+    }
+
+    /// Looks at a replica's server for a promotion. True if it is writable and of the cluster, and it
+    /// is not clear which of the two is the primary.
+    pub(super) fn review(&self, record: &mut Record, name: &str, facts: &Arc<Observation>, host: &Host) -> bool {
+        let Some(head) = record.writers.first().filter(|head| head.facts.run != facts.run) else { return false };
+        if facts.has_peers || self.successor_of(record, facts).is_some() {
+            return false;
+        }
+        let is_promoted = match record.followers.get(name) {
+            Some(&was_read_only) => is_promoted(facts, &head.facts, was_read_only),
+            None => {
+                record.first_replicas.contains(host)
+                    && !facts.is_subscriber
+                    && are_related(facts, &head.facts)
+                    && outranks(facts, &head.facts)
+            }
+        };
+        if !is_promoted || !record.has_been_writable {
+            return !facts.is_read_only && facts.upstream != Upstream::Active && are_related(facts, &head.facts);
+        }
+        if record.replaced.iter().all(|replaced| replaced.identity != head.facts.identity) {
+            if let Some(key) = &self.key {
+                tracing::warn!(
+                    "{name} has been promoted, so source {} writes no more to {}",
+                    quoted(key),
+                    head.describe()
+                );
+            }
+            let old = head
+                .server
+                .facts()
+                .filter(|old| old.identity == head.facts.identity)
+                .unwrap_or(Arc::clone(&head.facts));
+            record.replaced.push(Replaced::new(&old, facts, name));
+            if facts.timeline.is_some() {
+                record.newest = Some((name.to_owned(), Arc::clone(facts)));
+            }
+            self.servers.note_change();
+        }
+        false
+    }
+
+    /// On an operator's word, forgets which servers have been replaced.
+    pub(super) fn lift(&self) {
+        let mut record = lock(&self.record);
+        self.forgive(&mut record, |_| true);
+        (record.newest, record.conflict) = (None, None);
+        record.followers.clear();
+        record.first_replicas.clear();
+        self.servers.note_change();
+    }
+}

@@ -1,0 +1,46 @@
+//! The connection to the fleet's store. It comes from a pool of ours, and so follows a failover.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use sqlx::pool::PoolConnection;
+use sqlx::{Error, Postgres};
+
+use super::connections::Connections;
+use crate::engine::driver::SqlxConnection;
+use crate::pool::{Lease, Pool, Tie};
+use crate::server::Session;
+use crate::statement::StateChange;
+use crate::sync::lock;
+
+pub(super) struct FleetConnection {
+    pool: Arc<Pool>,
+    /// That of the connection which was lent last.
+    lent: std::sync::Mutex<Option<Arc<dyn Tie>>>,
+}
+
+impl FleetConnection {
+    pub(super) fn new(pool: Arc<Pool>) -> Self {
+        Self { pool, lent: Default::default() }
+    }
+}
+
+#[async_trait]
+impl Connections<Postgres> for FleetConnection {
+    async fn acquire(&self) -> Result<PoolConnection<Postgres>, Error> {
+        let suits = |tie: &dyn Tie| Session::of(tie).takes_writes();
+        let leased = Lease::acquire_if(&self.pool, self.pool.enter_anyway(), &suits).await;
+        let mut lease = leased.map_err(|cause| std::io::Error::other(cause.error.message()))?;
+        *lock(&self.lent) = Some(lease.tie());
+        SqlxConnection::<Postgres>::of(&mut *lease.start(StateChange::Possible)?)?.lend()
+    }
+
+    fn note_timeout(&self) {
+        lock(&self.lent).take().inspect(|tie| Session::of(&**tie).cut());
+    }
+
+    async fn close(&self, limit: Duration) {
+        self.pool.retire(limit).await;
+    }
+}
