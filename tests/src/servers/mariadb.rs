@@ -54,6 +54,8 @@ pub(super) fn server(yard: &Yard, id: usize, arguments: &[String]) -> Server {
     yard.run(&["cp", "-r", "new", &name]);
     let own = [
         format!("--datadir={data}"),
+        // A server that starts deletes every temporary table that it finds there.
+        format!("--tmpdir={data}"),
         format!("--socket={data}.sock"),
         format!("--port={port}"),
         format!("--server-id={id}"),
