@@ -282,7 +282,7 @@ async fn a_tenant_whose_row_cannot_be_used_leaves_its_old_database(engine: Engin
         execute(&router, engine, &Context::tenant("acme"), "insert into t values (1)").await
     };
     let unusable =
-        [format!("'{url}?sslmode=sometimes'"), "'oracle://db/x'".into(), "'postgres://a,b/x'".into(), "null".into()];
+        [format!("'{url}?sslmode=sometimes'"), "'oracle://db/x'".into(), "'postgres://a,,b/x'".into(), "null".into()];
     for row in &unusable {
         write_with(&format!("'{url}'")).await.unwrap();
         assert_eq!(kind(write_with(row).await), Kind::Unavailable, "{row}");

@@ -73,7 +73,7 @@ fn check_connect_names_what_the_probes_lack() {
         let checked = cli(folder.path(), "check --connect -c a.ini");
         assert_eq!(checked.status, status, "{checked:?}");
         assert_has(format!("{checked:?}"), missing);
-        assert_has(checked.out, "best effort");
+        assert_has(checked.out, "same-server");
     }
 }
 

@@ -45,7 +45,7 @@ impl<DB: OrmBackend> Orm<DB> {
         &self,
         work: impl FnOnce(DatabaseConnection) -> F,
     ) -> Result<T, DbErr> {
-        let (_claims, pool) = self.0.dedicated().await.map_err(failed(DbErr::Conn))?;
+        let (_claims, pool) = self.0.dedicated(false).await.map_err(failed(DbErr::Conn))?;
         work(DB::connection(pool)).await
     }
 }

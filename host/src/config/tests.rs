@@ -127,6 +127,47 @@ fn a_url_s_password_needs_no_escaping() {
 }
 
 #[test]
+fn a_url_can_name_several_hosts() {
+    use super::WantedRole::{Any, PreferReadOnly, Writable};
+    for (url, hosts, wanted, is_balanced) in [
+        ("postgres://app:p@a,b:1,[::1]/x?target_session_attrs=read-write", "a:5432 b:1 [::1]:5432", Writable, false),
+        ("postgres:///x?port=1,2&host=a,b&load_balance_hosts=random", "a:1 b:2", Any, true),
+        ("postgres:///x?host=a,b&port=7", "a:7 b:7", Any, false),
+        ("jdbc:postgresql://a,b/x?targetServerType=preferSecondary", "a:5432 b:5432", PreferReadOnly, false),
+        ("jdbc:mysql:loadbalance://a:1,b/x", "a:1 b:3306", Any, true),
+    ] {
+        let found = address(url).unwrap();
+        let listed = Vec::from_iter(found.hosts().iter().map(ToString::to_string)).join(" ");
+        assert_eq!((&*listed, found.wanted_role, found.is_balanced), (hosts, wanted, is_balanced), "{url}");
+    }
+    for (url, cause) in [
+        ("postgres://a,,b/x", "an empty entry"),
+        ("postgres://a,b/x?port=1,2,3", "3 ports for 2 hosts"),
+        ("postgres://a,b/x?target_session_attrs=some", "takes one of"),
+        ("postgres://a,b/x?hostaddr=127.0.0.1", "would replace all"),
+        ("sqlserver://a,b/x", "names one host"),
+        (&format!("mysql://{}b/x", "a,".repeat(32)), "over 32 hosts"),
+    ] {
+        assert!(address(url).unwrap_err().contains(cause), "{url}");
+    }
+}
+
+#[test]
+fn a_setting_for_the_other_role_is_refused() {
+    let main = "[sources.main]\nurl = 'postgres://a/x'\n";
+    for (text, cause) in [
+        (format!("{main}assume_lag = '1s'"), "is for a replica"),
+        (
+            format!("{main}[sources.r]\nurl = 'postgres://b/x'\nreplica_of = 'main'\nfollow_primary = true"),
+            "belongs on",
+        ),
+        ("[sources.main]\nurl = 'sqlite::memory:'\nfollow_primary = true".to_owned(), "is for PostgreSQL"),
+    ] {
+        assert!(plan(&text, Format::Toml).unwrap_err().to_string().contains(cause), "{text}");
+    }
+}
+
+#[test]
 fn a_parameter_that_asks_for_tls_or_a_schema_is_never_dropped() {
     for (url, name, value) in [
         ("jdbc:postgresql://db/x?ssl=true", "sslmode", "verify-full"),

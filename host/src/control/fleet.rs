@@ -41,6 +41,12 @@ impl Default for Fleet {
 }
 
 impl Fleet {
+    /// Lets the store go back to a primary that has been replaced, as its source may.
+    pub(super) fn lift_replacements(&self) {
+        #[cfg(feature = "postgres")]
+        crate::sync::lock(&self.source).iter().for_each(|pool| crate::server::Connector::of(pool).lift());
+    }
+
     /// The latest ledger, given the one that this host has.
     pub(super) async fn newest(&self, stores: &Stores, ours: &Ledger) -> Result<Ledger, ConfigError> {
         let Some(stored) = stores.load_latest().await? else { return Ok(ours.clone()) };

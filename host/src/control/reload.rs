@@ -51,6 +51,7 @@ impl Control {
             );
             if why == Reload::Asked {
                 stage.snapshot.table.lift_replacements(None);
+                control.fleet.lift_replacements();
             }
             control.publish(state, stage, event).await;
             control.prune_if_alone().await;

@@ -89,11 +89,21 @@ impl<DB: Backend> Db<DB> {
     }
 
     /// A sqlx pool of one more connection to the primary, for what takes no other type. While
-    /// the first value is kept, the work counts as a write under way.
+    /// the first value is kept, the work counts as a write under way. With `needs_session`, a pooler
+    /// that shares sessions is refused.
     #[cfg(any(feature = "postgres", feature = "sea-orm"))]
-    pub(crate) async fn dedicated(&self) -> Result<(impl Sized + Send + use<DB>, sqlx::Pool<DB>), Error> {
+    pub(crate) async fn dedicated(
+        &self,
+        needs_session: bool,
+    ) -> Result<(impl Sized + Send + use<DB>, sqlx::Pool<DB>), Error> {
         let mut query = self.pending().start();
         let ((), lease) = query.run(Work::Connection(Access::Write), &mut ()).await?;
+        if needs_session && crate::server::Session::of(&*lease.tie()).is_shared() {
+            let key = crate::error::quoted(&query.decision().member().key);
+            let message =
+                format!("source {key} is behind a pooler in transaction mode, which passes no notification on");
+            return Err(crate::error::RouteErrorKind::Forbidden.because(message).into());
+        }
         Ok((lease.into_claims(), query.decision().member().pool.dedicated()?))
     }
 

@@ -18,7 +18,7 @@ impl Db<Postgres> {
     /// It stays with that server. To follow a move, make a new one when
     /// [`Router::subscribe`](crate::Router::subscribe) tells of it.
     pub async fn listener(&self) -> Result<PgListener, Error> {
-        let (_, pool) = self.dedicated().await?;
+        let (_, pool) = self.dedicated(true).await?;
         PgListener::connect_with(&pool).await
     }
 

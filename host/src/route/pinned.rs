@@ -59,7 +59,7 @@ impl Watch<'_> {
     /// Fails as a dead connection would, so that a transaction ends in the usual way.
     pub(crate) async fn run<T>(self, work: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
         let session = Session::of(self.tie);
-        if session.is_cut() || (self.may_write && !session.takes_writes()) {
+        if session.is_cut() || (self.may_write && !session.may_finish()) {
             session.cut();
             return Err(lost("the server that this connection is on has been lost, or takes no more writes".into()));
         }

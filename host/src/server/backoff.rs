@@ -25,6 +25,11 @@ impl Backoff {
         self.lengthen(Duration::from_secs(1), Duration::from_secs(15));
     }
 
+    /// For a search that has found nothing new.
+    pub(super) fn after_search(&mut self) {
+        self.lengthen(Duration::from_secs(1), Duration::from_secs(4));
+    }
+
     fn lengthen(&mut self, least: Duration, most: Duration) {
         *self = Self { failed: Moment::now(), pause: (self.pause * 2).clamp(least, most) };
     }

@@ -273,9 +273,9 @@ impl Connector {
             allows_read_only: self.spec.address.wanted_role.allows(false),
             is_old_gone: !self.links().iter().any(is_held),
         };
-        let chosen = all.swap_remove(succession.elect(&candidates, rules).map_err(NoServer)?);
-        chosen.link.forget_permission();
-        Ok(chosen)
+        let elected = succession.elect(&candidates, rules);
+        all.iter().for_each(|reached| reached.link.forget_permission());
+        Ok(all.swap_remove(elected.map_err(NoServer)?))
     }
 
     /// Connects to the first host that has a server of the wanted role.

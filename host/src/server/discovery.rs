@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
 use sqlx::Error;
 use tokio::sync::Notify;
@@ -18,9 +17,6 @@ use crate::engine::{Failure, Sharing};
 use crate::pool::{NoServer, Pool};
 use crate::sync::lock;
 
-/// After a look that found nothing new, the sources of one login leave its host alone for this long.
-const LOOK_AGAIN_AFTER: Duration = Duration::from_secs(1);
-
 #[derive(Clone)]
 pub(super) enum Errand {
     /// No server of it is known.
@@ -35,8 +31,7 @@ pub(super) enum Errand {
 /// chooses its own endpoint. `done` is told at the end.
 pub(super) fn start(pool: &Arc<Pool>, index: usize, errand: Errand, done: &Arc<Notify>) {
     let connector = Connector::of(pool);
-    let is_pointless =
-        |pace: tokio::sync::MutexGuard<Pace>| pace.in_vain.is_within(LOOK_AGAIN_AFTER) || !pace.backoff.is_due();
+    let is_pointless = |pace: tokio::sync::MutexGuard<Pace>| !pace.search.is_due() || !pace.backoff.is_due();
     if matches!(errand, Errand::Look) && connector.turns[index].try_lock().map_or(true, is_pointless) {
         return;
     }
@@ -72,7 +67,10 @@ pub(super) async fn run(pool: &Arc<Pool>, index: usize, errand: Errand) {
         None => match pool.in_time(reach(connector, endpoint, matches!(errand, Errand::Look))).await {
             Ok(Reached { connection, link }) => {
                 let is_news = !link.server.is_probed() || !known.iter().any(|old| Arc::ptr_eq(old, &link));
-                *pace = Pace { in_vain: if is_news { pace.in_vain } else { Moment::now() }, ..Pace::default() };
+                *pace = Pace { search: if is_news { Backoff::default() } else { pace.search }, ..Pace::default() };
+                if !is_news && matches!(errand, Errand::Look) {
+                    pace.search.after_search();
+                }
                 link.server.offer(&link.endpoint, connection).await;
                 let is_missed = target.is_some_and(|target| !target.server.is_probed());
                 let backoff = &mut lock(&endpoint.attempts).backoff;
@@ -135,7 +133,7 @@ fn note_failure(
         back_off(&mut pace.backoff);
         pace.failure = Some((cause.clone(), is_unanswered));
     } else {
-        pace.in_vain = Moment::now();
+        pace.search.after_search();
     }
     (cause, is_unanswered || (is_elsewhere && has_left))
 }

@@ -42,10 +42,7 @@ impl Succession {
         eligible.retain(|index| self.successor_of(&record, &writer(index).facts).is_none());
         eligible.retain(|index| !rules.follows_primary || may_be_primary(&record, &candidates[*index], candidates));
         let chosen = narrow(&record, candidates, eligible);
-        let is_head = |index: &usize| {
-            record.writers.first().is_some_and(|head| head.facts.identity == writer(index).facts.identity)
-        };
-        let head = chosen.iter().copied().find(is_head);
+        let head = chosen.iter().copied().find(|index| record.is_primary(&writer(index).facts));
         let is_conflict =
             rules.follows_primary && chosen.len() > 1 && chosen.iter().any(|index| !writer(index).facts.has_peers);
         let conflict = is_conflict.then(|| {
@@ -83,10 +80,8 @@ impl Succession {
     fn for_reads(&self, record: &mut Record, candidates: &[Candidate], rules: Rules) -> Result<usize, String> {
         let found = candidates.iter().position(|Candidate { writer, is_own }| match record.writers.first() {
             Some(head) if record.has_been_writable => {
-                let is_only_superseded =
-                    record.replaced.iter().any(|replaced| replaced.identity == head.facts.identity);
                 let is_head = Arc::ptr_eq(&head.server, &writer.server);
-                (is_head && (is_only_superseded || self.successor_of(record, &head.facts).is_none()))
+                (is_head && (record.is_superseded(head) || self.successor_of(record, &head.facts).is_none()))
                     || self.is_restarted_primary(record, &writer.server.name, &writer.facts)
             }
             _ => {
@@ -139,8 +134,7 @@ fn may_be_primary(record: &Record, Candidate { writer, is_own }: &Candidate, all
 /// Leaves out those that another has replaced, or that only copy another.
 fn narrow(record: &Record, candidates: &[Candidate], mut eligible: Vec<usize>) -> Vec<usize> {
     let writer = |index: &usize| &candidates[*index].writer;
-    let is_head =
-        |index: &usize| record.writers.first().is_some_and(|head| head.facts.identity == writer(index).facts.identity);
+    let is_head = |index: &usize| record.is_primary(&writer(index).facts);
     let all = eligible.clone();
     // Two hosts can lead to one server.
     eligible.retain(|index| {

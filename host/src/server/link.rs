@@ -17,8 +17,14 @@ use crate::sync::lock;
 /// A connection to a primary that takes no writes is replaced after this long, to see where its address leads.
 const READS_ONLY_LIFETIME: Duration = Duration::from_secs(1);
 
-const PERMISSIONS: [Permission; 5] =
-    [Permission::Anything, Permission::Reads, Permission::Superseded, Permission::Nothing, Permission::Replaced];
+const PERMISSIONS: [Permission; 6] = [
+    Permission::Anything,
+    Permission::Reads,
+    Permission::Superseded,
+    Permission::Finish,
+    Permission::Nothing,
+    Permission::Replaced,
+];
 
 pub(super) struct Link {
     pub(super) server: Arc<Server>,
@@ -120,9 +126,14 @@ impl Session {
         self.link.permission() == Permission::Anything
     }
 
-    /// Whether its server is known to take no writes, and to have been left for no other yet.
+    /// Whether a transaction that is open on it may go on writing.
+    pub(crate) fn may_finish(&self) -> bool {
+        matches!(self.link.permission(), Permission::Anything | Permission::Finish)
+    }
+
+    /// Whether its server is the last that writes went to.
     pub(crate) fn takes_reads(&self) -> bool {
-        !matches!(self.link.permission(), Permission::Nothing | Permission::Replaced)
+        matches!(self.link.permission(), Permission::Anything | Permission::Reads | Permission::Superseded)
     }
 
     /// Whether other clients take turns on its session.
@@ -182,7 +193,7 @@ impl Tie for Session {
         let is_permitted = match self.link.permission() {
             Permission::Anything => true,
             Permission::Reads | Permission::Superseded => self.opened.is_within(READS_ONLY_LIFETIME),
-            Permission::Nothing | Permission::Replaced => false,
+            Permission::Finish | Permission::Nothing | Permission::Replaced => false,
         };
         is_permitted && !self.is_cut() && !self.link.server.is_gone.load(Relaxed)
     }

@@ -9,6 +9,7 @@ use tokio::time::timeout;
 
 use super::connector::Connector;
 use super::discovery::{self, Errand};
+use super::endpoint::Endpoint;
 use super::health::{Condition, Health, Standing, Standings};
 use super::judge::{judge, lag_unknown};
 use super::link::{Link, Session};
@@ -237,6 +238,11 @@ impl Monitor {
             health.0.store(Arc::default());
             return true;
         }
+        // Opening the primary may be what creates the file.
+        let is_untried = |endpoint: &Arc<Endpoint>| !lock(&endpoint.attempts).has_tried;
+        if pool.engine().quirks().is_file && Connector::of(&self.primary).endpoints.iter().all(is_untried) {
+            return false;
+        }
         let (connector, max_lag) = (Connector::of(pool), spec.source.max_lag);
         let is_primary = |link: &Link| record.writers.iter().any(|writer| Arc::ptr_eq(&writer.server, &link.server));
         // Under `follow_primary`, a replica that has been promoted takes the old primary's place.
@@ -257,7 +263,14 @@ impl Monitor {
             }
             servers.push(Standing { link: Some(link), ..standing });
         }
-        let is_ready = servers.iter().any(|standing| standing.is_ready(max_lag));
+        // The primary will do only until the address is found to lead to a replica.
+        let is_copy = |standing: &Standing| standing.method != Some(Method::SameServer);
+        let is_ready = servers.iter().any(|standing| standing.is_ready(max_lag) && is_copy(standing));
+        for standing in servers.iter_mut().filter(|standing| is_ready && !is_copy(standing)) {
+            (standing.condition, standing.lag) = (Condition::Broken, None);
+            standing.note =
+                Some("it is the primary, and reads go to the replica that this source also leads to".into());
+        }
         let mut is_settled = servers.iter().all(|standing| !matches!(standing.condition, Condition::Unknown));
         for (index, endpoint) in
             connector.endpoints.iter().enumerate().filter(|(_, endpoint)| endpoint.is_own || has_swapped)
@@ -272,7 +285,7 @@ impl Monitor {
             };
             if has_failed || !servers.iter().any(|standing| is_here(&standing)) {
                 discovery::start(pool, index, Errand::Find, &self.news);
-            } else if !is_ready && is_settled {
+            } else if !is_ready && is_settled && endpoint.host.port.is_some() {
                 discovery::start(pool, index, Errand::Look, &self.news);
             }
         }

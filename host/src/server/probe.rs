@@ -3,6 +3,7 @@
 //! A probe cannot connect, since no address is sure to lead to its server. It is given a connection
 //! that has reached it.
 
+use std::collections::HashMap;
 use std::io::ErrorKind;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
@@ -13,6 +14,7 @@ use futures_util::future::BoxFuture;
 use sqlx::Error;
 use tokio::time::{sleep, timeout};
 
+use super::backoff::Backoff;
 use super::endpoint::Endpoint;
 use super::state::{ANSWER_TIMEOUT, INTERVAL, Probe, Problem, Server};
 use crate::clock::Moment;
@@ -36,7 +38,8 @@ impl Server {
     pub(super) fn would_take(&self, endpoint: &Endpoint) -> bool {
         let is_limited = lock(&self.heard).latest.as_ref().is_some_and(|(_, latest)| latest.is_limited);
         let demand = lock(&self.demand);
-        (!demand.is_probed || is_limited) && demand.logins.get(&endpoint.login).is_none_or(|login| login.is_due())
+        let is_due = |logins: &HashMap<u64, Backoff>| logins.get(&endpoint.login).is_none_or(Backoff::is_due);
+        is_due(&demand.refused) && (!demand.is_probed || (is_limited && is_due(&demand.limited)))
     }
 
     /// Takes a connection for its probe, and probes once. One that it has no use for is closed.
@@ -89,14 +92,14 @@ impl Server {
             }
             Ok(observation) => {
                 if is_first && observation.is_limited {
-                    lock(&self.demand).logins.entry(endpoint.login).or_default().after_refusal();
+                    lock(&self.demand).limited.entry(endpoint.login).or_default().after_refusal();
                 }
                 let observation = Arc::new(observation);
                 slot.iter_mut().for_each(|probe| probe.previous = Some(Arc::clone(&observation)));
                 self.record(asked, observation);
             }
             Err(error) if slot.is_some() => {
-                lock(&self.demand).logins.entry(endpoint.login).or_default().after_refusal();
+                lock(&self.demand).refused.entry(endpoint.login).or_default().after_refusal();
                 let cause = format!("its probe is refused: {}", endpoint.describe(&error));
                 self.give_up(&mut slot, Some(Problem::Refused(cause)));
             }

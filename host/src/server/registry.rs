@@ -10,7 +10,6 @@ use tokio::sync::broadcast;
 use super::backoff::Backoff;
 use super::replacement::Replaced;
 use super::state::Server;
-use crate::clock::Moment;
 use crate::config::Host;
 use crate::sync::lock;
 
@@ -43,8 +42,8 @@ pub(super) struct Pace {
     /// A failure that all of them would meet, and whether it was no answer at all.
     pub(super) failure: Option<(String, bool)>,
     pub(super) backoff: Backoff,
-    /// When one of them last looked and found nothing new.
-    pub(super) in_vain: Moment,
+    /// For looks at where the address leads now.
+    pub(super) search: Backoff,
 }
 
 impl Default for Servers {

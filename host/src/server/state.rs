@@ -80,8 +80,9 @@ pub(super) struct Demand {
     pub(super) watchers: HashMap<usize, Weak<Notify>>,
     pub(super) task: Option<Task>,
     pub(super) is_probed: bool,
-    /// Logins that it has refused something.
-    pub(super) logins: HashMap<u64, Backoff>,
+    /// Logins whose probe it has refused, and those that it has told less than all.
+    pub(super) refused: HashMap<u64, Backoff>,
+    pub(super) limited: HashMap<u64, Backoff>,
 }
 
 impl Server {

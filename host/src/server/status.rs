@@ -57,7 +57,7 @@ pub(crate) fn report(pool: &Pool, health: Option<&Health>, max_lag: Duration) ->
                 .filter_map(|standing| of_replica(standing, max_lag, standings.is_current))
                 .collect()
         }
-        None => connector.links().iter().filter_map(of_primary).collect(),
+        None => connector.links().iter().filter_map(|link| of_primary(link, connector.endpoints.len() == 1)).collect(),
     };
     let best = servers.iter().find(|server| server.ready);
     let failure = connector
@@ -98,24 +98,33 @@ fn of_link(link: &Link, role: &'static str, ready: bool, note: Option<String>) -
     }
 }
 
-/// Nothing for a server that was only looked at in a search for the primary.
-fn of_primary(link: &Arc<Link>) -> Option<ServerStatus> {
+/// Nothing for a server that was only looked at in a search among several hosts.
+fn of_primary(link: &Arc<Link>, has_one_host: bool) -> Option<ServerStatus> {
     let (permission, is_held) = (link.permission(), link.connections.load(Relaxed) > 0);
     let writers = link.succession.as_ref().map(|succession| lock(&succession.record).writers.clone());
     let writer = writers.iter().flatten().find(|writer| Arc::ptr_eq(&writer.server, &link.server));
+    let is_refused = writers.is_some() && writer.is_none() && !is_held;
+    let is_read_only = link.server.facts().is_some_and(|facts| facts.is_read_only);
     let role = match permission {
-        Permission::Anything if writers.is_some() && writer.is_none() && !is_held => return None,
+        _ if is_refused && !(has_one_host && link.misses.load(Relaxed) == 0) => return None,
+        _ if is_refused && is_read_only => {
+            return Some(of_link(link, "read-only", false, Some("its address leads to a read-only server".into())));
+        }
+        _ if is_refused => {
+            let note = "its address leads to a primary that has been replaced";
+            return Some(of_link(link, "replaced", false, Some(note.into())));
+        }
         Permission::Anything | Permission::Reads if writer.is_none_or(|writer| writer.is_read_only) => "read-only",
         Permission::Anything | Permission::Reads => "primary",
-        Permission::Nothing if !is_held => return None,
-        Permission::Nothing | Permission::Superseded | Permission::Replaced => "replaced",
+        Permission::Finish | Permission::Nothing | Permission::Superseded | Permission::Replaced => "replaced",
     };
     // A probe's last word counts only while it is being probed, or could not be reached since.
     let is_watched = lock(&link.server.demand).any.is_within(Duration::from_secs(2));
     let problem =
         link.server.problem().filter(|_| is_watched).map(|(Problem::Down(cause) | Problem::Refused(cause))| cause);
     let failure = link.endpoint.failure().filter(|_| !is_held).map(|cause| format!("it cannot be reached: {cause}"));
-    let fault = problem.or(failure);
+    let is_left = !is_held && link.misses.load(Relaxed) > 0;
+    let fault = problem.or(failure).or(is_left.then(|| "its address now leads to another server".into()));
     let has_rivals = writers.iter().flatten().filter(|writer| !writer.facts.has_peers).count() > 1;
     let caveat = has_rivals
         .then(|| "its address leads to several writable servers, and a read on one can miss a write on another".into());

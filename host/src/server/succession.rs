@@ -2,14 +2,19 @@
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use super::registry::{Move, Servers};
 use super::replacement::{Replaced, are_related, has_copied, is_promoted, outranks};
 use super::state::Server;
+use crate::clock::Moment;
 use crate::config::Host;
-use crate::engine::{Observation, Upstream};
+use crate::engine::{Method, Observation, Upstream};
 use crate::error::quoted;
 use crate::sync::lock;
+
+/// An address that leads back to a writable server within this long is taken to be over several.
+const PEERS_WITHIN: Duration = Duration::from_secs(60);
 
 /// It outlives the source's pools, for as long as the source names the same hosts and database.
 pub(super) struct Succession {
@@ -28,6 +33,8 @@ pub(super) struct Record {
     pub(super) has_been_writable: bool,
     /// Primaries whose replicas were promoted, whether or not writes have moved.
     pub(super) replaced: Vec<Replaced>,
+    /// The runs of servers that the address has lately left, with no sign that they were replaced.
+    left: Vec<(String, Moment)>,
     /// The name and word of the server on the latest timeline.
     pub(super) newest: Option<(String, Arc<Observation>)>,
     /// Why writes wait though their server is writable.
@@ -55,13 +62,32 @@ pub(super) enum Permission {
     Reads,
     /// The same, and it would take them.
     Superseded,
+    /// Its address has left it, and what is under way there may finish.
+    Finish,
     /// Writes have left it, and it refuses them.
     Nothing,
     /// Writes have left it, and it may still take them.
     Replaced,
 }
 
+impl Record {
+    /// Whether a replica of this primary has been promoted.
+    pub(super) fn is_superseded(&self, primary: &Writer) -> bool {
+        self.replaced.iter().any(|replaced| replaced.identity == primary.facts.identity)
+    }
+
+    pub(super) fn is_primary(&self, facts: &Observation) -> bool {
+        self.writers.first().is_some_and(|head| head.facts.identity == facts.identity)
+    }
+}
+
 impl Writer {
+    /// What it said last, as the same primary.
+    pub(super) fn latest(&self) -> Arc<Observation> {
+        let latest = self.server.facts().filter(|facts| facts.identity == self.facts.identity);
+        latest.unwrap_or_else(|| Arc::clone(&self.facts))
+    }
+
     /// As a message names it.
     pub(super) fn describe(&self) -> String {
         match (self.host.to_string(), &self.server.name) {
@@ -92,18 +118,15 @@ impl Succession {
                 Some(facts) if !facts.is_read_only && self.successor_of(&record, &facts).is_some() => {
                     Permission::Replaced
                 }
+                _ if record.left.iter().any(|(run, _)| *run == server.run) => Permission::Finish,
                 _ => Permission::Nothing,
             };
         };
-        let is_own_finding = record.replaced.iter().any(|replaced| replaced.identity == head.facts.identity);
+        // Otherwise another source's writes have moved on, and reads here would be stale too.
+        let is_superseded = record.is_superseded(head);
         match self.successor_of(&record, &writer.facts) {
-            Some(_) if !is_own_finding => {
-                if writer.is_read_only {
-                    Permission::Nothing
-                } else {
-                    Permission::Replaced
-                }
-            }
+            Some(_) if !is_superseded && writer.is_read_only => Permission::Nothing,
+            Some(_) if !is_superseded => Permission::Replaced,
             _ if writer.is_read_only || record.conflict.is_some() => Permission::Reads,
             Some(_) => Permission::Superseded,
             None => Permission::Anything,
@@ -137,54 +160,66 @@ impl Succession {
 
     /// Makes `new` a server that writes go to. `is_old_gone` says that the primary has no connection left.
     pub(super) fn take(&self, record: &mut Record, new: Writer, is_old_gone: bool) {
-        let was_first = record.writers.is_empty();
-        let is_same = |old: &Writer| old.facts.identity == new.facts.identity;
-        let had_been_writable = std::mem::replace(&mut record.has_been_writable, true);
-        if new.facts.timeline.is_some()
-            && record.newest.as_ref().is_none_or(|(_, newest)| !outranks(newest, &new.facts))
-        {
+        let is_newest = record.newest.as_ref().is_none_or(|(_, newest)| !outranks(newest, &new.facts));
+        if is_newest && new.facts.timeline.is_some() {
             record.newest = Some((new.server.name.clone(), Arc::clone(&new.facts)));
         }
-        if let Some(known) = record.writers.iter_mut().find(|old| is_same(old)) {
+        let had_been_writable = std::mem::replace(&mut record.has_been_writable, true);
+        let Some(old) = record.writers.first().cloned() else { return record.writers.push(new) };
+        record.left.retain(|(_, when)| when.is_within(PEERS_WITHIN));
+        let is_back = record.left.iter().any(|(run, _)| *run == new.server.run);
+        let is_old_usable = !is_old_gone && !old.is_read_only;
+        if let Some(known) = record.writers.iter_mut().find(|known| known.facts.identity == new.facts.identity) {
             *known = new;
-        } else if let Some(old) = record.writers.first().cloned().filter(|_| had_been_writable) {
-            let old_facts = old
-                .server
-                .facts()
-                .filter(|facts| facts.identity == old.facts.identity)
-                .unwrap_or(Arc::clone(&old.facts));
-            let is_mutual = new.facts.upstream == Upstream::Active
-                || (new.facts.upstream == Upstream::Unknown && has_copied(&old_facts, &new.facts));
-            let was_its_replica = has_copied(&new.facts, &old_facts) || record.followers.contains_key(&new.server.name);
-            let replaces = !new.facts.has_peers
-                && (old.is_read_only
-                    || self.successor_of(record, &old.facts).is_some()
-                    || (was_its_replica && (is_old_gone || !is_mutual) && !outranks(&old.facts, &new.facts)));
-            if replaces {
-                self.servers.note_replaced(&self.address, Replaced::new(&old_facts, &new.facts, &new.server.name));
-                record.replaced.clear();
+        } else if !had_been_writable {
+            record.writers = vec![new];
+        } else if self.replaces(record, &new, &old, is_old_gone) {
+            self.servers.note_replaced(&self.address, Replaced::new(&old.latest(), &new.facts, &new.server.name));
+            // What followed the old primary need not follow this one.
+            record.followers.clear();
+            record.replaced.clear();
+            self.announce(&old, &new);
+            record.writers = vec![new];
+        } else if is_old_usable && (new.facts.has_peers || is_back) {
+            if let Some(key) = self.key.as_ref().filter(|_| !new.facts.has_peers) {
+                let (key, old, new) = (quoted(key), old.describe(), new.describe());
+                tracing::warn!(
+                    "source {key} leads to both {old} and {new}, and a read on one can miss a write on the other"
+                );
             }
-            if replaces || is_old_gone || old.is_read_only || outranks(&old.facts, &new.facts) {
-                self.announce(&old, &new);
-                record.writers = vec![new];
-            } else {
-                if let Some(key) = self.key.as_ref().filter(|_| !new.facts.has_peers) {
-                    let (key, old, new) = (quoted(key), old.describe(), new.describe());
-                    tracing::warn!(
-                        "source {key} leads to both {old} and {new}, and a read on one can miss a write on the other"
-                    );
-                }
-                record.writers.push(new);
-            }
+            record.writers.push(new);
         } else {
+            record.left.extend(
+                record
+                    .writers
+                    .iter()
+                    .filter(|old| !old.is_read_only)
+                    .map(|old| (old.server.run.clone(), Moment::now())),
+            );
+            self.announce(&old, &new);
             record.writers = vec![new];
         }
-        if !was_first {
-            self.servers.note_change();
-        }
+        self.servers.note_change();
+    }
+
+    /// Whether `new` has taken the place of `old`, and is not just another writable server.
+    fn replaces(&self, record: &Record, new: &Writer, old: &Writer, is_old_gone: bool) -> bool {
+        let (ours, theirs) = (&new.facts, &old.latest());
+        let was_its_replica = has_copied(ours, theirs) || record.followers.contains_key(&new.server.name);
+        let may_be_peer =
+            ours.upstream == Upstream::Active || (ours.upstream == Upstream::Unknown && has_copied(theirs, ours));
+        !ours.has_peers
+            && (old.is_read_only
+                || self.successor_of(record, theirs).is_some()
+                || (was_its_replica && (is_old_gone || !may_be_peer) && !outranks(theirs, ours)))
     }
 
     fn announce(&self, from: &Writer, to: &Writer) {
+        // A balancer may give any Galera node.
+        let is_galera = to.facts.positions.iter().any(|(method, _)| *method == Method::Galera);
+        if is_galera && from.host == to.host && !from.is_read_only && from.server.problem().is_none() {
+            return;
+        }
         let (from, to) = (from.describe(), to.describe());
         match &self.key {
             Some(key) => self.servers.announce(Move { key: Arc::clone(key), from, to }),
@@ -220,7 +255,11 @@ impl Succession {
     /// Notes that a replica follows the primary. If it was replaced once, it may be the primary again.
     pub(super) fn note_follower(&self, record: &mut Record, name: &str, facts: &Observation) {
         let is_new = !record.followers.contains_key(name);
-        *record.followers.entry(name.to_owned()).or_default() |= facts.is_read_only;
+        // To turn writable beside a primary that is well is no step towards a promotion.
+        let is_well = |head: &Writer| head.server.current().is_some_and(|(_, now)| !now.is_read_only);
+        let may_be_promoted = !record.writers.first().is_some_and(is_well);
+        let was_read_only = record.followers.entry(name.to_owned()).or_default();
+        *was_read_only = facts.is_read_only || (*was_read_only && may_be_promoted);
         if is_new || facts.is_read_only {
             self.forgive(record, |replaced| replaced.identity == facts.identity);
         }
@@ -234,7 +273,10 @@ impl Succession {
     /// Looks at a replica's server for a promotion. True if it is writable and of the cluster, and it
     /// is not clear which of the two is the primary.
     pub(super) fn review(&self, record: &mut Record, name: &str, facts: &Arc<Observation>, host: &Host) -> bool {
-        let Some(head) = record.writers.first().filter(|head| head.facts.run != facts.run) else { return false };
+        let Some(head) = record.writers.first().filter(|head| head.facts.run != facts.run && !record.is_primary(facts))
+        else {
+            return false;
+        };
         if facts.has_peers || self.successor_of(record, facts).is_some() {
             return false;
         }
@@ -250,7 +292,7 @@ impl Succession {
         if !is_promoted || !record.has_been_writable {
             return !facts.is_read_only && facts.upstream != Upstream::Active && are_related(facts, &head.facts);
         }
-        if record.replaced.iter().all(|replaced| replaced.identity != head.facts.identity) {
+        if !record.is_superseded(head) {
             if let Some(key) = &self.key {
                 tracing::warn!(
                     "{name} has been promoted, so source {} writes no more to {}",
@@ -258,12 +300,8 @@ impl Succession {
                     head.describe()
                 );
             }
-            let old = head
-                .server
-                .facts()
-                .filter(|old| old.identity == head.facts.identity)
-                .unwrap_or(Arc::clone(&head.facts));
-            record.replaced.push(Replaced::new(&old, facts, name));
+            let replaced = Replaced::new(&head.latest(), facts, name);
+            record.replaced.push(replaced);
             if facts.timeline.is_some() {
                 record.newest = Some((name.to_owned(), Arc::clone(facts)));
             }

@@ -10,7 +10,7 @@ use super::probe::{AURORA, galera_state, is_running, status_statement};
 use crate::engine::{Ask, Claim, Method, Observation, Replication, Rows, Side};
 use crate::position::Position;
 
-const LOG_END: &str = "SELECT @@server_id AS id, \
+const LOG_END: &str = "SELECT @@server_id AS id, @@port AS port, @@read_only AS read_only, \
     max(if(variable_name = 'binlog_snapshot_file', variable_value, NULL)) AS file, \
     max(if(variable_name = 'binlog_snapshot_position', variable_value, NULL)) AS place, \
     max(if(variable_name = 'slaves_connected', variable_value, NULL)) AS replicas \
@@ -116,32 +116,58 @@ fn is_same_database(replica: Side<'_>, primary: Side<'_>, rewrites: &str) -> boo
 }
 
 /// For MariaDB. The replica says which byte of its source's log it has read up to, and that has to
-/// lie between the end of the primary's log just before, and just after. Where the login may list
-/// the primary's replicas, this one has to be among them too.
+/// be where the primary's log ends. Two clusters that one script has made can agree even in that. So
+/// the primary must also list the replica, or be on the port that it reads from, or be followed
+/// through a change.
 pub(super) async fn prove(replica: &dyn Ask, primary: &dyn Ask) -> Result<bool, Error> {
     let own = replica.ask("SELECT @@server_id AS id, @@report_port AS port").await?;
     let is_this_one =
         |row: Rows| (row.number("Server_id"), row.number("Port")) == (own.number("id"), own.number("port"));
-    match primary.ask("SHOW SLAVE HOSTS").await {
+    let is_listed = match primary.ask("SHOW SLAVE HOSTS").await {
         Ok(listed) if !listed.each().any(is_this_one) => return Ok(false),
-        Ok(_) | Err(Error::Database(_)) => {}
+        Ok(_) => true,
+        Err(Error::Database(_)) => false,
         Err(error) => return Err(error),
+    };
+    let first = primary.ask(LOG_END).await?;
+    let Some(channel) = level_channel(replica, primary, &first).await? else { return Ok(false) };
+    if is_listed || channel.number("Master_Port") == first.number("port") {
+        return Ok(true);
     }
-    let before = primary.ask(LOG_END).await?;
-    for pause in [0, 20, 100, 400] {
-        tokio::time::sleep(Duration::from_millis(pause)).await;
-        let status = replica.ask(status_statement(true)).await?;
-        let after = primary.ask(LOG_END).await?;
-        let end = |log: &Rows| place(log, "file", "place");
-        let mut channels = status.each().filter(|channel| source_id(channel) == after.number("id"));
-        let is_between = |read| read >= end(&before) && read <= end(&after);
-        if after.is("replicas")
-            && channels.any(|channel| is_between(place(&channel, "Master_Log_File", "Read_Master_Log_Pos")))
-        {
-            return Ok(true);
+    let mut may_nudge = !first.is("read_only");
+    loop {
+        tokio::time::sleep(Duration::from_millis(if may_nudge { 100 } else { 500 })).await;
+        let now = primary.ask(LOG_END).await?;
+        if log_end(&now) != log_end(&first) {
+            return Ok(level_channel(replica, primary, &now).await?.is_some());
+        }
+        if std::mem::take(&mut may_nudge) {
+            // It changes nothing, and is logged, with a length that no other log will grow by. If it
+            // is refused, the service's next write serves.
+            let name = String::from_iter(std::iter::repeat_with(fastrand::lowercase).take(fastrand::usize(12..48)));
+            let _ = primary.ask(&format!("DROP VIEW IF EXISTS pointsman_proof_{name}")).await;
         }
     }
-    Ok(false)
+}
+
+/// The replica's connection to the primary, if it soon reads up to `before` and no further than the log goes.
+async fn level_channel(replica: &dyn Ask, primary: &dyn Ask, before: &Rows) -> Result<Option<Rows>, Error> {
+    for pause in [0, 20, 100, 400] {
+        tokio::time::sleep(Duration::from_millis(pause)).await;
+        let (status, after) = (replica.ask(status_statement(true)).await?, primary.ask(LOG_END).await?);
+        let is_level = |channel: &Rows| {
+            let read = place(channel, "Master_Log_File", "Read_Master_Log_Pos");
+            source_id(channel) == after.number("id") && read >= log_end(before) && read <= log_end(&after)
+        };
+        if let Some(channel) = status.each().find(is_level).filter(|_| after.is("replicas")) {
+            return Ok(Some(channel));
+        }
+    }
+    Ok(None)
+}
+
+fn log_end(log: &Rows) -> Option<(String, u64, u64)> {
+    place(log, "file", "place")
 }
 
 /// A place in a binary log, in an order that can be compared.
