@@ -75,7 +75,7 @@ impl Manager<'_> {
         let (old, mut replicas) = (bank.primary(), bank.replicas());
         self.random.shuffle(&mut replicas);
         let [new, third] = replicas;
-        old.demote();
+        demote(old);
         new.catch_up_with(old);
         let served = self.promote(new, old, began);
         third.follow(new);
@@ -166,6 +166,16 @@ impl Manager<'_> {
 struct Return {
     time: Duration,
     last: Vec<String>,
+}
+
+/// MariaDB's `read_only` waits for running statements and holds back new ones. If one waits for a row
+/// of a transaction that is held back, all stand still for 50 s. So it gives up and tries again.
+fn demote(server: &Server) {
+    if server.engine == Engine::MariaDb {
+        let attempt = "set lock_wait_timeout = 1; set global read_only = 1";
+        (0..30).find(|_| server.try_admin("mysql", attempt).is_ok()).expect("it turns read-only");
+    }
+    server.demote();
 }
 
 /// Lets a server that nobody follows commit. A stray write would otherwise hang, and leave no row to find.
