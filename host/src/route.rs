@@ -7,11 +7,11 @@
 //! | guard | finds that key, and refuses a choice that breaks a guarantee | `guard` |
 //! | member | picks the primary or a replica | `member` |
 //! | lease | passes the gates, and waits for a connection | `lease` |
-//! | run | runs the handle's operation on it | `attempt` |
+//! | run | runs the handle's operation on it, unless its server is lost | `attempt`, `watch` |
 //! | retry | decides whether to go round again | `retry` |
 //!
 //! The first four make a [`Decision`]. They read one [`Snapshot`], take no router-wide lock, and wait
-//! only for a catalog. Statements that need the same connection run on a [`PinnedConnection`].
+//! only for a catalog or an idle group. Statements that need the same connection run on a [`PinnedConnection`].
 
 mod attempt;
 mod data_plane;

@@ -54,6 +54,7 @@ pub(super) async fn run(pool: &Arc<Pool>, index: usize, errand: Errand) {
         Errand::Supply(link) if link.server.is_probed() => return,
         Errand::Supply(link) => Some(link),
         _ if pool.is_retired() => return,
+        Errand::Find if pace.found.upgrade().is_some_and(|found| connector.copy_link(&found)) => return,
         _ => None,
     };
     let (began, known) = (Moment::now(), connector.links());
@@ -67,7 +68,11 @@ pub(super) async fn run(pool: &Arc<Pool>, index: usize, errand: Errand) {
         None => match pool.in_time(reach(connector, endpoint, matches!(errand, Errand::Look))).await {
             Ok(Reached { connection, link }) => {
                 let is_news = !link.server.is_probed() || !known.iter().any(|old| Arc::ptr_eq(old, &link));
-                *pace = Pace { search: if is_news { Backoff::default() } else { pace.search }, ..Pace::default() };
+                *pace = Pace {
+                    search: if is_news { Backoff::default() } else { pace.search },
+                    found: Arc::downgrade(&link),
+                    ..Pace::default()
+                };
                 if !is_news && matches!(errand, Errand::Look) {
                     pace.search.after_search();
                 }

@@ -83,6 +83,12 @@ impl Link {
         }
     }
 
+    /// The same server, for another source that connects in the same way.
+    pub(super) fn copy_for(&self, endpoint: &Arc<Endpoint>, succession: Option<Arc<Succession>>) -> Self {
+        let link = Self::new(Arc::clone(&self.server), Arc::clone(endpoint), None, succession);
+        Self { database: self.database.clone(), sharing: self.sharing, ..link }
+    }
+
     #[inline]
     pub(super) fn permission(&self) -> Permission {
         let Some(succession) = &self.succession else { return Permission::Anything };

@@ -1,5 +1,7 @@
 //! Watches one group's servers while it is in use, or while a statement waits on one of them.
 
+mod replica;
+
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
@@ -9,17 +11,13 @@ use tokio::time::timeout;
 
 use super::connector::Connector;
 use super::discovery::{self, Errand};
-use super::endpoint::Endpoint;
-use super::health::{Condition, Health, Standing, Standings};
-use super::judge::{judge, lag_unknown};
+use super::health::{Health, Standings};
 use super::link::{Link, Session};
 use super::state::INTERVAL;
-use super::succession::{Permission, Record, Succession};
-use super::survey;
+use super::succession::{Permission, Succession};
 use crate::clock::Moment;
 use crate::config::Spec;
-use crate::engine::{Ask, Method};
-use crate::error::quoted;
+use crate::engine::Ask;
 use crate::pool::Pool;
 use crate::position::Position;
 use crate::sync::{Task, lock, until};
@@ -28,6 +26,8 @@ use crate::sync::{Task, lock, until};
 const IDLE_AFTER: Duration = Duration::from_secs(60);
 /// The longest that a query waits for the first probes of a group that it has woken.
 const WAKE_TIMEOUT: Duration = Duration::from_secs(1);
+/// It looks this often even if no probe has news for it.
+const LONGEST_PAUSE: Duration = Duration::from_millis(600);
 /// A statement that waits says so more often than this.
 const WAITED_FOR: Duration = Duration::from_millis(500);
 
@@ -123,6 +123,7 @@ impl Monitor {
     pub(crate) fn note_wait(self: &Arc<Self>, pool: &Arc<Pool>, session: Option<&Session>) {
         let held =
             || Connector::of(pool).links().into_iter().filter(|link| link.connections.load(Relaxed) > 0).collect();
+        self.news.notify_one();
         self.rouse(|duty| {
             for link in session.map_or_else(held, |session| vec![Arc::clone(&session.link)]) {
                 duty.waited.retain(|(_, other, _)| !Arc::ptr_eq(other, &link));
@@ -225,134 +226,6 @@ impl Monitor {
             succession.note_demotion(&link.server);
         }
     }
-
-    fn judge_replica(
-        &self,
-        replica: &Replica,
-        succession: &Succession,
-        record: &mut Record,
-        is_in_doubt: &mut bool,
-    ) -> bool {
-        let Replica { pool, spec, health, .. } = replica;
-        if pool.is_retired() {
-            health.0.store(Arc::default());
-            return true;
-        }
-        // Opening the primary may be what creates the file.
-        let is_untried = |endpoint: &Arc<Endpoint>| !lock(&endpoint.attempts).has_tried;
-        if pool.engine().quirks().is_file && Connector::of(&self.primary).endpoints.iter().all(is_untried) {
-            return false;
-        }
-        let (connector, max_lag) = (Connector::of(pool), spec.source.max_lag);
-        let is_primary = |link: &Link| record.writers.iter().any(|writer| Arc::ptr_eq(&writer.server, &link.server));
-        // Under `follow_primary`, a replica that has been promoted takes the old primary's place.
-        let has_swapped = connector.links().iter().any(|link| link.endpoint.is_own && is_primary(link));
-        connector.forget_links(|link| !link.endpoint.is_own && !has_swapped);
-        let mut servers = Vec::new();
-        for link in connector.links() {
-            link.server.watch(&self.news, |_| {});
-            self.supply(pool, &link);
-            let standing = self.judge_link(replica, &link, record);
-            if let Some((_, facts)) = link.server.current() {
-                if matches!(standing.condition, Condition::Following { .. })
-                    && matches!(standing.method, Some(Method::Wal | Method::Marker | Method::Gtid))
-                {
-                    succession.note_follower(record, &link.server.name, &facts);
-                }
-                *is_in_doubt |= succession.review(record, &link.server.name, &facts, &link.endpoint.host);
-            }
-            servers.push(Standing { link: Some(link), ..standing });
-        }
-        // The primary will do only until the address is found to lead to a replica.
-        let is_copy = |standing: &Standing| standing.method != Some(Method::SameServer);
-        let is_ready = servers.iter().any(|standing| standing.is_ready(max_lag) && is_copy(standing));
-        for standing in servers.iter_mut().filter(|standing| is_ready && !is_copy(standing)) {
-            (standing.condition, standing.lag) = (Condition::Broken, None);
-            standing.note =
-                Some("it is the primary, and reads go to the replica that this source also leads to".into());
-        }
-        let mut is_settled = servers.iter().all(|standing| !matches!(standing.condition, Condition::Unknown));
-        for (index, endpoint) in
-            connector.endpoints.iter().enumerate().filter(|(_, endpoint)| endpoint.is_own || has_swapped)
-        {
-            let is_here =
-                |standing: &&Standing| standing.link.as_ref().is_some_and(|link| Arc::ptr_eq(&link.endpoint, endpoint));
-            let has_failed = {
-                let mut attempts = lock(&endpoint.attempts);
-                attempts.is_ready = servers.iter().filter(is_here).any(|standing| standing.is_ready(max_lag));
-                is_settled &= attempts.has_tried;
-                attempts.failure.is_some()
-            };
-            if has_failed || !servers.iter().any(|standing| is_here(&standing)) {
-                discovery::start(pool, index, Errand::Find, &self.news);
-            } else if !is_ready && is_settled && endpoint.host.port.is_some() {
-                discovery::start(pool, index, Errand::Look, &self.news);
-            }
-        }
-        replica.report(&servers, is_settled);
-        health.0.store(Arc::new(Standings { servers, is_current: true }));
-        is_settled
-    }
-
-    /// A replica has to hold the writes of every server that they go to, so the worst standing counts.
-    fn judge_link(&self, Replica { pool, spec, .. }: &Replica, link: &Arc<Link>, record: &Record) -> Standing {
-        if let Some(cause) = link.endpoint.failure().filter(|_| link.connections.load(Relaxed) == 0) {
-            return Standing::broken(cause);
-        }
-        let standings = record.writers.iter().map(|writer| {
-            let judgement = judge(link, &spec.source, writer);
-            if judgement.needs_survey && writer.server.problem().is_none() {
-                survey::start(link, pool, &self.primary, &writer.server, &self.news);
-            }
-            judgement.standing
-        });
-        let rank = |standing: &Standing| match standing.condition {
-            Condition::Broken => (0, Moment::NEVER),
-            Condition::Unknown => (1, Moment::NEVER),
-            Condition::Unpositioned => (2, Moment::NEVER),
-            Condition::Following { complete_until, .. } => (3, complete_until),
-        };
-        match standings.min_by_key(rank) {
-            Some(standing)
-                if standing.method == Some(Method::SameServer) && self.primary.spec.source.follow_primary =>
-            {
-                Standing {
-                    method: standing.method,
-                    ..Standing::broken("it has been promoted, and takes the group's writes")
-                }
-            }
-            // Its position says nothing of what was written on the others.
-            Some(mut standing) => {
-                if let (Condition::Following { position, .. }, 2..) = (&mut standing.condition, record.writers.len()) {
-                    *position = None;
-                }
-                standing
-            }
-            None => {
-                let connector = Connector::of(&self.primary);
-                let has_tried = connector.endpoints.iter().all(|endpoint| lock(&endpoint.attempts).has_tried);
-                let failure = connector.endpoints.iter().find_map(|endpoint| endpoint.failure()).filter(|_| has_tried);
-                failure.map(|cause| Standing::broken(lag_unknown(&cause))).unwrap_or_default()
-            }
-        }
-    }
-}
-
-impl Replica {
-    fn report(&self, servers: &[Standing], is_settled: bool) {
-        let is_broken = is_settled && servers.iter().all(|standing| matches!(standing.condition, Condition::Broken));
-        if !is_settled || self.is_reported.swap(is_broken, Relaxed) == is_broken {
-            return;
-        }
-        let key = quoted(&self.pool.key);
-        if is_broken {
-            let failure = || Connector::of(&self.pool).endpoints.iter().find_map(|endpoint| endpoint.failure());
-            let why = servers.iter().find_map(|standing| standing.note.clone()).or_else(failure);
-            tracing::warn!("replica {key} is not ready: {}", why.unwrap_or_default());
-        } else {
-            tracing::info!("replica {key} is back");
-        }
-    }
 }
 
 /// The host cannot see what runs on a connection that it has lent, so it has the server end those.
@@ -370,7 +243,9 @@ fn end_sessions_if_replaced(link: &Arc<Link>) {
 }
 
 async fn run(monitor: Weak<Monitor>, news: Arc<Notify>) {
-    while monitor.upgrade().is_some_and(|monitor| monitor.tick()) {
-        let _ = timeout(INTERVAL + INTERVAL / 2, news.notified()).await;
+    while let Some(monitor) = monitor.upgrade().filter(|monitor| monitor.tick()) {
+        let is_urgent = !monitor.is_current.load(Relaxed) || !lock(&monitor.duty).waited.is_empty();
+        drop(monitor);
+        let _ = timeout(if is_urgent { 2 * INTERVAL } else { LONGEST_PAUSE }, news.notified()).await;
     }
 }

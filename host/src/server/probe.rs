@@ -62,8 +62,9 @@ impl Server {
         if is_new && self.observe().await {
             let mut demand = lock(&self.demand);
             demand.task.get_or_insert_with(|| Task::spawn(keep_probing(Arc::downgrade(self))));
+            drop(demand);
+            self.tell_watchers();
         }
-        self.tell_watchers();
     }
 
     /// False if it has no connection left.
@@ -166,6 +167,7 @@ impl Ask for Server {
 }
 
 async fn keep_probing(server: Weak<Server>) {
+    let mut round = 0_usize;
     while let Some(server) = server.upgrade() {
         // A replica's answer tells the most just after its primary's.
         let is_primary = lock(&server.demand).position.is_within(WANTED_FOR);
@@ -175,8 +177,13 @@ async fn keep_probing(server: Weak<Server>) {
         if server.stop_if_unwanted().await {
             return;
         }
-        if server.observe().await && !is_hurried {
+        let role = || server.facts().map(|facts| (facts.is_read_only, facts.upstream, facts.timeline));
+        let before = role();
+        if server.observe().await && role() != before {
             server.tell_watchers();
+        } else if !is_hurried {
+            round = round.wrapping_add(1);
+            server.tell_some_watchers(round);
         }
     }
 }

@@ -8,6 +8,7 @@ use std::sync::{Arc, Mutex, Weak};
 use tokio::sync::broadcast;
 
 use super::backoff::Backoff;
+use super::link::Link;
 use super::replacement::Replaced;
 use super::state::Server;
 use crate::config::Host;
@@ -44,6 +45,8 @@ pub(super) struct Pace {
     pub(super) backoff: Backoff,
     /// For looks at where the address leads now.
     pub(super) search: Backoff,
+    /// What the last of them found.
+    pub(super) found: Weak<Link>,
 }
 
 impl Default for Servers {

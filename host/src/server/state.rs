@@ -25,6 +25,10 @@ const SILENT_AFTER: Duration = Duration::from_secs(5);
 /// Attempts that are further apart than this are no proof of silence in between.
 const LONGEST_GAP: Duration = Duration::from_secs(3);
 
+/// How many monitors are told of each probe, and the most probes that one may then miss.
+const WATCHERS_AT_ONCE: usize = 50;
+const MAX_STRIDE: usize = 8;
+
 pub(super) struct Server {
     /// As in its greeting. A restart makes a new `Server`, and so forgets its position.
     pub(super) run: String,
@@ -149,6 +153,9 @@ impl Server {
     pub(super) fn watch(&self, watcher: &Arc<Notify>, also: impl FnOnce(&mut Demand)) {
         let mut demand = lock(&self.demand);
         demand.any = Moment::now();
+        if demand.watchers.len() == demand.watchers.capacity() {
+            demand.watchers.retain(|_, watcher| watcher.strong_count() > 0);
+        }
         demand.watchers.entry(Arc::as_ptr(watcher).addr()).or_insert_with(|| Arc::downgrade(watcher));
         also(&mut demand);
     }
@@ -157,6 +164,15 @@ impl Server {
         lock(&self.demand)
             .watchers
             .retain(|_, watcher| watcher.upgrade().inspect(|watcher| watcher.notify_one()).is_some());
+    }
+
+    /// Tells of a probe that found nothing unusual. Where there are many watchers they take turns, so
+    /// that the work stays bounded. A late look at a replica only makes it seem to hold less.
+    pub(super) fn tell_some_watchers(&self, round: usize) {
+        let demand = lock(&self.demand);
+        let stride = demand.watchers.len().div_ceil(WATCHERS_AT_ONCE).clamp(1, MAX_STRIDE);
+        let some = demand.watchers.values().skip(round % stride).step_by(stride);
+        some.filter_map(Weak::upgrade).for_each(|watcher| watcher.notify_one());
     }
 
     /// A position that covers every write that had finished by `moment`, if one can be had.

@@ -158,6 +158,16 @@ impl Succession {
         }
     }
 
+    /// Takes a first primary. False if it has one already, or this one has been replaced.
+    pub(super) fn start_with(&self, first: Writer) -> bool {
+        let mut record = lock(&self.record);
+        let is_fit = record.writers.is_empty() && self.successor_of(&record, &first.facts).is_none();
+        if is_fit {
+            self.take(&mut record, first, true);
+        }
+        is_fit
+    }
+
     /// Makes `new` a server that writes go to. `is_old_gone` says that the primary has no connection left.
     pub(super) fn take(&self, record: &mut Record, new: Writer, is_old_gone: bool) {
         let is_newest = record.newest.as_ref().is_none_or(|(_, newest)| !outranks(newest, &new.facts));
