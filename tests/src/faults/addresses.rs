@@ -20,7 +20,7 @@ enum Way {
     Followed,
     /// URLs that list every server.
     Listed,
-    /// The writer and reader addresses, through sqlx's own pools.
+    /// The writer address alone, through sqlx's own pool.
     Adopted,
 }
 
@@ -79,12 +79,8 @@ impl Addresses {
             (Way::Listed, Engine::MariaDb) => {
                 (source(format!("mysql:{listed}")), vec![source(format!("jdbc:mysql:loadbalance:{listed}"))])
             }
-            (Way::Adopted, Engine::Postgres) => {
-                (Source::adopt(self.pool::<Postgres>(&writer)), vec![Source::adopt(self.pool::<Postgres>(&reader))])
-            }
-            (Way::Adopted, Engine::MariaDb) => {
-                (Source::adopt(self.pool::<MySql>(&writer)), vec![Source::adopt(self.pool::<MySql>(&reader))])
-            }
+            (Way::Adopted, Engine::Postgres) => (Source::adopt(self.pool::<Postgres>(&writer)), Vec::new()),
+            (Way::Adopted, Engine::MariaDb) => (Source::adopt(self.pool::<MySql>(&writer)), Vec::new()),
         }
     }
 

@@ -65,7 +65,7 @@ pub(super) async fn work(world: Arc<World>, teller: u64) -> History {
                 .untyped()
                 .run_with(context, &format!("select count(*) from transfers where id = {id}"))
                 .await?;
-            if read.rows[0][0] == 0 {
+            if read.rows.first().is_none_or(|row| row[0] == 0) {
                 history.stale_reads.push(read.route.source.to_string());
             }
             *history.reads_on_replicas.entry(tenant).or_default() += u64::from(read.route.source != read.route.group);
