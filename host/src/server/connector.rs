@@ -25,7 +25,7 @@ use crate::sync::lock;
 /// How long one of several hosts is waited for, before the others are tried.
 const HOST_TIMEOUT: Duration = Duration::from_secs(1);
 /// What one source has found serves others for this long.
-const FOUND_GOOD_FOR: Duration = Duration::from_secs(2);
+const FOUND_GOOD_FOR: Duration = Duration::from_secs(10);
 /// A link with no connection is dropped once this many in a row have gone elsewhere.
 const MAX_MISSES: u32 = 8;
 

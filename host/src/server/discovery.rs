@@ -1,7 +1,7 @@
 //! Connects where no query has asked to: to find a source's servers, and to give their probes a connection.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
 
 use sqlx::Error;
 use tokio::sync::Notify;
@@ -49,12 +49,17 @@ pub(super) fn start(pool: &Arc<Pool>, index: usize, errand: Errand, done: &Arc<N
 pub(super) async fn run(pool: &Arc<Pool>, index: usize, errand: Errand) {
     let connector = Connector::of(pool);
     let (endpoint, mut pace) = (&connector.endpoints[index], connector.turns[index].lock().await);
+    let database = &endpoint.spec.address.database;
     let target = match &errand {
         // Another source has seen to it meanwhile.
         Errand::Supply(link) if link.server.is_probed() => return,
         Errand::Supply(link) => Some(link),
         _ if pool.is_retired() => return,
-        Errand::Find if pace.found.upgrade().is_some_and(|found| connector.copy_link(&found)) => return,
+        Errand::Find
+            if pace.found.get(database).and_then(Weak::upgrade).is_some_and(|found| connector.copy_link(&found)) =>
+        {
+            return;
+        }
         _ => None,
     };
     let (began, known) = (Moment::now(), connector.links());
@@ -68,14 +73,13 @@ pub(super) async fn run(pool: &Arc<Pool>, index: usize, errand: Errand) {
         None => match pool.in_time(reach(connector, endpoint, matches!(errand, Errand::Look))).await {
             Ok(Reached { connection, link }) => {
                 let is_news = !link.server.is_probed() || !known.iter().any(|old| Arc::ptr_eq(old, &link));
-                *pace = Pace {
-                    search: if is_news { Backoff::default() } else { pace.search },
-                    found: Arc::downgrade(&link),
-                    ..Pace::default()
-                };
-                if !is_news && matches!(errand, Errand::Look) {
+                (pace.failure, pace.backoff) = (None, Backoff::default());
+                if is_news {
+                    pace.search = Backoff::default();
+                } else if matches!(errand, Errand::Look) {
                     pace.search.after_search();
                 }
+                pace.found.insert(database.clone(), Arc::downgrade(&link));
                 link.server.offer(&link.endpoint, connection).await;
                 let is_missed = target.is_some_and(|target| !target.server.is_probed());
                 let backoff = &mut lock(&endpoint.attempts).backoff;

@@ -45,8 +45,8 @@ pub(super) struct Pace {
     pub(super) backoff: Backoff,
     /// For looks at where the address leads now.
     pub(super) search: Backoff,
-    /// What the last of them found.
-    pub(super) found: Weak<Link>,
+    /// What they found last, for each database.
+    pub(super) found: HashMap<Option<String>, Weak<Link>>,
 }
 
 impl Default for Servers {
