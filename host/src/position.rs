@@ -29,6 +29,11 @@ impl Position {
         self.0.keys().any(|stream| is_stream(stream))
     }
 
+    /// The highest number in any stream.
+    pub(crate) fn highest(&self) -> u64 {
+        self.0.values().flatten().map(|range| range.1).max().unwrap_or(0)
+    }
+
     /// Only the streams for which `is_kept` holds.
     pub(crate) fn only(&self, is_kept: impl Fn(&str) -> bool) -> Self {
         Self(self.0.iter().filter(|(stream, _)| is_kept(stream)).map(|(a, b)| (a.clone(), b.clone())).collect())

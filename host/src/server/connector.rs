@@ -186,8 +186,7 @@ impl Connector {
         let is_alike = (&ours.address, &ours.source.on_connect, ours.source.pooler, ours.is_replica())
             == (&theirs.address, &theirs.source.on_connect, theirs.source.pooler, theirs.is_replica());
         let is_first = !lock(&endpoint.attempts).has_tried && found.reached.get().is_within(FOUND_GOOD_FOR);
-        let Some((_, facts)) = found.server.current().filter(|_| is_alike && is_first && ours.address.port.is_some())
-        else {
+        let Some(facts) = found.server.facts().filter(|_| is_alike && is_first && ours.address.port.is_some()) else {
             return false;
         };
         if let Some(succession) = &self.succession {

@@ -40,6 +40,7 @@ impl Succession {
             });
         }
         eligible.retain(|index| self.successor_of(&record, &writer(index).facts).is_none());
+        eligible.retain(|index| record.has_left_behind(&writer(index).facts).is_none());
         eligible.retain(|index| !rules.follows_primary || may_be_primary(&record, &candidates[*index], candidates));
         let chosen = narrow(&record, candidates, eligible);
         let head = chosen.iter().copied().find(|index| record.is_primary(&writer(index).facts));

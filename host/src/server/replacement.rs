@@ -23,16 +23,28 @@ impl Replaced {
     /// Whether it has followed its successor since, which the host need not have seen. `successor`
     /// is what that server said last. A new timeline is a new identity, and needs no such proof.
     pub(super) fn has_followed(&self, now: &Observation, successor: Option<&Observation>) -> bool {
-        let from_others = |changes: &Position| changes.only(|stream| !stream.ends_with(&now.own_streams));
-        let received = from_others(&now.changes);
-        let has_gained = received.covers(&from_others(&self.new_changes))
-            && !self.new_changes.covers(&received)
-            && !self.old_changes.covers(&received);
+        let received = received(now);
+        let has_gained = !self.new_changes.covers(&received) && !self.old_changes.covers(&received);
         let has_handed_back = |successor: &Observation| {
             successor.is_read_only && now.timeline.is_none() && now.changes.covers(&successor.changes)
         };
         has_gained || successor.is_some_and(has_handed_back)
     }
+}
+
+/// The changes that it holds, and that others made.
+fn received(server: &Observation) -> Position {
+    server.changes.only(|stream| !stream.ends_with(&server.own_streams))
+}
+
+/// Whether a server has none of what a primary of its cluster has written between `then` and `now`.
+/// It is then an earlier primary, even if the host never saw it as one.
+pub(super) fn is_left_behind(server: &Observation, then: &Observation, now: &Observation) -> bool {
+    let of_primary = |holder: &Observation| holder.changes.only(|stream| stream.ends_with(&then.own_streams));
+    let has_written = !of_primary(then).covers(&of_primary(now));
+    // A rebuilt MariaDB server forgets who made older changes, and keeps their numbers.
+    let has_none = of_primary(then).covers(&of_primary(server)) && received(server).highest() <= then.changes.highest();
+    has_written && has_none && !server.has_peers && server.upstream != Upstream::Active && are_related(server, now)
 }
 
 /// Whether `new` is on a later timeline of the same cluster.
@@ -73,4 +85,35 @@ pub(super) fn was_a_replica(server: &Observation) -> bool {
     server.has_peers
         || server.timeline.is_some_and(|timeline| timeline > 1)
         || server.changes.has(|stream| !stream.ends_with(&server.own_streams))
+}
+
+#[cfg(all(test, any(feature = "postgres", feature = "mysql")))]
+mod tests {
+    use super::*;
+
+    fn server(id: u8, changes: &[(u8, u64)]) -> Observation {
+        let mut server = Observation::unasked(&id.to_string(), false);
+        server.own_streams = format!("-{id}");
+        server.changes =
+            changes.iter().fold(Position::default(), |all, (id, last)| all.with(&format!("0-{id}"), 0, *last));
+        server
+    }
+
+    #[test]
+    fn a_server_with_none_of_the_primary_s_writes_is_an_earlier_primary() {
+        let (then, now) = (server(2, &[(2, 10), (1, 20)]), server(2, &[(2, 30), (1, 20)]));
+        assert!(is_left_behind(&server(1, &[(2, 10), (1, 21)]), &then, &now));
+        // One that lags, one that was rebuilt from a later primary, and a primary that has written nothing.
+        assert!(!is_left_behind(&server(1, &[(2, 25), (1, 20)]), &then, &now));
+        assert!(!is_left_behind(&server(1, &[(3, 40), (1, 20)]), &then, &now));
+        assert!(!is_left_behind(&server(1, &[(2, 10), (1, 20)]), &then, &then));
+    }
+
+    #[test]
+    fn a_rebuilt_server_has_followed_its_successor_though_it_has_forgotten_older_streams() {
+        let old = server(1, &[(3, 10), (1, 20)]);
+        let replaced = Replaced::new(&old, &server(2, &[(3, 10), (1, 20)]), "two");
+        assert!(!replaced.has_followed(&server(1, &[(3, 10), (1, 25)]), None));
+        assert!(replaced.has_followed(&server(1, &[(2, 30)]), None));
+    }
 }

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use super::registry::{Move, Servers};
-use super::replacement::{Replaced, are_related, has_copied, is_promoted, outranks};
+use super::replacement::{Replaced, are_related, has_copied, is_left_behind, is_promoted, outranks};
 use super::state::Server;
 use crate::clock::Moment;
 use crate::config::Host;
@@ -35,6 +35,8 @@ pub(super) struct Record {
     pub(super) replaced: Vec<Replaced>,
     /// The runs of servers that the address has lately left, with no sign that they were replaced.
     left: Vec<(String, Moment)>,
+    /// Set by an operator, until writes next move.
+    is_lifted: bool,
     /// The name and word of the server on the latest timeline.
     pub(super) newest: Option<(String, Arc<Observation>)>,
     /// Why writes wait though their server is writable.
@@ -74,6 +76,13 @@ impl Record {
     /// Whether a replica of this primary has been promoted.
     pub(super) fn is_superseded(&self, primary: &Writer) -> bool {
         self.replaced.iter().any(|replaced| replaced.identity == primary.facts.identity)
+    }
+
+    /// The primary's name, if this server has none of its writes.
+    pub(super) fn has_left_behind(&self, facts: &Observation) -> Option<String> {
+        let head =
+            self.writers.first().filter(|_| self.has_been_writable && !self.is_lifted && !self.is_primary(facts))?;
+        is_left_behind(facts, &head.facts, &head.latest()).then(|| head.server.name.clone())
     }
 
     pub(super) fn is_primary(&self, facts: &Observation) -> bool {
@@ -147,7 +156,7 @@ impl Succession {
     }
 
     pub(super) fn objection_to(&self, record: &Record, server: &Writer) -> Option<String> {
-        match self.successor_of(record, &server.facts) {
+        match self.successor_of(record, &server.facts).or_else(|| record.has_left_behind(&server.facts)) {
             _ if server.is_read_only => Some(format!("{} is read-only", server.describe())),
             Some(successor) => Some(format!(
                 "{} has been replaced by {successor}, and gets no write until it has followed that server: \
@@ -178,6 +187,7 @@ impl Succession {
         let Some(old) = record.writers.first().cloned() else { return record.writers.push(new) };
         record.left.retain(|(_, when)| when.is_within(PEERS_WITHIN));
         let is_back = record.left.iter().any(|(run, _)| *run == new.server.run);
+        record.is_lifted &= record.is_primary(&new.facts);
         let is_old_usable = !is_old_gone && !old.is_read_only;
         if let Some(known) = record.writers.iter_mut().find(|known| known.facts.identity == new.facts.identity) {
             *known = new;
@@ -287,7 +297,12 @@ impl Succession {
         else {
             return false;
         };
-        if facts.has_peers || self.successor_of(record, facts).is_some() {
+        // An adopted pool does not say which server it has reached, so this may be that very one.
+        if head.facts.run.is_empty()
+            || facts.has_peers
+            || self.successor_of(record, facts).is_some()
+            || record.has_left_behind(facts).is_some()
+        {
             return false;
         }
         let is_promoted = match record.followers.get(name) {
@@ -325,6 +340,7 @@ impl Succession {
         let mut record = lock(&self.record);
         self.forgive(&mut record, |_| true);
         (record.newest, record.conflict) = (None, None);
+        record.is_lifted = true;
         record.followers.clear();
         record.first_replicas.clear();
         self.servers.note_change();
