@@ -13,9 +13,9 @@ use tokio::time::timeout;
 
 use super::endpoint::Endpoint;
 use super::link::{Link, Session};
-use super::registry::{Servers, Turn};
+use super::registry::{Found, Servers, Turn};
 use super::state::INTERVAL;
-use super::succession::{Permission, Succession, Writer};
+use super::succession::{Succession, Writer};
 use crate::clock::Moment;
 use crate::config::{Host, Spec};
 use crate::engine::{Connection, Engine, Failure};
@@ -180,26 +180,31 @@ impl Connector {
     }
 
     /// Takes over what another source has just found, if a connection of its own would be no different.
-    pub(super) fn copy_link(&self, found: &Link) -> bool {
-        let ([endpoint], theirs) = (&self.endpoints[..], &found.endpoint.spec) else { return false };
-        let ours = &endpoint.spec;
+    pub(super) fn copy_link(&self, found: &Found) -> bool {
+        let ([endpoint], Some(other), Some(server)) =
+            (&self.endpoints[..], found.endpoint.upgrade(), found.server.upgrade())
+        else {
+            return false;
+        };
+        let (ours, theirs) = (&endpoint.spec, &other.spec);
         let is_alike = (&ours.address, &ours.source.on_connect, ours.source.pooler, ours.is_replica())
             == (&theirs.address, &theirs.source.on_connect, theirs.source.pooler, theirs.is_replica());
-        let is_first = !lock(&endpoint.attempts).has_tried && found.reached.get().is_within(FOUND_GOOD_FOR);
-        let Some(facts) = found.server.facts().filter(|_| is_alike && is_first && ours.address.port.is_some()) else {
+        let is_first = !lock(&endpoint.attempts).has_tried && found.when.is_within(FOUND_GOOD_FOR);
+        let Some(facts) = server.facts().filter(|_| is_alike && is_first && ours.address.port.is_some()) else {
             return false;
         };
         if let Some(succession) = &self.succession {
-            let (server, host, database) = (Arc::clone(&found.server), endpoint.host.clone(), found.database.clone());
-            let is_writable = !facts.is_read_only && found.permission() == Permission::Anything;
-            let writer = Writer { server, facts, host, database, is_read_only: false };
-            if !is_writable || !succession.start_with(writer) {
+            let (server, host, database) = (Arc::clone(&server), endpoint.host.clone(), found.database.clone());
+            let is_writable = !facts.is_read_only && found.is_usable;
+            if !is_writable || !succession.start_with(Writer { server, facts, host, database, is_read_only: false }) {
                 return false;
             }
         }
         let mut links = lock(&self.links);
         if links.is_empty() {
-            links.push(Arc::new(found.copy_for(endpoint, self.succession.clone())));
+            let mut link = Link::new(server, Arc::clone(endpoint), None, self.succession.clone());
+            (link.database, link.sharing) = (found.database.clone(), found.sharing);
+            links.push(Arc::new(link));
         }
         endpoint.note_attempt(None);
         true

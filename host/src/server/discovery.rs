@@ -1,7 +1,7 @@
 //! Connects where no query has asked to: to find a source's servers, and to give their probes a connection.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Weak};
 
 use sqlx::Error;
 use tokio::sync::Notify;
@@ -55,9 +55,7 @@ pub(super) async fn run(pool: &Arc<Pool>, index: usize, errand: Errand) {
         Errand::Supply(link) if link.server.is_probed() => return,
         Errand::Supply(link) => Some(link),
         _ if pool.is_retired() => return,
-        Errand::Find
-            if pace.found.get(database).and_then(Weak::upgrade).is_some_and(|found| connector.copy_link(&found)) =>
-        {
+        Errand::Find if pace.found.get(database).is_some_and(|found| connector.copy_link(found)) => {
             return;
         }
         _ => None,
@@ -79,7 +77,7 @@ pub(super) async fn run(pool: &Arc<Pool>, index: usize, errand: Errand) {
                 } else if matches!(errand, Errand::Look) {
                     pace.search.after_search();
                 }
-                pace.found.insert(database.clone(), Arc::downgrade(&link));
+                pace.found.insert(database.clone(), link.found());
                 link.server.offer(&link.endpoint, connection).await;
                 let is_missed = target.is_some_and(|target| !target.server.is_probed());
                 let backoff = &mut lock(&endpoint.attempts).backoff;

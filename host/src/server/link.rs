@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use super::endpoint::Endpoint;
+use super::registry::Found;
 use super::state::{Problem, Server};
 use super::succession::{Permission, Succession};
 use crate::clock::{AtomicMoment, Moment};
@@ -83,10 +84,16 @@ impl Link {
         }
     }
 
-    /// The same server, for another source that connects in the same way.
-    pub(super) fn copy_for(&self, endpoint: &Arc<Endpoint>, succession: Option<Arc<Succession>>) -> Self {
-        let link = Self::new(Arc::clone(&self.server), Arc::clone(endpoint), None, succession);
-        Self { database: self.database.clone(), sharing: self.sharing, ..link }
+    /// What it has reached, for other sources that connect in the same way.
+    pub(super) fn found(&self) -> Found {
+        Found {
+            when: Moment::now(),
+            endpoint: Arc::downgrade(&self.endpoint),
+            server: Arc::downgrade(&self.server),
+            database: self.database.clone(),
+            sharing: self.sharing,
+            is_usable: self.permission() == Permission::Anything,
+        }
     }
 
     #[inline]

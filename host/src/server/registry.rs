@@ -8,10 +8,12 @@ use std::sync::{Arc, Mutex, Weak};
 use tokio::sync::broadcast;
 
 use super::backoff::Backoff;
-use super::link::Link;
+use super::endpoint::Endpoint;
 use super::replacement::Replaced;
 use super::state::Server;
+use crate::clock::Moment;
 use crate::config::Host;
+use crate::engine::Sharing;
 use crate::sync::lock;
 
 const MAX_REPLACED: usize = 4096;
@@ -46,7 +48,18 @@ pub(super) struct Pace {
     /// For looks at where the address leads now.
     pub(super) search: Backoff,
     /// What they found last, for each database.
-    pub(super) found: HashMap<Option<String>, Weak<Link>>,
+    pub(super) found: HashMap<Option<String>, Found>,
+}
+
+/// Where one source's connection has led.
+pub(super) struct Found {
+    pub(super) when: Moment,
+    pub(super) endpoint: Weak<Endpoint>,
+    pub(super) server: Weak<Server>,
+    pub(super) database: Option<String>,
+    pub(super) sharing: Sharing,
+    /// Whether that source could use it for anything.
+    pub(super) is_usable: bool,
 }
 
 impl Default for Servers {
