@@ -16,6 +16,8 @@ on_both_servers!(
     a_paused_standby_behind_a_shared_address_gives_no_stale_read,
     a_paused_standby_behind_haproxy_gives_no_stale_read,
     a_reader_address_that_moves_from_the_primary_to_a_lagging_standby_gives_no_stale_read,
+    a_replica_s_new_connections_answer_a_session_that_has_written,
+    adopted_pools_split_the_reads_of_a_session_that_has_written,
     a_plain_read_is_one_round_trip,
     check_the_status_and_the_metrics_show_the_servers,
     a_source_that_was_never_reached_is_not_ready,
@@ -186,6 +188,32 @@ async fn a_reader_address_that_moves_from_the_primary_to_a_lagging_standby_gives
         standby.pause_replay(false);
         until_read_from(&router, engine, &[standby]).await;
     }
+}
+
+async fn a_replica_s_new_connections_answer_a_session_that_has_written(engine: Engine) {
+    let cluster = Cluster::start(engine, 1);
+    let (standby, database, context) = (&cluster.replicas[0], cluster.database(ENTRIES), fresh());
+    let router = cluster.builder(&database).build().await.unwrap();
+    let id = add(&router, engine, &context).await;
+    until(&router, "the standby has the write", async || {
+        router.explain(context.clone(), "select 1").await.unwrap().source == "r1"
+    })
+    .await;
+    assert_eq!(status(&router, "r1").servers[0].connections, 0);
+    assert_eq!(burst(&router, engine, &context, Some(id)).await, [standby.port].into());
+}
+
+async fn adopted_pools_split_the_reads_of_a_session_that_has_written(engine: Engine) {
+    let cluster = Cluster::shared(engine);
+    let (standby, database) = (&cluster.replicas[0], cluster.database(ENTRIES));
+    let adopt = |server: &Server| match engine {
+        Engine::Postgres => Source::adopt(sqlx::PgPool::connect_lazy(&server.url(&database)).unwrap()),
+        _ => Source::adopt(sqlx::MySqlPool::connect_lazy(&server.url(&database)).unwrap()),
+    };
+    let builder = Router::builder().source("main", adopt(&cluster.primary));
+    let router = builder.source("r1", adopt(standby).replica_of("main")).build().await.unwrap();
+    until_read_from(&router, engine, &[standby]).await;
+    own_writes(&router, engine).await;
 }
 
 async fn a_plain_read_is_one_round_trip(engine: Engine) {

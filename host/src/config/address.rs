@@ -119,6 +119,16 @@ impl Address {
         }
     }
 
+    /// What went wrong, without sqlx's preamble or the password.
+    pub(crate) fn cause(&self, error: &sqlx::Error) -> String {
+        self.scrub(&match error {
+            sqlx::Error::Database(error) => error.message().to_owned(),
+            sqlx::Error::Io(error) => error.to_string(),
+            sqlx::Error::Configuration(error) => error.to_string(),
+            other => other.to_string(),
+        })
+    }
+
     fn file(&mut self, rest: &str, folder: &Path) -> Result<Vec<(String, String)>, String> {
         let (path, query) = rest.split_once('?').unwrap_or((rest, ""));
         let parameters = query_pairs(query)?;

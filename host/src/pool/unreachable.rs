@@ -25,12 +25,7 @@ impl Unreachable {
         let unreadable = unreadable_tls_file(address, error);
         let error = unreadable.as_ref().unwrap_or(error);
         let failure = engine.classify(error);
-        let cause = address.scrub(&match error {
-            sqlx::Error::Database(error) => error.message().to_owned(),
-            sqlx::Error::Io(error) => error.to_string(),
-            sqlx::Error::Configuration(error) => error.to_string(),
-            other => other.to_string(),
-        });
+        let cause = address.cause(error);
         let place = match (&address.host, address.port, &address.database) {
             (Some(_), Some(_), _) => {
                 let hosts = address.hosts().into_iter().chain(spec.other_hosts.iter().cloned());

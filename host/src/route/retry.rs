@@ -204,7 +204,8 @@ impl Retries {
 
     /// Whether it may be sent again, if only because a demoted primary refuses it.
     pub(super) fn may_repeat(&self, decision: &Decision) -> bool {
-        self.is_repeatable(decision) || (self.resends < MAX_RESENDS && decision.replica.is_none())
+        let may_be_demoted = decision.replica.is_none() && !decision.member().pool.engine().quirks().is_file;
+        self.is_repeatable(decision) || (self.resends < MAX_RESENDS && may_be_demoted)
     }
 
     /// Whether sending it twice would do no harm.

@@ -26,8 +26,8 @@ use crate::sync::lock;
 const HOST_TIMEOUT: Duration = Duration::from_secs(1);
 /// What one source has found serves others for this long.
 const FOUND_GOOD_FOR: Duration = Duration::from_secs(10);
-/// A link with no connection is dropped once this many in a row have gone elsewhere.
-const MAX_MISSES: u32 = 8;
+/// An address is taken to have left a server once this many connections in a row have gone elsewhere.
+pub(super) const MAX_MISSES: u32 = 8;
 
 pub(crate) struct Connector {
     pub(super) spec: Arc<Spec>,
@@ -255,7 +255,9 @@ impl Connect for Connector {
         };
         let index = self.endpoints.iter().position(|endpoint| Arc::ptr_eq(endpoint, &link.endpoint));
         self.usual.store(index.unwrap_or(0), Relaxed);
-        let session = Session::new(link, &*connection);
+        let is_tied_replica = self.spec.is_replica() && connection.greeting().is_some();
+        let running_since = if is_tied_replica { link.server.running_since().await } else { Moment::NEVER };
+        let session = Session::new(link, &*connection, running_since);
         Ok((connection, session))
     }
 

@@ -43,10 +43,7 @@ pub(crate) async fn diagnose(
     let is_behind = || {
         let standings = health.0.load();
         !standings.servers.is_empty()
-            && standings
-                .servers
-                .iter()
-                .all(|standing| matches!(standing.condition, Condition::Broken) && standing.is_only_behind())
+            && standings.servers.iter().all(|standing| matches!(standing.condition, Condition::Behind))
     };
     let _ = tokio::time::timeout(PATIENCE, monitor.settled()).await;
     let found = report(source, Some(&health), Duration::MAX);

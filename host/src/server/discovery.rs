@@ -7,7 +7,7 @@ use sqlx::Error;
 use tokio::sync::Notify;
 
 use super::backoff::Backoff;
-use super::connector::{Connector, Reached};
+use super::connector::{Connector, MAX_MISSES, Reached};
 use super::endpoint::Endpoint;
 use super::link::{Link, Session};
 use super::registry::Pace;
@@ -111,10 +111,8 @@ async fn reach(connector: &Connector, endpoint: &Arc<Endpoint>, is_in_doubt: boo
 
 /// Whether an address that leads elsewhere has left this server, and is not just sharing connections out.
 fn has_left(link: &Link) -> bool {
-    match &link.succession {
-        Some(_) => link.server.facts().is_none_or(|facts| !facts.has_peers) || link.misses.load(Relaxed) >= 8,
-        None => link.misses.load(Relaxed) >= 8,
-    }
+    let is_sole_primary = link.succession.is_some() && link.server.facts().is_none_or(|facts| !facts.has_peers);
+    is_sole_primary || link.misses.load(Relaxed) >= MAX_MISSES
 }
 
 /// The cause, and whether it was that no server answered.

@@ -72,11 +72,6 @@ impl Endpoint {
 
     /// An error as a note has it.
     pub(super) fn describe(&self, error: &sqlx::Error) -> String {
-        self.spec.address.scrub(&match error {
-            sqlx::Error::Database(error) => error.message().to_owned(),
-            sqlx::Error::Io(error) => error.to_string(),
-            sqlx::Error::Configuration(error) => error.to_string(),
-            other => other.to_string(),
-        })
+        self.spec.address.cause(error)
     }
 }

@@ -12,8 +12,6 @@ use crate::engine::{Coverage, Method};
 use crate::position::Position;
 use crate::statement::Statement;
 
-pub(super) const BEHIND_ALL: &str = "it has not yet reached any position seen on its primary";
-
 #[derive(Default)]
 pub(crate) struct Health(pub(super) ArcSwap<Standings>);
 
@@ -44,6 +42,8 @@ pub(super) enum Condition {
     Unknown,
     /// It does not answer, does not follow its primary, or how far behind it is cannot be told.
     Broken,
+    /// It follows, and has not yet reached any position seen on its primary.
+    Behind,
     Following {
         /// It holds every write that had finished by this moment.
         complete_until: Moment,
@@ -104,9 +104,8 @@ impl Health {
         let standings = self.0.load();
         let is_its = |standing: &&Standing| standing.link.as_ref().is_some_and(|link| Arc::ptr_eq(link, &session.link));
         standings.servers.iter().find(is_its).is_some_and(|standing| {
-            // A server can come back from a crash with less, so only a probe since connecting counts.
             let is_doubtful =
-                matches!(standing.condition, Condition::Following { observed, .. } if observed < session.opened);
+                matches!(standing.condition, Condition::Following { observed, .. } if observed < session.running_since);
             let has_written = !matches!(need.freshness, Freshness::Nothing);
             standings.is_current && standing.fit(max_lag, need) == Fit::Yes && !(is_doubtful && has_written)
         })
@@ -124,9 +123,15 @@ impl Standing {
         Self { condition: Condition::Broken, note: Some(why.into()), ..Self::default() }
     }
 
-    #[cfg(feature = "internals")]
-    pub(super) fn is_only_behind(&self) -> bool {
-        self.note.as_deref() == Some(BEHIND_ALL)
+    pub(super) fn behind() -> Self {
+        let note = "it has not yet reached any position seen on its primary";
+        Self { condition: Condition::Behind, note: Some(note.into()), ..Self::default() }
+    }
+
+    /// Whether it is known to follow, and how closely.
+    #[inline]
+    pub(super) fn is_measured(&self) -> bool {
+        matches!(self.condition, Condition::Following { .. } | Condition::Unpositioned)
     }
 
     pub(super) fn lag_ms(&self) -> Option<u32> {
@@ -136,7 +141,7 @@ impl Standing {
     /// Whether it may answer a session that has not written.
     #[inline]
     pub(super) fn is_ready(&self, max_lag: Duration) -> bool {
-        !matches!(self.condition, Condition::Unknown | Condition::Broken) && self.lag.is_none_or(|lag| lag <= max_lag)
+        self.is_measured() && self.lag.is_none_or(|lag| lag <= max_lag)
     }
 
     #[inline]

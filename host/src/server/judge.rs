@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::health::{BEHIND_ALL, Condition, Reach, Standing};
+use super::health::{Condition, Reach, Standing};
 use super::link::Link;
 use super::pair::Pair;
 use super::state::{INTERVAL, Problem, Server};
@@ -11,6 +11,7 @@ use super::succession::Writer;
 use crate::clock::Moment;
 use crate::config::Source;
 use crate::engine::{Claim, Coverage, Method, Replication, Side};
+use crate::position::Position;
 use crate::sync::{Task, lock};
 
 /// A replica that holds the primary's last position has no lag, unless that position is older than this.
@@ -126,7 +127,7 @@ impl Case<'_> {
     }
 
     /// Its position, the moment up to which it is complete, and whether it is level with the primary.
-    fn test(&self, claim: &Claim) -> Result<(crate::position::Position, Moment, bool), Box<Standing>> {
+    fn test(&self, claim: &Claim) -> Result<(Position, Moment, bool), Box<Standing>> {
         let broken = |why: &str| Box::new(Standing::broken(why));
         let undecided = |note: Option<&str>| match self.away {
             Some(cause) => broken(&lag_unknown(cause)),
@@ -180,7 +181,7 @@ impl Case<'_> {
             let unproven = "nothing shows yet that it follows its primary, and not another cluster or timeline";
             return Err(pair.disproof.as_deref().map_or_else(|| undecided(Some(unproven)), broken));
         }
-        let (complete_until, is_level) = located.ok_or_else(|| broken(BEHIND_ALL))?;
+        let (complete_until, is_level) = located.ok_or_else(|| Box::new(Standing::behind()))?;
         Ok((pair.held.clone(), complete_until, is_level))
     }
 

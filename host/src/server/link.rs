@@ -57,7 +57,9 @@ pub(super) struct Survey {
 /// One connection's tie to its server.
 pub(crate) struct Session {
     pub(super) link: Arc<Link>,
-    pub(super) opened: Moment,
+    opened: Moment,
+    /// A server can come back from a crash with less, so what it said before this does not count.
+    pub(super) running_since: Moment,
     id: Option<u64>,
     is_cut: AtomicBool,
 }
@@ -115,7 +117,7 @@ impl Link {
 }
 
 impl Session {
-    pub(super) fn new(link: Arc<Link>, connection: &dyn Connection) -> Arc<Self> {
+    pub(super) fn new(link: Arc<Link>, connection: &dyn Connection, running_since: Moment) -> Arc<Self> {
         let is_writer = link.succession.is_some() && link.permission() == Permission::Anything;
         // Behind a pooler, the id may be another client's by the time that it is used.
         let id = connection
@@ -124,7 +126,7 @@ impl Session {
             .and_then(|greeting| greeting.session);
         lock(&link.sessions).extend(id);
         link.connections.fetch_add(1, Relaxed);
-        Arc::new(Self { link, opened: Moment::now(), id, is_cut: AtomicBool::new(false) })
+        Arc::new(Self { link, opened: Moment::now(), running_since, id, is_cut: AtomicBool::new(false) })
     }
 
     /// # Panics

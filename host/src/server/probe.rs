@@ -49,7 +49,7 @@ impl Server {
         let spare = if self.would_take(endpoint) {
             let mut demand = lock(&self.demand);
             (demand.any, demand.is_probed) = (Moment::now(), true);
-            slot.replace(Probe { endpoint: Arc::clone(endpoint), connection, previous: None })
+            slot.replace(Probe { endpoint: Arc::clone(endpoint), connection, previous: None, since: Moment::now() })
                 .and_then(|old| old.connection)
         } else {
             connection
@@ -71,7 +71,7 @@ impl Server {
     async fn observe(&self) -> bool {
         let mut slot = self.probe.lock().await;
         let Some(probe) = &*slot else { return false };
-        let (endpoint, previous) = (Arc::clone(&probe.endpoint), probe.previous.clone());
+        let (endpoint, previous, since) = (Arc::clone(&probe.endpoint), probe.previous.clone(), probe.since);
         let greeting = probe.connection.as_ref().and_then(|connection| connection.greeting());
         let (is_tied, is_own) =
             (greeting.is_some(), greeting.is_some_and(|greeting| !greeting.sharing.shares_sessions()));
@@ -97,7 +97,7 @@ impl Server {
                 }
                 let observation = Arc::new(observation);
                 slot.iter_mut().for_each(|probe| probe.previous = Some(Arc::clone(&observation)));
-                self.record(asked, observation);
+                self.record(since, asked, observation);
             }
             Err(error) if slot.is_some() => {
                 lock(&self.demand).refused.entry(endpoint.login).or_default().after_refusal();

@@ -50,13 +50,16 @@ pub(super) struct Probe {
     /// Absent for an adopted pool, whose connections are not ours to keep.
     pub(super) connection: Option<Box<dyn Connection>>,
     pub(super) previous: Option<Arc<Observation>>,
+    pub(super) since: Moment,
 }
 
 #[derive(Default)]
 pub(super) struct Heard {
     /// The last probe that succeeded, and when it was sent.
     pub(super) latest: Option<(Moment, Arc<Observation>)>,
-    /// That, or a later answer on another connection.
+    /// Since when the connection that gave it has been the probe's.
+    connected: Moment,
+    /// The same answer, or a later one on another connection.
     pub(super) facts: Option<Arc<Observation>>,
     /// Why the last probe failed.
     pub(super) problem: Option<Problem>,
@@ -121,8 +124,9 @@ impl Server {
         lock(&self.heard).problem.clone()
     }
 
-    pub(super) fn record(&self, asked: Moment, observation: Arc<Observation>) {
+    pub(super) fn record(&self, connected: Moment, asked: Moment, observation: Arc<Observation>) {
         let mut heard = lock(&self.heard);
+        heard.connected = connected;
         for (method, position) in &observation.positions {
             heard.logs.entry(*method).or_default().record(asked, position);
         }
@@ -175,15 +179,28 @@ impl Server {
         some.filter_map(Weak::upgrade).for_each(|watcher| watcher.notify_one());
     }
 
-    /// A position that covers every write that had finished by `moment`, if one can be had.
-    pub(super) async fn position_after(&self, moment: Moment) -> Option<Position> {
+    /// Waits for the answer to a probe that is sent after `moment`.
+    async fn probe_after(&self, moment: Moment) -> Option<Arc<Observation>> {
         let after = || lock(&self.heard).latest.clone().filter(|(asked, _)| *asked > moment);
         if after().is_none() {
             self.hurry.notify_one();
         }
         timeout(ANSWER_TIMEOUT, until(&self.observed, || after().is_some())).await.ok()?;
+        after().map(|(_, observation)| observation)
+    }
+
+    /// The earliest moment since which it is known not to have crashed. A crash ends every
+    /// connection, so it takes only one more answer on the probe's.
+    pub(super) async fn running_since(&self) -> Moment {
+        let now = Moment::now();
+        let is_probed = lock(&self.demand).is_probed;
+        if is_probed && self.probe_after(now).await.is_some() { lock(&self.heard).connected } else { now }
+    }
+
+    /// A position that covers every write that had finished by `moment`, if one can be had.
+    pub(super) async fn position_after(&self, moment: Moment) -> Option<Position> {
+        let observation = self.probe_after(moment).await?;
         // Ids of transactions mean nothing after a failover, and a token can outlive one.
-        let (_, observation) = after()?;
         observation.positions.iter().find(|(method, _)| *method != Method::Marker).map(|(_, position)| position.clone())
     }
 }

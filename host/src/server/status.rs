@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::connector::Connector;
-use super::health::{Condition, Health, Standing};
+use super::health::{Health, Standing};
 use super::link::Link;
 use super::state::Problem;
 use super::succession::Permission;
@@ -133,7 +133,7 @@ fn of_primary(link: &Arc<Link>, has_one_host: bool) -> Option<ServerStatus> {
 
 fn of_replica(standing: &Standing, max_lag: Duration, is_current: bool) -> Option<ServerStatus> {
     let (link, ready) = (standing.link.as_ref()?, standing.is_ready(max_lag));
-    let is_judged = !matches!(standing.condition, Condition::Unknown | Condition::Broken);
+    let is_judged = standing.is_measured();
     let role = match (standing.method, link.server.facts()) {
         (Some(Method::SameServer), _) => "primary",
         _ if is_judged => "replica",

@@ -100,7 +100,7 @@ impl Monitor {
             judgement.standing
         });
         let rank = |standing: &Standing| match standing.condition {
-            Condition::Broken => (0, Moment::NEVER),
+            Condition::Broken | Condition::Behind => (0, Moment::NEVER),
             Condition::Unknown => (1, Moment::NEVER),
             Condition::Unpositioned => (2, Moment::NEVER),
             Condition::Following { complete_until, .. } => (3, complete_until),
@@ -133,7 +133,7 @@ impl Monitor {
 
 impl Replica {
     fn report(&self, servers: &[Standing], is_settled: bool) {
-        let is_broken = is_settled && servers.iter().all(|standing| matches!(standing.condition, Condition::Broken));
+        let is_broken = is_settled && !servers.iter().any(Standing::is_measured);
         if !is_settled || self.is_reported.swap(is_broken, Relaxed) == is_broken {
             return;
         }
