@@ -20,6 +20,7 @@ on_both_servers!(
     a_caller_s_own_read_only_transaction_is_no_failover,
     a_primary_that_was_read_only_for_a_while_takes_writes_again,
     a_replaced_primary_gets_no_write_until_it_has_followed_its_successor,
+    a_primary_whose_time_the_host_missed_gets_no_write,
     a_reload_lets_writes_go_to_a_replaced_primary,
     a_promoted_replica_stops_writes_to_the_old_primary,
 );
@@ -303,6 +304,39 @@ async fn a_replaced_primary_gets_no_write_until_it_has_followed_its_successor(en
     service.until_set(&fresh(), 3).await;
     service.reads_its_writes(&fresh(), 4..10).await;
     assert_eq!(held(old, &database), 9);
+}
+
+async fn a_primary_whose_time_the_host_missed_gets_no_write(engine: Engine) {
+    let cluster = Cluster::start(engine, 2);
+    let (first, missed, last) = (&cluster.primary, &cluster.replicas[0], &cluster.replicas[1]);
+    let (database, writer) = (cluster.database(COUNTER), Forwarder::to(&[first.port]));
+    let reader = Forwarder::to(&[last.port]);
+    let service = Service::of(engine, group(writer.url(first, &database), [reader.url(last, &database)])).await;
+    service.set(&fresh(), 1).await.unwrap();
+    cluster.catch_up();
+
+    // Two failovers, while the host reaches no server.
+    for address in [&writer, &reader] {
+        address.lead_to(&[]);
+        address.cut();
+    }
+    first.process.kill();
+    missed.promote();
+    last.follow(missed);
+    missed.admin(&database, ADD);
+    last.catch_up_with(missed);
+    last.promote();
+    first.rebuild_from(last);
+    writer.lead_to(&[last.port]);
+    reader.lead_to(&[first.port]);
+    let session = fresh();
+    service.until_set(&session, 3).await;
+    service.until_read_from(&session, first.port).await;
+
+    writer.lead_to(&[missed.port]);
+    writer.cut();
+    service.until_refused(4).await;
+    assert_eq!((held(missed, &database), held(last, &database)), (2, 3));
 }
 
 async fn a_reload_lets_writes_go_to_a_replaced_primary(engine: Engine) {

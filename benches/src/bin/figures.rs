@@ -9,7 +9,7 @@ use pointsman::internals::StatementCache;
 use pointsman::{Access, Catalog, Context, Dialect, Router, Source};
 use pointsman_benches::{Series, decide, idle_router, nanoseconds};
 use pointsman_tests::guests::Guest;
-use pointsman_tests::servers::{Cluster, Engine};
+use pointsman_tests::servers::{Cluster, Engine, Forwarder};
 use pointsman_tests::{eventually, resident_bytes};
 
 const BUDGET: u32 = 50;
@@ -35,6 +35,7 @@ async fn main() {
     edits().await;
     let cluster = Cluster::start(Engine::Postgres, 1);
     replica_faults(&cluster).await;
+    silent_primary(&cluster).await;
     fleet(&cluster).await;
     postgres_tenants(&cluster).await;
 }
@@ -174,6 +175,22 @@ async fn replica_faults(cluster: &Cluster) {
         row(&format!("a {fault} replica leaves its group after"), milliseconds(3, leave).await);
     }
     router.close().await;
+}
+
+async fn silent_primary(cluster: &Cluster) {
+    let (database, primary) = (cluster.database("create table t (n int)"), &cluster.primary);
+    let wait = async |_| {
+        let address = Forwarder::to(&[primary.port]);
+        let router = Router::builder().source("main", address.url(primary, &database)).build().await;
+        let db = router.expect("it builds").postgres();
+        let write = || sqlx::query("insert into t values (1)").execute(&db);
+        write().await.expect("the primary is up");
+        address.silence();
+        let start = Instant::now();
+        write().await.expect_err("nothing answers");
+        start.elapsed()
+    };
+    row("a statement on a silent primary fails after", milliseconds(3, wait).await);
 }
 
 async fn fleet(cluster: &Cluster) {
