@@ -30,6 +30,10 @@ impl Task {
         Self(tokio::spawn(work))
     }
 
+    pub(crate) fn is_finished(&self) -> bool {
+        self.0.is_finished()
+    }
+
     pub(crate) fn stop(&self) {
         self.0.abort();
     }

@@ -2,6 +2,7 @@
 
 mod away;
 mod hosts;
+mod promotions;
 pub(crate) mod service;
 mod store;
 
@@ -17,6 +18,7 @@ on_both_servers!(
     the_command_line_follows_a_switchover,
     a_call_a_block_or_several_statements_are_not_sent_again,
     a_service_that_writes_only_in_transactions_recovers,
+    a_service_that_starts_during_a_switchover_finds_the_primary,
     a_caller_s_own_read_only_transaction_is_no_failover,
     a_primary_that_was_read_only_for_a_while_takes_writes_again,
     a_replaced_primary_gets_no_write_until_it_has_followed_its_successor,
@@ -212,6 +214,27 @@ async fn a_service_that_writes_only_in_transactions_recovers(engine: Engine) {
     }
     assert!(failures <= 1, "{failures} failed");
     assert_eq!((held(old, &database), held(new, &database)), (8, 28 - failures));
+}
+
+async fn a_service_that_starts_during_a_switchover_finds_the_primary(engine: Engine) {
+    let (cluster, database, writer) = behind_an_address(engine);
+    let (old, new) = (&cluster.primary, &cluster.replicas[0]);
+    old.demote();
+    let service = Service::of(engine, group(writer.url(old, &database), [])).await;
+    let add = async || {
+        on_handle!(service, &fresh(), |db| {
+            let mut transaction = db.begin().await?;
+            transaction.execute(ADD).await?;
+            transaction.commit().await
+        })
+    };
+    assert_read_only(add().await);
+
+    new.catch_up_with(old);
+    new.promote();
+    writer.lead_to(&[new.port]);
+    eventually("a transaction commits", || async { add().await.is_ok() }).await;
+    assert_eq!(held(new, &database), 1);
 }
 
 async fn a_caller_s_own_read_only_transaction_is_no_failover(engine: Engine) {

@@ -35,3 +35,4 @@ mod statements;
 mod support;
 mod templates;
 mod tls;
+mod waking;

@@ -120,6 +120,22 @@ async fn a_subscriber_to_all_tables_gets_reads_while_its_subscription_runs() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_subscriber_that_was_once_a_standby_is_not_taken_for_a_primary_that_is_away() {
+    let cluster = Cluster::start_in(Yard::new(), Engine::Postgres, 1, &["--wal_level=logical".to_owned()]);
+    let (database, publisher, subscriber) = (cluster.database(ENTRIES), &cluster.primary, &cluster.replicas[0]);
+    subscriber.promote();
+    let source = format!("host=127.0.0.1 port={} user=postgres dbname={database}", publisher.port);
+    publisher.admin(&database, "create publication p for all tables");
+    subscriber.admin(&database, &format!("create subscription s connection '{source}' publication p"));
+
+    publisher.process.kill();
+    let main = Source::new(publisher.url(&database)).follow_primary(true).acquire_timeout(Duration::from_secs(2));
+    let builder = Router::builder().source("main", main).source("r1", tolerant(subscriber.url(&database)));
+    let router = builder.build().await.unwrap();
+    assert_eq!(kind(run(&router, &fresh(), "insert into entry values (1)").await), Kind::Unavailable);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_subscriber_to_some_tables_answers_only_for_those() {
     let (subscription, router) = Subscription::to("table entry").await;
     subscription.is_measured(&router).await;
@@ -141,6 +157,21 @@ async fn refusing(functions: &str) -> (Cluster, Router) {
     cluster.catch_up();
     let router = pair(cluster.primary.url(&database), cluster.replicas[0].url(&database)).build().await.unwrap();
     (cluster, router)
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_marker_from_before_a_group_slept_does_not_count() {
+    let (engine, (cluster, router)) = (Engine::Postgres, refusing("pg_last_wal_replay_lsn").await);
+    let (standby, database) = (&cluster.replicas[0], status(&router, "main").database.unwrap());
+    router.sources().put("r1", Source::new(standby.url(&database)).replica_of("main")).await.unwrap();
+    until_read_from(&router, engine, &[standby]).await;
+    assert_eq!(status(&router, "r1").servers[0].method, Some("marker"));
+    tokio::time::sleep(Duration::from_secs(64)).await;
+
+    standby.pause_replay(true);
+    cluster.primary.admin(&database, "insert into entry values (-1)");
+    tokio::time::sleep(Duration::from_secs(2)).await;
+    assert_eq!(find(&router, engine, &fresh(), -1).await, (cluster.primary.port, true));
 }
 
 #[tokio::test(flavor = "multi_thread")]

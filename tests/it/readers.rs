@@ -216,6 +216,20 @@ async fn adopted_pools_split_the_reads_of_a_session_that_has_written(engine: Eng
     own_writes(&router, engine).await;
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn a_long_read_stays_on_an_adopted_replica_whose_pool_it_fills() {
+    let (engine, cluster) = (Engine::Postgres, Cluster::shared(Engine::Postgres));
+    let (standby, database) = (&cluster.replicas[0], cluster.database(ENTRIES));
+    let pool = sqlx::postgres::PgPoolOptions::new().max_connections(1).connect_lazy(&standby.url(&database)).unwrap();
+    let builder = Router::builder().source("main", cluster.primary.url(&database));
+    let router = builder.source("r1", Source::adopt(pool).replica_of("main").max_lag(HOUR)).build().await.unwrap();
+    until_read_from(&router, engine, &[standby]).await;
+    until(&router, "a long read ends on the replica", async || {
+        run(&router, &fresh(), "select pg_sleep(2)").await.unwrap().route.source == "r1"
+    })
+    .await;
+}
+
 async fn a_plain_read_is_one_round_trip(engine: Engine) {
     const READS: usize = 1000;
     let cluster = Cluster::start(engine, 1);

@@ -44,7 +44,9 @@ impl Fleet {
     /// Lets the store go back to a primary that has been replaced, as its source may.
     pub(super) fn lift_replacements(&self) {
         #[cfg(feature = "postgres")]
-        crate::sync::lock(&self.source).iter().for_each(|pool| crate::server::Connector::of(pool).lift());
+        if let Some(pool) = &*crate::sync::lock(&self.source) {
+            crate::server::Connector::of(pool).lift(crate::server::Lift::Address);
+        }
     }
 
     /// The latest ledger, given the one that this host has.
@@ -83,7 +85,7 @@ impl Fleet {
     /// Points `stores` at the fleet's source, and returns whether that is a change. Connects to nothing yet.
     ///
     /// The store is where the file says. After a failover it is on the promoted server, which is
-    /// looked for among the source's replicas, and wherever the configuration as `changed` has the source.
+    /// looked for wherever the configuration, as `changed` if it is, has the source and its replicas.
     pub(crate) fn connect(
         &self,
         config: &Config,
@@ -97,9 +99,9 @@ impl Fleet {
             [Plan::new(config)?].into_iter().chain(changed.and_then(|changed| Plan::new(changed).ok())).collect();
         let own = plans[0].specs.get(key).ok_or_else(|| ConfigError::invalid("`fleet` names no source"))?;
         let mut spec = Spec::clone(own);
-        let is_of_group =
-            |(name, other): &(&String, &Arc<Spec>)| *name == key || other.source.replica_of.as_ref() == Some(key);
-        for (_, other) in plans.iter().flat_map(|plan| &plan.specs).filter(is_of_group) {
+        // A replica that has been taken out may since have been promoted for some other use.
+        let latest = plans.last().unwrap_or(&plans[0]).specs.iter();
+        for (_, other) in latest.filter(|(name, other)| *name == key || other.source.replica_of.as_ref() == Some(key)) {
             if own.source.adopted.is_none() && other.address.dialect == own.address.dialect {
                 spec.add_hosts_of(&other.address);
             }

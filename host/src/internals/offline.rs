@@ -99,7 +99,7 @@ impl Offline {
             .declared
             .groups
             .iter()
-            .flat_map(|group| group.members().map(|member| SourceStatus::of(member, origin(&member.key))));
+            .flat_map(|group| group.members().map(|member| SourceStatus::of(group, member, origin(&member.key))));
         Ok(Self {
             sources: sources.collect(),
             default: plan.default.clone(),

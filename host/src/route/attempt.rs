@@ -11,7 +11,7 @@ use super::watch::{Progress, unless_lost};
 use crate::engine::Failure;
 use crate::pool::{InUse, Lease};
 use crate::server::Session;
-use crate::statement::StateChange;
+use crate::statement::{Access, StateChange};
 
 const ROLE_CHECK_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -77,6 +77,10 @@ pub(super) async fn run<O: Operation>(
     let tie = lease.tie();
     let session = Session::of(&*tie);
     guard::check_state(decision, &decision.statement, session)?;
+    // The host does not see the errors inside a transaction, so it cannot wait for a refusal.
+    if decision.access != Access::Read && session.awaits_a_primary() {
+        decision.group.monitor.look_for_primary();
+    }
     let error = match unless_lost(pin!(operation.run(lease, &attempt)), decision, session, &attempt).await {
         Ok(output) => return Ok(output),
         Err(error) => error,

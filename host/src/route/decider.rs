@@ -12,7 +12,7 @@ use crate::dialect::Dialect;
 use crate::error::{RouteError, RouteErrorKind, quoted};
 use crate::policy::{Choice, Target};
 use crate::source::{MemberRef, Mode};
-use crate::statement::Statement;
+use crate::statement::{Access, Statement};
 
 /// Takes all four steps on one snapshot. Drop it before waiting for a connection, since it keeps
 /// that snapshot's pools open.
@@ -57,7 +57,7 @@ impl<'a> Decider<'a> {
         };
         guard::check_choice(&source, statement.facts.access, self.context)?;
         if source.is_replicated() && !source.group.monitor.touch() {
-            Box::pin(source.group.monitor.wake()).await;
+            Box::pin(source.group.monitor.wake(statement.facts.access == Access::Read)).await;
         }
         Ok(Allowed { source, choice })
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::context::Context;
 use crate::policy::{self, Directory};
-use crate::server::{Fit, Need};
+use crate::server::{Fit, Health, Need};
 use crate::source::{Member, Table};
 
 struct TableView {
@@ -26,14 +26,22 @@ impl Directory for TableView {
         let Some(source) = self.table.find(key) else { return Vec::new() };
         let freshness = source.group.freshness(context);
         let need = Need { freshness: &freshness, sticky_window: self.sticky_window, statement: None };
-        let describe = |member: &Member| policy::Member {
-            key: member.key.to_string(),
-            dialect: member.pool.dialect().into(),
-            primary: member.health.is_none(),
-            ready: member.fit(need) == Fit::Yes,
-            lag_ms: member.lag_ms(),
-            in_flight: member.pool.in_flight().try_into().unwrap_or(u32::MAX),
-            weight: member.spec.source.weight,
+        // A policy that chooses by readiness would otherwise never wake a group that is asleep.
+        if source.is_replicated() && !source.group.monitor.touch() {
+            source.group.monitor.stir();
+        }
+        let describe = |member: &Member| {
+            let known = |health: &Arc<Health>| health.last_known(member.spec.source.max_lag, need);
+            let (fit, lag_ms) = member.health.as_ref().map_or((Fit::Yes, None), known);
+            policy::Member {
+                key: member.key.to_string(),
+                dialect: member.pool.dialect().into(),
+                primary: member.health.is_none(),
+                ready: fit == Fit::Yes && !member.gate.is_shut(),
+                lag_ms,
+                in_flight: member.pool.in_flight().try_into().unwrap_or(u32::MAX),
+                weight: member.spec.source.weight,
+            }
         };
         match source.replica {
             Some(_) => vec![describe(source.member())],

@@ -36,7 +36,7 @@ pub(super) async fn acquire(
         prepare(decision, on_open).await?;
     }
     let writes = decision.access != Access::Read && decision.replica.is_none();
-    let suits = |tie: &dyn Tie| suits(decision, Session::of(tie));
+    let suits = |tie: &dyn Tie| suits(decision, context, Session::of(tie));
     let mut leasing = pin!(Lease::acquire_if(pool, pass, &suits));
     // Most callers get a connection at once.
     let leased = match futures_util::future::poll_immediate(&mut leasing).await {
@@ -67,16 +67,23 @@ pub(super) async fn acquire(
 
 /// Whether the statement may run on this connection's server.
 #[inline]
-fn suits(decision: &Decision, session: &Session) -> bool {
+fn suits(decision: &Decision, context: &Context, session: &Session) -> bool {
     let member = decision.member();
     match (&member.health, &decision.need) {
-        (None, _) => session.takes_writes() || (decision.access == Access::Read && session.takes_reads()),
+        (None, _) => session.takes_writes() || may_only_read(decision, context, session),
         (Some(_), None) => true,
         (Some(health), Some((freshness, sticky_window))) => {
             let need = Need { freshness, sticky_window: *sticky_window, statement: Some(&decision.statement) };
             health.suits(session, member.spec.source.max_lag, need)
         }
     }
+}
+
+/// Whether a primary that takes no writes may answer. A restored session may have written to its successor.
+#[cold]
+fn may_only_read(decision: &Decision, context: &Context, session: &Session) -> bool {
+    let is_restored = matches!(decision.group.freshness(context), Freshness::Restored(..));
+    decision.access == Access::Read && session.takes_reads() && !(is_restored && session.is_superseded())
 }
 
 /// Ends when a wait for a connection is better spent elsewhere.

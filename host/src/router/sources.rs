@@ -14,7 +14,7 @@ use crate::dialect::Dialect;
 use crate::error::{BoxError, ConfigError, quoted};
 use crate::handle::Direct;
 use crate::server::{ServerStatus, report};
-use crate::source::{Member, MemberRef};
+use crate::source::{Group, Member, MemberRef};
 use crate::store::EventKind;
 
 /// How many sources [`Sources::for_each`] works on at a time.
@@ -76,10 +76,13 @@ pub struct SourceStatus {
 }
 
 impl SourceStatus {
-    pub(crate) fn of(member: &Member, origin: &'static str) -> Self {
+    pub(crate) fn of(group: &Group, member: &Member, origin: &'static str) -> Self {
         let (source, address) = (&member.spec.source, &member.spec.address);
         let usage = member.pool.usage();
         let found = report(&member.pool, member.health.as_deref(), source.max_lag);
+        if !found.is_ready {
+            group.monitor.recheck(&member.pool);
+        }
         Self {
             key: member.key.to_string(),
             dialect: address.dialect,
@@ -121,10 +124,10 @@ impl Sources {
             .declared
             .groups
             .iter()
-            .flat_map(|group| group.members().map(|member| SourceStatus::of(member, origin(&member.key))));
+            .flat_map(|group| group.members().map(|member| SourceStatus::of(group, member, origin(&member.key))));
         let mut open = table.catalog.iter().flat_map(|catalog| catalog.groups()).collect::<Vec<_>>();
         open.sort_by(|a, b| a.primary.key.cmp(&b.primary.key));
-        declared.chain(open.iter().map(|group| SourceStatus::of(&group.primary, "catalog"))).collect()
+        declared.chain(open.iter().map(|group| SourceStatus::of(group, &group.primary, "catalog"))).collect()
     }
 
     /// The key of the default source.

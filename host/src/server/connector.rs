@@ -15,7 +15,7 @@ use super::endpoint::Endpoint;
 use super::link::{Link, Session};
 use super::registry::{Found, Servers, Turn};
 use super::state::INTERVAL;
-use super::succession::{Succession, Writer};
+use super::succession::{Lift, Succession, Writer};
 use crate::clock::Moment;
 use crate::config::{Host, Spec};
 use crate::engine::{Connection, Engine, Failure};
@@ -31,7 +31,7 @@ pub(super) const MAX_MISSES: u32 = 8;
 
 pub(crate) struct Connector {
     pub(super) spec: Arc<Spec>,
-    servers: Arc<Servers>,
+    pub(super) servers: Arc<Servers>,
     pub(super) endpoints: Vec<Arc<Endpoint>>,
     /// One for each endpoint.
     pub(super) turns: Vec<Arc<Turn>>,
@@ -126,8 +126,8 @@ impl Connector {
     }
 
     /// On an operator's word, forgets which of its servers have been replaced.
-    pub(crate) fn lift(&self) {
-        self.succession.iter().for_each(|succession| succession.lift());
+    pub(crate) fn lift(&self, scope: Lift) {
+        self.succession.iter().for_each(|succession| succession.lift(scope));
     }
 
     /// Says which hosts its replicas had when the router started.
@@ -135,6 +135,11 @@ impl Connector {
         if let Some(succession) = &self.succession {
             lock(&succession.record).first_replicas = hosts;
         }
+    }
+
+    /// Whether any attempt to connect has been made.
+    pub(super) fn has_tried(&self) -> bool {
+        self.endpoints.iter().any(|endpoint| lock(&endpoint.attempts).has_tried)
     }
 
     pub(super) fn links(&self) -> Vec<Arc<Link>> {

@@ -37,7 +37,7 @@ pub(super) fn start(pool: &Arc<Pool>, index: usize, errand: Errand, done: &Arc<N
     }
     let mut attempts = lock(&connector.endpoints[index].attempts);
     if attempts.backoff.is_due() && !std::mem::replace(&mut attempts.is_under_way, true) {
-        let (pool, done) = (Arc::clone(pool), Arc::clone(done));
+        let (pool, done, _runtime) = (Arc::clone(pool), Arc::clone(done), connector.servers.enter_runtime());
         tokio::spawn(async move {
             run(&pool, index, errand).await;
             lock(&Connector::of(&pool).endpoints[index].attempts).is_under_way = false;
@@ -124,9 +124,9 @@ fn note_failure(
     has_left: bool,
 ) -> (String, bool) {
     let (cause, failure) = (endpoint.describe(error), endpoint.engine.classify(error));
-    let is_unanswered = matches!(error, Error::Io(_));
+    let is_unanswered = matches!(error, Error::Io(error) if !is_local(error));
     let is_elsewhere = NoServer::of(error).is_some();
-    let is_outage = is_unanswered || is_elsewhere || failure.is_transient();
+    let is_outage = matches!(error, Error::Io(_)) || is_elsewhere || failure.is_transient();
     let back_off = |backoff: &mut Backoff| if is_outage { backoff.after_outage() } else { backoff.after_refusal() };
     back_off(&mut lock(&endpoint.attempts).backoff);
     if failure != Failure::Full && !is_elsewhere {
@@ -141,6 +141,15 @@ fn note_failure(
         pace.search.after_search();
     }
     (cause, is_unanswered || (is_elsewhere && has_left))
+}
+
+/// Whether this host could not even ask, as when it is out of descriptors or a TLS file is missing.
+fn is_local(error: &std::io::Error) -> bool {
+    use std::io::ErrorKind::{AddrNotAvailable, NotFound, OutOfMemory, PermissionDenied};
+    const TOO_MANY_OPEN_FILES: [i32; 2] = [23, 24];
+
+    matches!(error.kind(), AddrNotAvailable | NotFound | OutOfMemory | PermissionDenied)
+        || (cfg!(unix) && error.raw_os_error().is_some_and(|code| TOO_MANY_OPEN_FILES.contains(&code)))
 }
 
 /// No new connection reaches the server, so its probe takes one of the pool's. With none to take,

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::replacement::{Replaced, are_related, is_promoted, outranks, was_a_replica};
+use super::replacement::{Replaced, are_related, outranks, was_a_replica};
 use super::succession::{Record, Succession, Writer};
 use crate::engine::Upstream;
 use crate::sync::lock;
@@ -19,6 +19,8 @@ pub(super) struct Rules {
     /// Whether a read-only server will do for a source that has never had another.
     pub(super) allows_read_only: bool,
     pub(super) is_old_gone: bool,
+    pub(super) has_several_hosts: bool,
+    pub(super) has_first_host_answered: bool,
 }
 
 impl Succession {
@@ -40,8 +42,18 @@ impl Succession {
             });
         }
         eligible.retain(|index| self.successor_of(&record, &writer(index).facts).is_none());
-        eligible.retain(|index| record.has_left_behind(&writer(index).facts).is_none());
-        eligible.retain(|index| !rules.follows_primary || may_be_primary(&record, &candidates[*index], candidates));
+        eligible.retain(|index| {
+            let Writer { server, facts, .. } = writer(index);
+            let is_left_behind = record.has_left_behind(&server.name, facts).is_some();
+            if is_left_behind {
+                record.left_behind = Some(facts.identity.clone());
+            }
+            !is_left_behind
+        });
+        eligible.retain(|index| match rules.follows_primary {
+            true => may_be_primary(&record, &candidates[*index], candidates),
+            false => !(rules.has_several_hosts && is_still_a_replica(&record, writer(index), rules)),
+        });
         let chosen = narrow(&record, candidates, eligible);
         let head = chosen.iter().copied().find(|index| record.is_primary(&writer(index).facts));
         let is_conflict =
@@ -83,7 +95,7 @@ impl Succession {
             Some(head) if record.has_been_writable => {
                 let is_head = Arc::ptr_eq(&head.server, &writer.server);
                 (is_head && (record.is_superseded(head) || self.successor_of(record, &head.facts).is_none()))
-                    || self.is_restarted_primary(record, &writer.server.name, &writer.facts)
+                    || self.is_restarted_primary(record, &writer.facts)
             }
             _ => {
                 *is_own
@@ -107,6 +119,17 @@ impl Succession {
     }
 }
 
+/// Whether a writable server is just a replica that nobody has made read-only, and its primary is away.
+fn is_still_a_replica(record: &Record, Writer { server, facts, .. }: &Writer, rules: Rules) -> bool {
+    let is_primary_away = match record.writers.first().filter(|_| record.has_been_writable) {
+        // Two servers that replicate from each other are peers.
+        Some(head) => !record.is_primary(facts) && !head.is_read_only && head.facts.upstream != Upstream::Active,
+        None => !rules.has_first_host_answered,
+    };
+    let was_read_only = record.followers.find(&server.name, facts).is_some_and(|known| known.was_read_only);
+    facts.upstream == Upstream::Active && !facts.has_peers && !was_read_only && is_primary_away
+}
+
 /// Under `follow_primary`, whether a writable server is of the cluster, and not just a replica that
 /// nobody has made read-only.
 fn may_be_primary(record: &Record, Candidate { writer, is_own }: &Candidate, all: &[Candidate]) -> bool {
@@ -114,18 +137,20 @@ fn may_be_primary(record: &Record, Candidate { writer, is_own }: &Candidate, all
     if head.map_or(*is_own, |head| head.facts.identity == facts.identity) {
         return true;
     }
-    let was_read_only = record.followers.get(&writer.server.name);
-    let leads =
-        facts.has_peers || matches!(facts.upstream, Upstream::None | Upstream::Stopped) || was_read_only == Some(&true);
+    let follower = record.followers.find(&writer.server.name, facts);
+    let leads = facts.has_peers
+        || matches!(facts.upstream, Upstream::None | Upstream::Stopped)
+        || follower.is_some_and(|known| known.was_read_only);
     let known = head.or(all.iter().find(|other| other.is_own).map(|other| &other.writer));
     let is_member = match known {
         Some(known) if known.facts.cluster.is_some() && facts.cluster.is_some() => {
             are_related(facts, &known.facts)
-                && (!facts.is_subscriber || known.facts.is_subscriber || known.is_read_only || was_read_only.is_some())
+                && (!facts.is_subscriber || known.facts.is_subscriber || known.is_read_only || follower.is_some())
         }
-        Some(known) => was_read_only.is_some() || are_related(facts, &known.facts),
+        Some(known) => follower.is_some() || are_related(facts, &known.facts),
         None => {
             was_a_replica(facts)
+                && !facts.is_subscriber
                 && all.iter().all(|other| !other.writer.is_read_only || are_related(facts, &other.writer.facts))
         }
     };
@@ -144,8 +169,8 @@ fn narrow(record: &Record, candidates: &[Candidate], mut eligible: Vec<usize>) -
     eligible.retain(|index| {
         let succeeds = |other: &usize| {
             let (new, old) = (writer(other), &writer(index).facts);
-            let was_read_only = record.followers.get(&new.server.name).filter(|_| is_head(index));
-            outranks(&new.facts, old) || was_read_only.is_some_and(|was| is_promoted(&new.facts, old, *was))
+            let follower = record.followers.find(&new.server.name, &new.facts).filter(|_| is_head(index));
+            outranks(&new.facts, old) || follower.is_some_and(|follower| follower.is_promoted(&new.facts, old))
         };
         !all.iter().any(succeeds)
     });

@@ -33,6 +33,8 @@ pub(super) struct Standing {
     /// Why it is not ready, or a caveat if it is.
     pub(super) note: Option<String>,
     pub(super) reach: Reach,
+    /// Other hosts may then be writing to a server that this one does not follow.
+    pub(super) is_primary_replaced: bool,
 }
 
 #[derive(Clone, Default)]
@@ -94,8 +96,13 @@ impl Health {
     #[inline]
     pub(crate) fn fit(&self, max_lag: Duration, need: Need) -> Fit {
         let standings = self.0.load();
-        let fits = standings.servers.iter().map(|standing| standing.fit(max_lag, need));
-        fits.max().filter(|_| standings.is_current).unwrap_or(Fit::No)
+        if standings.is_current { standings.fit(max_lag, need) } else { Fit::No }
+    }
+
+    /// The same with its lag, as last known even if its group has gone to sleep since.
+    pub(crate) fn last_known(&self, max_lag: Duration, need: Need) -> (Fit, Option<u32>) {
+        let standings = self.0.load();
+        (standings.fit(max_lag, need), standings.lag_ms())
     }
 
     /// Whether a read may run on this very connection.
@@ -114,7 +121,18 @@ impl Health {
     /// That of the server which is least behind.
     pub(crate) fn lag_ms(&self) -> Option<u32> {
         let standings = self.0.load();
-        standings.servers.iter().filter_map(Standing::lag_ms).min().filter(|_| standings.is_current)
+        standings.lag_ms().filter(|_| standings.is_current)
+    }
+}
+
+impl Standings {
+    #[inline]
+    fn fit(&self, max_lag: Duration, need: Need) -> Fit {
+        self.servers.iter().map(|standing| standing.fit(max_lag, need)).max().unwrap_or(Fit::No)
+    }
+
+    fn lag_ms(&self) -> Option<u32> {
+        self.servers.iter().filter_map(Standing::lag_ms).min()
     }
 }
 
@@ -163,7 +181,7 @@ impl Standing {
             (Freshness::WritesUntil(moment), Condition::Following { complete_until, .. }) => complete_until > moment,
             (Freshness::Restored(moment, saved), Condition::Following { complete_until, position, .. }) => {
                 let holds = |wanted| position.as_ref().is_some_and(|held| held.covers(wanted));
-                complete_until > moment || saved.position.as_ref().is_some_and(holds)
+                (complete_until > moment && !self.is_primary_replaced) || saved.position.as_ref().is_some_and(holds)
             }
             _ => freshness.age().is_none_or(|age| age >= sticky_window.max(self.lag.unwrap_or_default())),
         }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::health::{Condition, Reach, Standing};
 use super::link::Link;
 use super::pair::Pair;
+use super::positions::PositionLog;
 use super::state::{INTERVAL, Problem, Server};
 use super::succession::Writer;
 use crate::clock::Moment;
@@ -117,12 +118,12 @@ impl Case<'_> {
             .filter(|coverage| !coverage.is_whole)
             .map(|_| "it has only some tables, and answers only reads of those");
         Standing {
-            link: None,
             condition: Condition::Following { complete_until, position: Some(held), observed: self.observed },
             method: Some(method),
             lag: Some(if is_level { self.unheard } else { complete_until.elapsed() }),
             note: claim.caveat.or(partial).map(str::to_owned),
             reach,
+            ..Standing::default()
         }
     }
 
@@ -155,7 +156,11 @@ impl Case<'_> {
             pair.held.clone_from(&claim.position);
         }
         let heard = lock(&self.primary.heard);
-        let Some(log) = heard.logs.get(&claim.method.on_primary()) else { return Err(undecided(None)) };
+        // Markers are taken only on demand, so the last one can be from before the group slept.
+        let is_fresh = |log: &&PositionLog| log.latest().is_some_and(|(asked, _)| *asked >= self.sampled);
+        let Some(log) = heard.logs.get(&claim.method.on_primary()).filter(is_fresh) else {
+            return Err(undecided(None));
+        };
         match log
             .latest()
             .filter(|_| claim.method != Method::Galera)

@@ -62,6 +62,7 @@ pub(crate) struct Session {
     pub(super) running_since: Moment,
     id: Option<u64>,
     is_cut: AtomicBool,
+    was_read_only: bool,
 }
 
 impl Link {
@@ -126,7 +127,8 @@ impl Session {
             .and_then(|greeting| greeting.session);
         lock(&link.sessions).extend(id);
         link.connections.fetch_add(1, Relaxed);
-        Arc::new(Self { link, opened: Moment::now(), running_since, id, is_cut: AtomicBool::new(false) })
+        let was_read_only = connection.greeting().is_some_and(|greeting| !greeting.is_writable);
+        Arc::new(Self { link, was_read_only, opened: Moment::now(), running_since, id, is_cut: AtomicBool::new(false) })
     }
 
     /// # Panics
@@ -149,6 +151,21 @@ impl Session {
     /// Whether its server is the last that writes went to.
     pub(crate) fn takes_reads(&self) -> bool {
         matches!(self.link.permission(), Permission::Anything | Permission::Reads | Permission::Superseded)
+    }
+
+    /// Whether its server is known to have a successor, to which other hosts may have written.
+    pub(crate) fn is_superseded(&self) -> bool {
+        self.link.succession.as_ref().is_some_and(|succession| {
+            let record = lock(&succession.record);
+            record.writers.first().is_some_and(|head| record.is_superseded(head))
+        })
+    }
+
+    /// Whether it is a primary's, and that has led to no writable server yet.
+    #[inline]
+    pub(crate) fn awaits_a_primary(&self) -> bool {
+        self.was_read_only
+            && self.link.succession.as_ref().is_some_and(|succession| !lock(&succession.record).has_been_writable)
     }
 
     /// Whether other clients take turns on its session.

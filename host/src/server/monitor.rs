@@ -11,7 +11,7 @@ use tokio::time::timeout;
 
 use super::connector::Connector;
 use super::discovery::{self, Errand};
-use super::health::{Health, Standings};
+use super::health::{Condition, Health, Standing, Standings};
 use super::link::{Link, Session};
 use super::state::INTERVAL;
 use super::succession::{Permission, Succession};
@@ -102,15 +102,39 @@ impl Monitor {
         self.tick();
     }
 
-    /// Starts to probe, and waits for the first results.
-    pub(crate) async fn wake(self: &Arc<Self>) {
+    /// Starts to probe. Queries then wait for the first results.
+    pub(crate) fn stir(self: &Arc<Self>) {
         self.rouse(|duty| {
             if !std::mem::replace(&mut duty.last_used, Moment::now()).is_within(IDLE_AFTER) {
                 duty.woken = Moment::now();
             }
         });
         self.news.notify_one();
-        let _ = timeout(2 * WAKE_TIMEOUT, until(&self.changed, || self.is_current.load(Relaxed))).await;
+    }
+
+    /// Starts to probe, and waits for the first results. A write needs only to know of a promotion.
+    pub(crate) async fn wake(self: &Arc<Self>, is_read: bool) {
+        self.stir();
+        // The runtime that the router was built on has ended.
+        if lock(&self.duty).task.as_ref().is_some_and(Task::is_finished) {
+            return;
+        }
+        let is_known = || self.is_current.load(Relaxed) || (!is_read && self.is_settled.load(Relaxed));
+        let _ = timeout(2 * WAKE_TIMEOUT, until(&self.changed, is_known)).await;
+    }
+
+    /// Sees where the primary's address leads now, unless that has just been done.
+    pub(crate) fn look_for_primary(&self) {
+        discovery::start(&self.primary, 0, Errand::Look, &self.news);
+    }
+
+    /// Looks again at a member that is not ready. A service that waits for that sends no query to do it.
+    pub(crate) fn recheck(self: &Arc<Self>, member: &Arc<Pool>) {
+        match Arc::ptr_eq(member, &self.primary) {
+            _ if !Connector::of(member).has_tried() || member.is_retired() || self.is_awake() => {}
+            true => self.look_for_primary(),
+            false => self.stir(),
+        }
     }
 
     /// Waits until each replica has been judged, if it is awake.
@@ -143,11 +167,13 @@ impl Monitor {
     fn rouse(self: &Arc<Self>, why: impl FnOnce(&mut Duty)) {
         let mut duty = lock(&self.duty);
         why(&mut duty);
+        let _runtime = Connector::of(&self.primary).servers.enter_runtime();
         duty.task.get_or_insert_with(|| Task::spawn(run(Arc::downgrade(self), Arc::clone(&self.news))));
     }
 
     /// False once it has nothing to do.
     fn tick(&self) -> bool {
+        let _runtime = Connector::of(&self.primary).servers.enter_runtime();
         let mut duty = lock(&self.duty);
         if self.is_used.swap(false, Relaxed) && self.is_current.load(Relaxed) {
             duty.last_used = Moment::now();
@@ -161,7 +187,9 @@ impl Monitor {
         if is_awake {
             let is_settled = self.judge_all();
             self.is_settled.store(is_settled, Relaxed);
-            self.is_current.fetch_or(is_settled || !duty.woken.is_within(WAKE_TIMEOUT), Relaxed);
+            if !self.is_current.load(Relaxed) && !duty.woken.is_within(self.patience(is_settled)) {
+                self.is_current.store(true, Relaxed);
+            }
         } else if !self.replicas.is_empty() && self.is_current.swap(false, Relaxed) {
             self.is_settled.store(false, Relaxed);
             for Replica { health, .. } in &self.replicas {
@@ -173,6 +201,27 @@ impl Monitor {
             duty.task = None;
         }
         duty.task.is_some()
+    }
+
+    /// How long after waking reads are held back.
+    fn patience(&self, is_settled: bool) -> Duration {
+        let any = |holds: fn(&Standing, Duration) -> bool| {
+            let has_one = |Replica { health, spec, .. }: &Replica| {
+                health.0.load().servers.iter().any(|standing| holds(standing, spec.source.max_lag))
+            };
+            self.replicas.iter().any(has_one)
+        };
+        if !is_settled {
+            WAKE_TIMEOUT
+        } else if any(Standing::is_ready) {
+            Duration::ZERO
+        } else if any(|standing, _| !matches!(standing.condition, Condition::Broken)) {
+            // Until it reaches the primary's first new position, it seems as old as the last before the sleep.
+            WAKE_TIMEOUT
+        } else {
+            // A failure from before the sleep may be over.
+            2 * INTERVAL
+        }
     }
 
     /// Sees to it that a link's server has a probe.
@@ -212,7 +261,7 @@ impl Monitor {
         if !links.iter().any(|link| in_use(&link)) {
             discovery::start(&self.primary, 0, Errand::Find, &self.news);
         } else if succession.objection().is_some() || (is_in_doubt && connector.spec.source.follow_primary) {
-            discovery::start(&self.primary, 0, Errand::Look, &self.news);
+            self.look_for_primary();
         }
         links.iter().for_each(end_sessions_if_replaced);
         !settled.contains(&false)

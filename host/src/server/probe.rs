@@ -26,6 +26,8 @@ use crate::sync::{Task, lock};
 const WANTED_FOR: Duration = Duration::from_secs(2);
 /// Sessions that are being saved ask for probes sooner, but no closer together than this.
 const MIN_INTERVAL: Duration = Duration::from_millis(2);
+/// How long a probe waits for one of an adopted pool's connections, which may all be at work.
+const BORROW_TIMEOUT: Duration = Duration::from_secs(5);
 
 type Question<A, T> = for<'a> fn(&'a dyn Engine, &'a mut dyn Connection, &'a A) -> BoxFuture<'a, Result<T, Error>>;
 
@@ -113,15 +115,18 @@ impl Server {
     async fn put<A: Sync, T>(&self, slot: &mut Option<Probe>, about: &A, question: Question<A, T>) -> Result<T, Error> {
         let probe = slot.as_mut().ok_or(Error::PoolClosed)?;
         let (endpoint, began) = (Arc::clone(&probe.endpoint), Moment::now());
-        let ask = async {
-            match &mut probe.connection {
-                Some(connection) => question(&*endpoint.engine, &mut **connection, about).await,
-                None => question(&*endpoint.engine, &mut *endpoint.engine.open(INTERVAL).await?, about).await,
-            }
+        let answer = async {
+            let mut borrowed;
+            let connection = match &mut probe.connection {
+                Some(connection) => connection,
+                None => {
+                    borrowed = within(BORROW_TIMEOUT, endpoint.engine.open(INTERVAL)).await?;
+                    &mut borrowed
+                }
+            };
+            within(ANSWER_TIMEOUT, question(&*endpoint.engine, &mut **connection, about)).await
         };
-        let silence =
-            || std::io::Error::new(ErrorKind::TimedOut, format!("it did not answer within {ANSWER_TIMEOUT:?}"));
-        let answer = timeout(ANSWER_TIMEOUT, ask).await.unwrap_or_else(|_| Err(silence().into()));
+        let answer = answer.await;
         if let Some(error) = answer.as_ref().err().filter(|error| endpoint.engine.classify(error).ends_connection()) {
             // An adopted pool that is only busy gives no answer either.
             if !endpoint.is_adopted() {
@@ -164,6 +169,11 @@ impl Ask for Server {
         let run: Question<String, Rows> = |_, connection, sql| connection.run(sql, None);
         self.put(&mut *self.probe.lock().await, &sql.to_owned(), run).await
     }
+}
+
+async fn within<T>(limit: Duration, work: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+    let silence = || std::io::Error::new(ErrorKind::TimedOut, format!("it did not answer within {limit:?}"));
+    timeout(limit, work).await.unwrap_or_else(|_| Err(silence().into()))
 }
 
 async fn keep_probing(server: Weak<Server>) {

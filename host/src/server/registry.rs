@@ -5,6 +5,7 @@ use std::hash::Hash;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, Weak};
 
+use tokio::runtime::{EnterGuard, Handle};
 use tokio::sync::broadcast;
 
 use super::backoff::Backoff;
@@ -27,6 +28,7 @@ pub(crate) struct Servers {
     epoch: AtomicU64,
     pub(crate) moves: broadcast::Sender<Move>,
     pub(crate) move_count: AtomicU64,
+    runtime: Option<Handle>,
 }
 
 /// A source's writes have gone to another server.
@@ -71,6 +73,7 @@ impl Default for Servers {
             epoch: AtomicU64::new(1),
             moves: broadcast::Sender::new(1024),
             move_count: AtomicU64::new(0),
+            runtime: Handle::try_current().ok(),
         }
     }
 }
@@ -78,6 +81,11 @@ impl Default for Servers {
 impl Servers {
     pub(super) fn server(&self, run: &str, name: &str) -> Arc<Server> {
         shared(&self.by_run, run.to_owned(), || Server::new(run.to_owned(), name.to_owned()))
+    }
+
+    /// Probes run where the router was built. The runtime of a query that starts one may soon end.
+    pub(super) fn enter_runtime(&self) -> Option<EnterGuard<'_>> {
+        self.runtime.as_ref().map(Handle::enter)
     }
 
     pub(super) fn turn(&self, login: u64) -> Arc<Turn> {

@@ -9,6 +9,7 @@ pub(super) struct Replaced {
     pub(super) identity: String,
     /// The name of the server that took its place.
     pub(super) successor: String,
+    pub(super) successor_run: String,
     /// What the two held then.
     old_changes: Position,
     new_changes: Position,
@@ -16,8 +17,13 @@ pub(super) struct Replaced {
 
 impl Replaced {
     pub(super) fn new(old: &Observation, new: &Observation, successor: &str) -> Self {
-        let (old_changes, new_changes) = (old.changes.clone(), new.changes.clone());
-        Self { identity: old.identity.clone(), successor: successor.to_owned(), old_changes, new_changes }
+        Self {
+            identity: old.identity.clone(),
+            successor: successor.to_owned(),
+            successor_run: new.run.clone(),
+            old_changes: old.changes.clone(),
+            new_changes: new.changes.clone(),
+        }
     }
 
     /// Whether it has followed its successor since, which the host need not have seen. `successor`
@@ -33,35 +39,24 @@ impl Replaced {
 }
 
 /// The changes that it holds, and that others made.
-fn received(server: &Observation) -> Position {
+pub(super) fn received(server: &Observation) -> Position {
     server.changes.only(|stream| !stream.ends_with(&server.own_streams))
 }
 
-/// Whether a server has none of what a primary of its cluster has written between `then` and `now`.
-/// It is then an earlier primary, even if the host never saw it as one.
+/// Whether a server has written what a primary holds, and has none of what that primary has written
+/// between `then` and `now`. It is then an earlier primary, even if the host never saw it as one.
 pub(super) fn is_left_behind(server: &Observation, then: &Observation, now: &Observation) -> bool {
     let of_primary = |holder: &Observation| holder.changes.only(|stream| stream.ends_with(&then.own_streams));
     let has_written = !of_primary(then).covers(&of_primary(now));
     // A rebuilt MariaDB server forgets who made older changes, and keeps their numbers.
     let has_none = of_primary(then).covers(&of_primary(server)) && received(server).highest() <= then.changes.highest();
-    has_written && has_none && !server.has_peers && server.upstream != Upstream::Active && are_related(server, now)
+    has_written && has_none && !server.has_peers && server.upstream != Upstream::Active && has_copied(now, server)
 }
 
 /// Whether `new` is on a later timeline of the same cluster.
 pub(super) fn outranks(new: &Observation, old: &Observation) -> bool {
     let is_same_cluster = new.cluster.is_none() || old.cluster.is_none() || new.cluster == old.cluster;
     is_same_cluster && old.timeline.is_some() && new.timeline > old.timeline
-}
-
-/// Whether a server that was a replica of `old` has been promoted. Being writable is not enough,
-/// since many MySQL replicas always are.
-pub(super) fn is_promoted(new: &Observation, old: &Observation, was_read_only: bool) -> bool {
-    let has_left = new.upstream == Upstream::None || (was_read_only && new.upstream != Upstream::Active);
-    match new.timeline.and(old.timeline) {
-        _ if new.has_peers || new.run == old.run => false,
-        Some(_) => outranks(new, old),
-        None => !new.is_read_only && has_left,
-    }
 }
 
 /// Whether `new` holds changes that were made on `old`.
@@ -107,6 +102,8 @@ mod tests {
         assert!(!is_left_behind(&server(1, &[(2, 25), (1, 20)]), &then, &now));
         assert!(!is_left_behind(&server(1, &[(3, 40), (1, 20)]), &then, &now));
         assert!(!is_left_behind(&server(1, &[(2, 10), (1, 20)]), &then, &then));
+        // One that has never been a primary.
+        assert!(!is_left_behind(&server(3, &[(2, 10), (1, 20)]), &then, &now));
     }
 
     #[test]

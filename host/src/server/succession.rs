@@ -1,11 +1,11 @@
 //! Which servers a source's writes may go to, and which they must never go back to.
 
-use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use super::followers::Followers;
 use super::registry::{Move, Servers};
-use super::replacement::{Replaced, are_related, has_copied, is_left_behind, is_promoted, outranks};
+use super::replacement::{Replaced, has_copied, is_left_behind, outranks};
 use super::state::Server;
 use crate::clock::Moment;
 use crate::config::Host;
@@ -35,14 +35,15 @@ pub(super) struct Record {
     pub(super) replaced: Vec<Replaced>,
     /// The runs of servers that the address has lately left, with no sign that they were replaced.
     left: Vec<(String, Moment)>,
-    /// Set by an operator, until writes next move.
-    is_lifted: bool,
+    /// The identities of servers that an operator has allowed this source, and not all at its address.
+    allowed: Vec<String>,
+    /// The identity of the last server that was refused for having none of the primary's writes.
+    pub(super) left_behind: Option<String>,
     /// The name and word of the server on the latest timeline.
     pub(super) newest: Option<(String, Arc<Observation>)>,
     /// Why writes wait though their server is writable.
     pub(super) conflict: Option<String>,
-    /// The names of servers that have been seen to follow, and whether they were read-only.
-    pub(super) followers: HashMap<String, bool>,
+    pub(super) followers: Followers,
     /// The replicas' hosts when the router started. One of them that is on a later timeline was promoted.
     pub(super) first_replicas: Vec<Host>,
 }
@@ -72,6 +73,14 @@ pub(super) enum Permission {
     Replaced,
 }
 
+/// For whom an operator's word holds.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Lift {
+    Source,
+    /// Every source that names the same hosts, even one that is opened later.
+    Address,
+}
+
 impl Record {
     /// Whether a replica of this primary has been promoted.
     pub(super) fn is_superseded(&self, primary: &Writer) -> bool {
@@ -79,9 +88,11 @@ impl Record {
     }
 
     /// The primary's name, if this server has none of its writes.
-    pub(super) fn has_left_behind(&self, facts: &Observation) -> Option<String> {
-        let head =
-            self.writers.first().filter(|_| self.has_been_writable && !self.is_lifted && !self.is_primary(facts))?;
+    pub(super) fn has_left_behind(&self, name: &str, facts: &Observation) -> Option<String> {
+        let is_exempt = self.is_primary(facts)
+            || self.allowed.contains(&facts.identity)
+            || self.followers.find(name, facts).is_some();
+        let head = self.writers.first().filter(|_| self.has_been_writable && !is_exempt)?;
         is_left_behind(facts, &head.facts, &head.latest()).then(|| head.server.name.clone())
     }
 
@@ -111,6 +122,7 @@ impl Succession {
     pub(super) fn successor_of(&self, record: &Record, facts: &Observation) -> Option<String> {
         let shared = lock(&self.servers.replaced);
         let shared = shared.iter().filter(|(address, _)| *address == self.address).map(|(_, replaced)| replaced);
+        let shared = shared.filter(|replaced| !record.allowed.contains(&replaced.identity));
         let named = record.replaced.iter().chain(shared).find(|replaced| replaced.identity == facts.identity);
         let later = record.newest.as_ref().filter(|(_, newest)| outranks(newest, facts));
         later.map(|(name, _)| name).or(named.map(|replaced| &replaced.successor)).cloned()
@@ -123,7 +135,7 @@ impl Succession {
         };
         let Some(writer) = record.writers.iter().find(|writer| Arc::ptr_eq(&writer.server, server)) else {
             return match server.facts() {
-                Some(facts) if self.is_restarted_primary(&record, &server.name, &facts) => Permission::Reads,
+                Some(facts) if self.is_restarted_primary(&record, &facts) => Permission::Reads,
                 Some(facts) if !facts.is_read_only && self.successor_of(&record, &facts).is_some() => {
                     Permission::Replaced
                 }
@@ -142,10 +154,13 @@ impl Succession {
         }
     }
 
-    /// Whether this is the primary, come back read-only, with no successor in sight.
-    pub(super) fn is_restarted_primary(&self, record: &Record, name: &str, facts: &Observation) -> bool {
-        let is_it = |head: &Writer| head.server.name == name && self.successor_of(record, &head.facts).is_none();
-        facts.is_read_only && record.writers.first().is_some_and(is_it)
+    /// Whether this is the primary, come back read-only, with no successor in sight. A server that
+    /// follows another may only share its name.
+    pub(super) fn is_restarted_primary(&self, record: &Record, facts: &Observation) -> bool {
+        facts.is_read_only
+            && facts.upstream != Upstream::Active
+            && record.is_primary(facts)
+            && self.successor_of(record, facts).is_none()
     }
 
     /// Why writes cannot go to the primary, if they cannot.
@@ -156,7 +171,10 @@ impl Succession {
     }
 
     pub(super) fn objection_to(&self, record: &Record, server: &Writer) -> Option<String> {
-        match self.successor_of(record, &server.facts).or_else(|| record.has_left_behind(&server.facts)) {
+        match self
+            .successor_of(record, &server.facts)
+            .or_else(|| record.has_left_behind(&server.server.name, &server.facts))
+        {
             _ if server.is_read_only => Some(format!("{} is read-only", server.describe())),
             Some(successor) => Some(format!(
                 "{} has been replaced by {successor}, and gets no write until it has followed that server: \
@@ -187,7 +205,6 @@ impl Succession {
         let Some(old) = record.writers.first().cloned() else { return record.writers.push(new) };
         record.left.retain(|(_, when)| when.is_within(PEERS_WITHIN));
         let is_back = record.left.iter().any(|(run, _)| *run == new.server.run);
-        record.is_lifted &= record.is_primary(&new.facts);
         let is_old_usable = !is_old_gone && !old.is_read_only;
         if let Some(known) = record.writers.iter_mut().find(|known| known.facts.identity == new.facts.identity) {
             *known = new;
@@ -195,11 +212,8 @@ impl Succession {
             record.writers = vec![new];
         } else if self.replaces(record, &new, &old, is_old_gone) {
             self.servers.note_replaced(&self.address, Replaced::new(&old.latest(), &new.facts, &new.server.name));
-            // What followed the old primary need not follow this one.
-            record.followers.clear();
             record.replaced.clear();
-            self.announce(&old, &new);
-            record.writers = vec![new];
+            self.move_on(record, &old, new);
         } else if is_old_usable && (new.facts.has_peers || is_back) {
             if let Some(key) = self.key.as_ref().filter(|_| !new.facts.has_peers) {
                 let (key, old, new) = (quoted(key), old.describe(), new.describe());
@@ -209,23 +223,25 @@ impl Succession {
             }
             record.writers.push(new);
         } else {
-            record.left.extend(
-                record
-                    .writers
-                    .iter()
-                    .filter(|old| !old.is_read_only)
-                    .map(|old| (old.server.run.clone(), Moment::now())),
-            );
-            self.announce(&old, &new);
-            record.writers = vec![new];
+            let writable = record.writers.iter().filter(|old| !old.is_read_only);
+            record.left.extend(writable.map(|old| (old.server.run.clone(), Moment::now())));
+            self.move_on(record, &old, new);
         }
         self.servers.note_change();
+    }
+
+    fn move_on(&self, record: &mut Record, old: &Writer, new: Writer) {
+        self.announce(old, &new);
+        // What followed the old primary need not follow this one.
+        record.followers = Followers::default();
+        record.allowed.retain(|identity| *identity == new.facts.identity);
+        record.writers = vec![new];
     }
 
     /// Whether `new` has taken the place of `old`, and is not just another writable server.
     fn replaces(&self, record: &Record, new: &Writer, old: &Writer, is_old_gone: bool) -> bool {
         let (ours, theirs) = (&new.facts, &old.latest());
-        let was_its_replica = has_copied(ours, theirs) || record.followers.contains_key(&new.server.name);
+        let was_its_replica = has_copied(ours, theirs) || record.followers.find(&new.server.name, ours).is_some();
         let may_be_peer =
             ours.upstream == Upstream::Active || (ours.upstream == Upstream::Unknown && has_copied(theirs, ours));
         !ours.has_peers
@@ -272,76 +288,23 @@ impl Succession {
         }
     }
 
-    /// Notes that a replica follows the primary. If it was replaced once, it may be the primary again.
-    pub(super) fn note_follower(&self, record: &mut Record, name: &str, facts: &Observation) {
-        let is_new = !record.followers.contains_key(name);
-        // To turn writable beside a primary that is well is no step towards a promotion.
-        let is_well = |head: &Writer| head.server.current().is_some_and(|(_, now)| !now.is_read_only);
-        let may_be_promoted = !record.writers.first().is_some_and(is_well);
-        let was_read_only = record.followers.entry(name.to_owned()).or_default();
-        *was_read_only = facts.is_read_only || (*was_read_only && may_be_promoted);
-        if is_new || facts.is_read_only {
-            self.forgive(record, |replaced| replaced.identity == facts.identity);
-        }
-    }
-
     pub(super) fn forgive(&self, record: &mut Record, is_forgiven: impl Fn(&Replaced) -> bool) {
         record.replaced.retain(|replaced| !is_forgiven(replaced));
         lock(&self.servers.replaced).retain(|(address, replaced)| *address != self.address || !is_forgiven(replaced));
     }
 
-    /// Looks at a replica's server for a promotion. True if it is writable and of the cluster, and it
-    /// is not clear which of the two is the primary.
-    pub(super) fn review(&self, record: &mut Record, name: &str, facts: &Arc<Observation>, host: &Host) -> bool {
-        let Some(head) = record.writers.first().filter(|head| head.facts.run != facts.run && !record.is_primary(facts))
-        else {
-            return false;
-        };
-        // An adopted pool does not say which server it has reached, so this may be that very one.
-        if head.facts.run.is_empty()
-            || facts.has_peers
-            || self.successor_of(record, facts).is_some()
-            || record.has_left_behind(facts).is_some()
-        {
-            return false;
-        }
-        let is_promoted = match record.followers.get(name) {
-            Some(&was_read_only) => is_promoted(facts, &head.facts, was_read_only),
-            None => {
-                record.first_replicas.contains(host)
-                    && !facts.is_subscriber
-                    && are_related(facts, &head.facts)
-                    && outranks(facts, &head.facts)
-            }
-        };
-        if !is_promoted || !record.has_been_writable {
-            return !facts.is_read_only && facts.upstream != Upstream::Active && are_related(facts, &head.facts);
-        }
-        if !record.is_superseded(head) {
-            if let Some(key) = &self.key {
-                tracing::warn!(
-                    "{name} has been promoted, so source {} writes no more to {}",
-                    quoted(key),
-                    head.describe()
-                );
-            }
-            let replaced = Replaced::new(&head.latest(), facts, name);
-            record.replaced.push(replaced);
-            if facts.timeline.is_some() {
-                record.newest = Some((name.to_owned(), Arc::clone(facts)));
-            }
-            self.servers.note_change();
-        }
-        false
-    }
-
     /// On an operator's word, forgets which servers have been replaced.
-    pub(super) fn lift(&self) {
+    pub(super) fn lift(&self, scope: Lift) {
         let mut record = lock(&self.record);
-        self.forgive(&mut record, |_| true);
-        (record.newest, record.conflict) = (None, None);
-        record.is_lifted = true;
-        record.followers.clear();
+        if scope == Lift::Address {
+            self.forgive(&mut record, |_| true);
+        }
+        let shared = lock(&self.servers.replaced);
+        let here = shared.iter().filter(|(address, _)| *address == self.address);
+        let refused = here.map(|(_, replaced)| replaced.identity.clone()).chain(record.left_behind.clone());
+        record.allowed = refused.collect();
+        (record.newest, record.conflict, record.followers) = (None, None, Followers::default());
+        record.replaced.clear();
         record.first_replicas.clear();
         self.servers.note_change();
     }

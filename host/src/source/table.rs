@@ -11,7 +11,7 @@ use super::declared::{Declared, MemberRef};
 use super::group::{Group, Member};
 use crate::config::{Plan, Source, Spec};
 use crate::error::{ConfigError, quoted};
-use crate::server::{Connector, Health, Monitor, Servers};
+use crate::server::{Connector, Health, Lift, Monitor, Servers};
 
 /// How many new sources are checked at a time.
 const CHECKS_AT_ONCE: usize = 16;
@@ -173,7 +173,7 @@ impl Table {
         };
         let open = self.catalog.iter().filter(|_| before.is_none()).flat_map(|catalog| catalog.groups());
         for group in self.declared.groups.iter().cloned().chain(open).filter(|group| is_changed(&group.primary)) {
-            Connector::of(&group.primary.pool).lift();
+            Connector::of(&group.primary.pool).lift(if before.is_some() { Lift::Source } else { Lift::Address });
         }
     }
 

@@ -46,6 +46,30 @@ async fn a_url_with_several_hosts_finds_the_primary_and_follows_it(engine: Engin
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_writable_replica_among_the_hosts_gets_no_write_while_its_primary_restarts() {
+    let (engine, cluster) = (Engine::MariaDb, Cluster::start(Engine::MariaDb, 1));
+    let (database, primary, replica) = (cluster.database(COUNTER), &cluster.primary, &cluster.replicas[0]);
+    set_read_only(replica, false).await;
+    let start =
+        async || Service::of(engine, group(url(engine, &[primary.port, replica.port], &database, ""), [])).await;
+    let running = start().await;
+    running.set(&fresh(), 1).await.unwrap();
+    cluster.catch_up();
+
+    primary.shut_down();
+    let services = [running, start().await];
+    for service in &services {
+        service.until_refused(-1).await;
+    }
+    assert_eq!(held(replica, &database), 1);
+    primary.start();
+    for (service, n) in services.iter().zip(2..) {
+        service.until_set(&fresh(), n).await;
+        assert_eq!(held(primary, &database), n);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_url_s_wanted_role_picks_among_its_hosts() {
     let (engine, cluster) = (Engine::Postgres, Cluster::shared(Engine::Postgres));
     let (database, dead) = (cluster.database(COUNTER), free_port());

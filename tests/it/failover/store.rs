@@ -1,6 +1,6 @@
 //! A fleet's store follows its source.
 
-use pointsman_tests::servers::Forwarder;
+use pointsman_tests::servers::{Forwarder, Server};
 
 use super::service::*;
 use crate::support::*;
@@ -58,4 +58,35 @@ async fn the_store_follows_a_switchover_behind_its_address() {
     pass_on(&first, &second, "later").await;
     pass_on(&second, &first, "last").await;
     assert_has(new.admin(&database, "select ledger from pointsman_state"), "later");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_store_leaves_a_primary_that_is_still_writable() {
+    let cluster = Cluster::start(Engine::Postgres, 1);
+    let (database, old, new) = (cluster.database(COUNTER), &cluster.primary, &cluster.replicas[0]);
+    let first = host(group(old.url(&database), [new.url(&database)])).await;
+    first.until_read_from(&fresh(), new.port).await;
+    cluster.catch_up();
+    new.promote();
+    first.until_role("main", old.port, "replaced").await;
+
+    pass_on(&first, &first, "later").await;
+    let has_it = |server: &Server| server.admin(&database, "select ledger from pointsman_state").contains("later");
+    assert_eq!((has_it(old), has_it(new)), (false, true));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_store_does_not_follow_a_replica_that_was_taken_out() {
+    let cluster = Cluster::start(Engine::Postgres, 1);
+    let (database, primary, spare) = (cluster.database(COUNTER), &cluster.primary, &cluster.replicas[0]);
+    let start = async || host(group(primary.url(&database), [spare.url(&database)])).await;
+    let first = start().await;
+    first.router.sources().remove("r1").await.unwrap();
+    cluster.catch_up();
+    spare.promote();
+
+    let second = start().await;
+    pass_on(&first, &second, "later").await;
+    pass_on(&second, &first, "last").await;
+    assert_has(primary.admin(&database, "select ledger from pointsman_state"), "last");
 }

@@ -115,6 +115,8 @@ impl Connector {
             follows_primary: self.spec.source.follow_primary,
             allows_read_only: self.spec.address.wanted_role.allows(false),
             is_old_gone: !self.links().iter().any(is_held),
+            has_several_hosts: self.endpoints.len() > 1,
+            has_first_host_answered: all.iter().any(|reached| Arc::ptr_eq(&reached.link.endpoint, &self.endpoints[0])),
         };
         let elected = succession.elect(&candidates, rules);
         all.iter().for_each(|reached| reached.link.forget_permission());

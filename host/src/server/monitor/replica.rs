@@ -5,11 +5,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Monitor, Replica};
 use crate::clock::Moment;
-use crate::engine::Method;
+use crate::engine::{Method, Upstream};
 use crate::error::quoted;
 use crate::server::connector::Connector;
 use crate::server::discovery::{self, Errand};
-use crate::server::endpoint::Endpoint;
 use crate::server::health::{Condition, Standing, Standings};
 use crate::server::judge::{judge, lag_unknown};
 use crate::server::link::Link;
@@ -32,8 +31,7 @@ impl Monitor {
             return true;
         }
         // Opening the primary may be what creates the file.
-        let is_untried = |endpoint: &Arc<Endpoint>| !lock(&endpoint.attempts).has_tried;
-        if pool.engine().quirks().is_file && Connector::of(&self.primary).endpoints.iter().all(is_untried) {
+        if pool.engine().quirks().is_file && !Connector::of(&self.primary).has_tried() {
             return false;
         }
         let (connector, max_lag) = (Connector::of(pool), spec.source.max_lag);
@@ -47,14 +45,22 @@ impl Monitor {
             self.supply(pool, &link);
             let standing = self.judge_link(replica, &link, record);
             if let Some((_, facts)) = link.server.current() {
-                if matches!(standing.condition, Condition::Following { .. })
-                    && matches!(standing.method, Some(Method::Wal | Method::Marker | Method::Gtid))
-                {
-                    succession.note_follower(record, &link.server.name, &facts);
+                match standing.method.filter(|_| standing.is_measured()) {
+                    Some(Method::Wal | Method::Marker | Method::Gtid) => {
+                        succession.note_follower(record, &link.server.name, &facts);
+                    }
+                    // Only the operator's word says whom it follows. That is enough to end a refusal.
+                    Some(Method::Assumed) if facts.upstream == Upstream::Active => {
+                        succession.forgive(record, |replaced| replaced.identity == facts.identity);
+                    }
+                    _ => {}
                 }
                 *is_in_doubt |= succession.review(record, &link.server.name, &facts, &link.endpoint.host);
             }
             servers.push(Standing { link: Some(link), ..standing });
+        }
+        if record.writers.iter().any(|writer| succession.successor_of(record, &writer.facts).is_some()) {
+            servers.iter_mut().for_each(|standing| standing.is_primary_replaced = true);
         }
         // The primary will do only until the address is found to lead to a replica.
         let is_copy = |standing: &Standing| standing.method != Some(Method::SameServer);
