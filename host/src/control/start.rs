@@ -29,8 +29,16 @@ impl Control {
         stores.remember(&base.package);
         let fleet = Fleet::default();
         let local = stores.load_local().await?;
-        let changed = base.overlay(&local, &BTreeMap::new()).ok();
-        fleet.connect(&base.config, changed.as_ref(), &stores).map_err(|error| loader.with_file_name(error))?;
+        let point_store = |ledger: &Ledger| {
+            let changed = base.overlay(ledger, &BTreeMap::new()).ok();
+            fleet.connect(&base.config, changed.as_ref(), &stores).map_err(|error| loader.with_file_name(error))
+        };
+        point_store(&local)?;
+        let newest = match fleet.newest(&stores, &local).await {
+            // The fleet may have taken out the very replica that this was read from.
+            Ok(ledger) if point_store(&ledger)? => fleet.newest(&stores, &local).await,
+            newest => newest,
+        };
         let first = async |ledger: Ledger| {
             // Versions from before an edit of the file's policy stay there to go back to.
             let earlier = ledger.policy.values().last().filter(|_| base.stored_history(&ledger).is_none());
@@ -45,7 +53,7 @@ impl Control {
             first(local.clone()).await
         };
         // Without the fleet's changes, writes could go to a server that the fleet has left.
-        let (state, stage) = match fleet.newest(&stores, &local).await {
+        let (state, stage) = match newest {
             Ok(ledger) if ledger == local || local.revision == 0 => first(ledger).await?,
             Ok(ledger) => match first(ledger).await {
                 Ok(started) => started,
