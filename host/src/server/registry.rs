@@ -103,10 +103,9 @@ impl Servers {
 
     pub(super) fn note_replaced(&self, address: &[Host], replaced: Replaced) {
         let mut all = lock(&self.replaced);
-        if !all.iter().any(|(at, known)| at == address && known.identity == replaced.identity) {
-            all.truncate(MAX_REPLACED - 1);
-            all.push_front((address.to_owned(), replaced));
-        }
+        all.retain(|(at, known)| at != address || known.identity != replaced.identity);
+        all.truncate(MAX_REPLACED - 1);
+        all.push_front((address.to_owned(), replaced));
     }
 
     pub(super) fn announce(&self, moved: Move) {

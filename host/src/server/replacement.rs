@@ -1,5 +1,6 @@
 //! When one server has taken another's place, and when the old one may be written to again.
 
+use crate::clock::Moment;
 use crate::engine::{Observation, Upstream};
 use crate::position::Position;
 
@@ -10,6 +11,8 @@ pub(super) struct Replaced {
     /// The name of the server that took its place.
     pub(super) successor: String,
     pub(super) successor_run: String,
+    /// Never, once an operator has allowed it to every source.
+    pub(super) refused_since: Moment,
     /// What the two held then.
     old_changes: Position,
     new_changes: Position,
@@ -21,6 +24,7 @@ impl Replaced {
             identity: old.identity.clone(),
             successor: successor.to_owned(),
             successor_run: new.run.clone(),
+            refused_since: Moment::now(),
             old_changes: old.changes.clone(),
             new_changes: new.changes.clone(),
         }

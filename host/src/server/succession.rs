@@ -35,7 +35,9 @@ pub(super) struct Record {
     pub(super) replaced: Vec<Replaced>,
     /// The runs of servers that the address has lately left, with no sign that they were replaced.
     left: Vec<(String, Moment)>,
-    /// The identities of servers that an operator has allowed this source, and not all at its address.
+    /// When an operator last allowed this source the servers that had been replaced.
+    lifted: Moment,
+    /// Their identities, since they have none of the primary's writes either.
     allowed: Vec<String>,
     /// The identity of the last server that was refused for having none of the primary's writes.
     pub(super) left_behind: Option<String>,
@@ -122,7 +124,7 @@ impl Succession {
     pub(super) fn successor_of(&self, record: &Record, facts: &Observation) -> Option<String> {
         let shared = lock(&self.servers.replaced);
         let shared = shared.iter().filter(|(address, _)| *address == self.address).map(|(_, replaced)| replaced);
-        let shared = shared.filter(|replaced| !record.allowed.contains(&replaced.identity));
+        let shared = shared.filter(|replaced| replaced.refused_since > record.lifted);
         let named = record.replaced.iter().chain(shared).find(|replaced| replaced.identity == facts.identity);
         let later = record.newest.as_ref().filter(|(_, newest)| outranks(newest, facts));
         later.map(|(name, _)| name).or(named.map(|replaced| &replaced.successor)).cloned()
@@ -296,13 +298,13 @@ impl Succession {
     /// On an operator's word, forgets which servers have been replaced.
     pub(super) fn lift(&self, scope: Lift) {
         let mut record = lock(&self.record);
-        if scope == Lift::Address {
-            self.forgive(&mut record, |_| true);
+        (record.lifted, record.allowed) = (Moment::now(), Vec::from_iter(record.left_behind.clone()));
+        for (_, replaced) in lock(&self.servers.replaced).iter_mut().filter(|(address, _)| *address == self.address) {
+            record.allowed.push(replaced.identity.clone());
+            if scope == Lift::Address {
+                replaced.refused_since = Moment::NEVER;
+            }
         }
-        let shared = lock(&self.servers.replaced);
-        let here = shared.iter().filter(|(address, _)| *address == self.address);
-        let refused = here.map(|(_, replaced)| replaced.identity.clone()).chain(record.left_behind.clone());
-        record.allowed = refused.collect();
         (record.newest, record.conflict, record.followers) = (None, None, Followers::default());
         record.replaced.clear();
         record.first_replicas.clear();

@@ -11,6 +11,7 @@ on_both_servers!(
     a_session_from_another_host_does_not_read_on_a_superseded_primary,
     a_replica_that_missed_the_primary_s_last_writes_can_succeed_it,
     a_change_to_one_source_leaves_the_others_refused,
+    a_source_that_was_freed_is_stopped_by_the_next_promotion,
 );
 
 /// A service that has written 1, and has read it from the cluster's first replica.
@@ -130,6 +131,29 @@ async fn a_change_to_one_source_leaves_the_others_refused(engine: Engine) {
     service.until_set(&other, 5).await;
     service.until_refused(6).await;
     assert_eq!(held(old, &database), 5);
+}
+
+async fn a_source_that_was_freed_is_stopped_by_the_next_promotion(engine: Engine) {
+    let cluster = Cluster::start(engine, 2);
+    let (database, old, other) = (cluster.database(COUNTER), &cluster.primary, Context::using("other"));
+    let [first, second] = &cluster.replicas[..] else { unreachable!() };
+    let builder = group(old.url(&database), [first.url(&database), second.url(&database)]);
+    let service = at_work(&cluster, builder.source("other", impatient(old.url(&database)))).await;
+    first.promote();
+    service.until_role("main", old.port, "replaced").await;
+
+    let sources = service.router.sources();
+    sources.remove("r1").await.unwrap();
+    for key in ["main", "other"] {
+        sources.put(key, impatient(old.url(&database)).label("kept", "old")).await.unwrap();
+    }
+    service.until_set(&other, 2).await;
+    service.until_read_from(&fresh(), second.port).await;
+
+    second.promote();
+    service.until_role("main", old.port, "replaced").await;
+    assert_eq!(kind(service.set(&other, 3).await), Kind::Unavailable);
+    assert_eq!(held(old, &database), 2);
 }
 
 #[tokio::test(flavor = "multi_thread")]
