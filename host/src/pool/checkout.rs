@@ -131,7 +131,7 @@ impl Pool {
                 return pooled.tie.is_open();
             }
             Ok(Err(_)) => self.last_loss.touch(),
-            Err(_) => self.last_silence.touch(),
+            Err(_) => self.note_silence(),
         }
         false
     }

@@ -44,7 +44,7 @@ pub(crate) struct Pool {
     pub(crate) last_answered: AtomicMoment,
     /// When a connection was last found dead. Those that have not answered since are pinged.
     pub(super) last_loss: AtomicMoment,
-    /// When a ping last had no answer.
+    /// When a ping or a statement was last given up for having no answer.
     pub(super) last_silence: AtomicMoment,
     /// When a new connection last reached a server that did not suit its caller.
     pub(super) last_miss: AtomicMoment,
@@ -127,6 +127,16 @@ impl Pool {
     /// Notes that a connection was found dead, so that the others are pinged before use.
     pub(crate) fn note_loss(&self) {
         self.last_loss.touch();
+    }
+
+    /// Notes that a connection was given up for having no answer. Those that are idle are then not used.
+    pub(crate) fn note_silence(&self) {
+        self.last_silence.touch();
+    }
+
+    /// Whether that has happened since a statement was last answered.
+    pub(crate) fn has_met_silence(&self) -> bool {
+        self.last_silence.get() > self.last_answered.get()
     }
 
     pub(crate) fn unreachable(&self, error: &sqlx::Error) -> Unreachable {

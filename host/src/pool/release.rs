@@ -85,6 +85,7 @@ impl CheckedOut {
                 is_clean = &mut clean => is_clean,
                 // Its place goes to another. Its claims stay, since a write on it could still commit.
                 () = until_lost(&*tie) => {
+                    pool.note_silence();
                     drop((self.pooled, self.slot));
                     clean.await;
                     return;

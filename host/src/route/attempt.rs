@@ -93,6 +93,7 @@ pub(super) async fn run<O: Operation>(
         failure == Failure::NeedsPrimary && decision.replica.is_none() && Box::pin(is_demoted(lease, session)).await;
     Err(match attempt.answers() {
         0 if is_demoted => AttemptError::Demoted(error),
+        0 if decision.replica.is_none() && session.is_cut() && session.is_silent() => AttemptError::Unanswered(error),
         0 => AttemptError::Failed(error, failure),
         _ => AttemptError::FailedMidway(error),
     })

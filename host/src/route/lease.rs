@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::data_plane::Routing;
 use super::decision::Decision;
 use super::retry::{AttemptError, Retries};
-use super::watch::{LOOK_EVERY, PROBE_AFTER};
+use super::watch::{LOOK_EVERY, look_while_leasing};
 use crate::context::{Context, Freshness};
 use crate::engine::Failure;
 use crate::error::{RouteErrorKind, quoted};
@@ -42,7 +42,7 @@ pub(super) async fn acquire(
     let leased = match futures_util::future::poll_immediate(&mut leasing).await {
         Some(leased) => leased,
         None => {
-            let give_up = give_up(decision, retries.can_move(decision), data_plane.is_some());
+            let give_up = give_up(decision, retries, data_plane.is_some());
             let leasing = async {
                 tokio::select! { biased; leased = leasing => leased, cause = give_up => Err(cause) }
             };
@@ -87,8 +87,8 @@ fn may_only_read(decision: &Decision, context: &Context, session: &Session) -> b
 }
 
 /// Ends when a wait for a connection is better spent elsewhere.
-async fn give_up(decision: &Decision, can_move: bool, is_routed: bool) -> Unreachable {
-    let (member, started) = (decision.member(), tokio::time::Instant::now());
+async fn give_up(decision: &Decision, retries: &Retries, is_routed: bool) -> Unreachable {
+    let (member, can_move) = (decision.member(), retries.can_move(decision));
     let need = Need { freshness: &Freshness::Nothing, sticky_window: Default::default(), statement: None };
     loop {
         tokio::time::sleep(LOOK_EVERY).await;
@@ -96,13 +96,8 @@ async fn give_up(decision: &Decision, can_move: bool, is_routed: bool) -> Unreac
             let error = RouteErrorKind::Unavailable.because("the replica stopped answering");
             return Unreachable { failure: Some(Failure::Lost), ..error.into() };
         }
-        // The connections may all be waiting on a server that has gone silent.
-        if started.elapsed() >= PROBE_AFTER
-            && member.pool.is_exhausted()
-            && !member.pool.is_adopted()
-            && !member.pool.engine().quirks().is_file
-        {
-            decision.group.monitor.note_wait(&member.pool, None);
+        if let Some(error) = look_while_leasing(decision, retries.step_elapsed()) {
+            return error.into();
         }
     }
 }

@@ -41,6 +41,8 @@ pub(super) enum AttemptError {
     FailedMidway(sqlx::Error),
     /// The primary refused it, and has been found to be read-only.
     Demoted(sqlx::Error),
+    /// The primary has gone silent, and the caller has waited long enough.
+    Unanswered(sqlx::Error),
 }
 
 impl From<RouteError> for AttemptError {
@@ -109,7 +111,13 @@ impl Retries {
                     return Err(telemetry.failed(error));
                 }
             }
-            (AttemptError::Failed(error, _) | AttemptError::FailedMidway(error) | AttemptError::Demoted(error), _) => {
+            (
+                AttemptError::Failed(error, _)
+                | AttemptError::FailedMidway(error)
+                | AttemptError::Demoted(error)
+                | AttemptError::Unanswered(error),
+                _,
+            ) => {
                 return Err(telemetry.failed(error));
             }
         }

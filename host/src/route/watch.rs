@@ -9,12 +9,15 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
 use super::decision::Decision;
-use crate::server::Session;
+use crate::error::{RouteError, RouteErrorKind, quoted};
+use crate::server::{Connector, Session};
 
 /// How often a statement that is still waiting looks at its server.
 pub(super) const LOOK_EVERY: Duration = Duration::from_millis(200);
 /// A wait of this length has the server probed, even if nothing else does.
-pub(super) const PROBE_AFTER: Duration = Duration::from_secs(2);
+const PROBE_AFTER: Duration = Duration::from_secs(2);
+/// A wait for a connection to a silent server lasts this long, since its address may be about to move.
+const CONNECTION_PATIENCE: Duration = Duration::from_secs(7);
 
 /// How far a statement has got.
 pub(super) trait Progress: Sync {
@@ -57,6 +60,7 @@ pub(super) async fn unless_lost<T>(
                 let waited = started.get_or_insert_with(Instant::now).elapsed() + LOOK_EVERY;
                 if let Some(cause) = look(decision, session, waited, progress.can_move() && answers == 0) {
                     session.cut();
+                    decision.member().pool.note_silence();
                     return Poll::Ready(Err(lost(cause)));
                 }
             }
@@ -68,11 +72,28 @@ pub(super) async fn unless_lost<T>(
 
 #[cold]
 fn look(decision: &Decision, session: &Session, waited: Duration, can_move: bool) -> Option<String> {
+    probe_if_long(decision, Some(session), waited);
+    session.loss().or_else(|| (can_move && session.is_down()).then(|| "the replica stopped answering".into()))
+}
+
+/// Why a wait for a connection should end now. One that is only slow to open, as to a serverless
+/// database that is waking, is no sign of silence: that takes a connection which was open.
+pub(super) fn look_while_leasing(decision: &Decision, waited: Duration) -> Option<RouteError> {
+    let pool = &decision.member().pool;
+    let has_met_silence = pool.has_met_silence();
+    if has_met_silence || pool.is_exhausted() {
+        probe_if_long(decision, None, waited);
+    }
+    let name = (has_met_silence && waited >= CONNECTION_PATIENCE).then(|| Connector::of(pool).silent_server())??;
+    let key = quoted(&pool.key);
+    Some(RouteErrorKind::Unavailable.because(format!("source {key}: the server {name} stopped answering")))
+}
+
+fn probe_if_long(decision: &Decision, session: Option<&Session>, waited: Duration) {
     let pool = &decision.member().pool;
     if waited >= PROBE_AFTER && !pool.engine().quirks().is_file && !pool.is_adopted() {
-        decision.group.monitor.note_wait(pool, Some(session));
+        decision.group.monitor.note_wait(pool, session);
     }
-    session.loss().or_else(|| (can_move && session.is_down()).then(|| "the replica stopped answering".into()))
 }
 
 pub(super) fn lost(cause: String) -> sqlx::Error {

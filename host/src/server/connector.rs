@@ -146,6 +146,20 @@ impl Connector {
         lock(&self.links).clone()
     }
 
+    /// The links to the servers that a caller who waits for a connection is waiting on.
+    pub(super) fn awaited_links(&self) -> Vec<Arc<Link>> {
+        let mut links = self.links();
+        links.retain(|link| link.connections.load(Relaxed) > 0 || link.takes_reads());
+        links
+    }
+
+    /// The name of one of those, if they have all gone silent.
+    pub(crate) fn silent_server(&self) -> Option<String> {
+        let links = self.awaited_links();
+        let first = links.first().filter(|_| links.iter().all(|link| link.server.is_silent()))?;
+        Some(first.server.name.clone())
+    }
+
     pub(super) fn forget_links(&self, is_forgotten: impl Fn(&Link) -> bool) {
         lock(&self.links).retain(|link| !is_forgotten(link));
     }

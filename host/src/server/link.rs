@@ -111,6 +111,11 @@ impl Link {
         permission
     }
 
+    /// Whether it is a replica's, or its server is the last that writes went to.
+    pub(super) fn takes_reads(&self) -> bool {
+        matches!(self.permission(), Permission::Anything | Permission::Reads | Permission::Superseded)
+    }
+
     /// Has the succession asked again, after an election that this link took part in.
     pub(super) fn forget_permission(&self) {
         self.permission.store(0, Relaxed);
@@ -150,7 +155,7 @@ impl Session {
 
     /// Whether its server is the last that writes went to.
     pub(crate) fn takes_reads(&self) -> bool {
-        matches!(self.link.permission(), Permission::Anything | Permission::Reads | Permission::Superseded)
+        self.link.takes_reads()
     }
 
     /// Whether its server is known to have a successor, to which other hosts may have written.
@@ -179,12 +184,17 @@ impl Session {
         matches!(self.link.server.problem(), Some(Problem::Down(_)))
     }
 
+    /// Whether its server has answered nothing for some seconds.
+    pub(crate) fn is_silent(&self) -> bool {
+        self.link.server.is_silent()
+    }
+
     /// Why a statement that waits on it should end now.
     pub(crate) fn loss(&self) -> Option<String> {
         let name = &self.link.server.name;
         if self.link.permission() == Permission::Replaced {
             Some(format!("the server {name} has been replaced"))
-        } else if self.link.server.is_silent() || self.is_cut() {
+        } else if self.is_silent() || self.is_cut() {
             Some(format!("the server {name} stopped answering"))
         } else {
             None

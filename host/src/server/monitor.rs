@@ -145,11 +145,11 @@ impl Monitor {
     /// Has a server probed for a moment, because a statement waits on it. Without a session, the
     /// wait is for one of the pool's connections, and is on all of their servers.
     pub(crate) fn note_wait(self: &Arc<Self>, pool: &Arc<Pool>, session: Option<&Session>) {
-        let held =
-            || Connector::of(pool).links().into_iter().filter(|link| link.connections.load(Relaxed) > 0).collect();
+        let links =
+            session.map_or_else(|| Connector::of(pool).awaited_links(), |session| vec![Arc::clone(&session.link)]);
         self.news.notify_one();
         self.rouse(|duty| {
-            for link in session.map_or_else(held, |session| vec![Arc::clone(&session.link)]) {
+            for link in links {
                 duty.waited.retain(|(_, other, _)| !Arc::ptr_eq(other, &link));
                 duty.waited.push((Arc::clone(pool), link, Moment::now()));
             }

@@ -1,5 +1,6 @@
 //! A primary that is silent, down or changed.
 
+use pointsman::Access;
 use pointsman_tests::servers::{Forwarder, Server};
 
 use super::service::*;
@@ -8,6 +9,10 @@ use crate::support::*;
 on_both_servers!(
     a_statement_on_a_silent_primary_ends,
     a_statement_on_a_silent_primary_ends_after_its_key_is_pointed_elsewhere,
+    a_read_on_a_silent_primary_ends_and_is_not_sent_again,
+    a_wait_for_a_connection_to_a_silent_primary_ends,
+    callers_who_queue_behind_a_statement_on_a_silent_primary_are_told,
+    a_primary_that_is_slow_to_wake_is_waited_for,
     a_statement_in_a_transaction_on_a_silent_primary_ends,
     a_long_statement_on_a_healthy_primary_runs_to_its_end,
     reads_go_on_without_the_primary_until_max_lag_has_passed,
@@ -30,8 +35,8 @@ impl Silenced {
         let cluster = Cluster::shared(engine);
         let (primary, database) = (&cluster.primary, cluster.database(COUNTER));
         let address = Forwarder::to(&[primary.port]);
-        let builder = Router::builder().source("main", address.url(primary, &database)).drain_timeout(HOUR);
-        let service = Service::of(engine, builder).await;
+        let source = Source::new(address.url(primary, &database)).max_connections(1).acquire_timeout(HOUR);
+        let service = Service::of(engine, Router::builder().source("main", source).drain_timeout(HOUR)).await;
         Self { service, address, primary, database }
     }
 
@@ -61,6 +66,11 @@ async fn sleep(service: Service, seconds: i32) -> sqlx::Result<()> {
     on_handle!(service, &fresh(), |db| sqlx::query(sql).bind(seconds).execute(&db).await.map(drop))
 }
 
+async fn is_told_of_the_silence<T: std::fmt::Debug>(work: impl Future<Output = sqlx::Result<T>>) {
+    let error = tokio::time::timeout(HANG, work).await.expect("it ends").unwrap_err();
+    assert_has(error.to_string(), "stopped answering");
+}
+
 async fn a_statement_on_a_silent_primary_ends(engine: Engine) {
     let scene = Silenced::new(engine).await;
     let waiting = tokio::spawn(sleep(scene.service.clone(), 300));
@@ -83,6 +93,52 @@ async fn a_statement_on_a_silent_primary_ends_after_its_key_is_pointed_elsewhere
     tokio::time::timeout(HANG, waiting).await.expect("it ends").unwrap().unwrap_err();
     scene.service.reads_its_writes(&fresh(), 2..5).await;
     assert_eq!(held(scene.primary, &elsewhere), 4);
+}
+
+async fn a_read_on_a_silent_primary_ends_and_is_not_sent_again(engine: Engine) {
+    let scene = Silenced::new(engine).await;
+    let (service, sql) = (scene.service.clone(), scene.service.by_engine("select pg_sleep(300)", "select sleep(300)"));
+    assert_eq!(service.router.explain(fresh(), sql).await.unwrap().access, Access::Read);
+    let waiting = tokio::spawn(async move { service.run(&fresh(), sql).await });
+    scene.in_mid_statement().await;
+    scene.service.router.sources().put("main", scene.primary.url(&scene.database)).await.unwrap();
+    is_told_of_the_silence(async { waiting.await.unwrap() }).await;
+}
+
+async fn a_wait_for_a_connection_to_a_silent_primary_ends(engine: Engine) {
+    let scene = Silenced::new(engine).await;
+    scene.service.set(&fresh(), 1).await.unwrap();
+    // Its connection is now pinged before use, so the write is never sent.
+    tokio::time::sleep(Duration::from_millis(200)).await;
+    scene.address.silence();
+    is_told_of_the_silence(scene.service.set(&fresh(), 2)).await;
+    is_told_of_the_silence(scene.service.get(&fresh())).await;
+
+    scene.address.lead_to(&[scene.primary.port]);
+    assert_eq!(scene.service.get(&fresh()).await.unwrap(), 1);
+}
+
+async fn callers_who_queue_behind_a_statement_on_a_silent_primary_are_told(engine: Engine) {
+    let scene = Silenced::new(engine).await;
+    let _first = tokio::spawn(sleep(scene.service.clone(), 300));
+    scene.in_mid_statement().await;
+    let context = fresh();
+    futures_util::future::join_all((0..5).map(|n| is_told_of_the_silence(scene.service.set(&context, n)))).await;
+}
+
+/// As a serverless database is: it has ended its sessions, and holds new ones back.
+async fn a_primary_that_is_slow_to_wake_is_waited_for(engine: Engine) {
+    let scene = Silenced::new(engine).await;
+    scene.service.set(&fresh(), 1).await.unwrap();
+    scene.address.cut();
+    tokio::time::sleep(Duration::from_millis(200)).await;
+    scene.address.silence();
+    let wake = async {
+        tokio::time::sleep(Duration::from_secs(12)).await;
+        scene.address.lead_to(&[scene.primary.port]);
+    };
+    tokio::join!(async { scene.service.set(&fresh(), 2).await.unwrap() }, wake);
+    assert_eq!(held(scene.primary, &scene.database), 2);
 }
 
 async fn a_statement_in_a_transaction_on_a_silent_primary_ends(engine: Engine) {
