@@ -33,7 +33,9 @@ use sqlx::Error;
 pub(crate) use self::failure::Failure;
 pub(crate) use self::greeting::{Greeting, Sharing};
 pub(crate) use self::identity::Identity;
-pub(crate) use self::replication::{Ask, Claim, Coverage, Method, Observation, Replication, Side, Upstream, Wants};
+pub(crate) use self::replication::{
+    Ask, Claim, Coverage, History, Method, Observation, Replication, Side, Upstream, Wants,
+};
 pub(crate) use self::rows::{Rows, text_of};
 use crate::config::Spec;
 use crate::dialect::Dialect;

@@ -15,12 +15,14 @@ pub(crate) struct Observation {
     /// As in its greeting. Empty where the engine cannot tell.
     pub(crate) run: String,
     pub(crate) is_read_only: bool,
-    /// Who it is as a primary, through restarts.
+    /// Who it is as a primary, through restarts. On a later timeline it is another.
     pub(crate) identity: String,
     /// Shared by all copies of one cluster, where there is such a thing.
     pub(crate) cluster: Option<String>,
     /// Each promotion within a cluster raises it.
     pub(crate) timeline: Option<u64>,
+    /// Where there are timelines.
+    pub(crate) history: Option<History>,
     /// Whether its cluster itself keeps writes in order, so that no member ever replaces another.
     pub(crate) has_peers: bool,
     pub(crate) upstream: Upstream,
@@ -46,6 +48,21 @@ impl Observation {
     pub(crate) fn unasked(identity: &str, is_read_only: bool) -> Self {
         Self { identity: identity.to_owned(), is_read_only, ..Self::default() }
     }
+}
+
+/// What shows whose changes a timeline continues. Its number alone does not.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct History {
+    /// Who the server is on any timeline.
+    pub(crate) node: String,
+    /// Its clock, in microseconds.
+    pub(crate) now: u64,
+    /// Where its log ends, if it is a primary.
+    pub(crate) written: Option<u64>,
+    /// How far it has replayed a log since it started.
+    pub(crate) replayed: Option<u64>,
+    /// When the last transaction among that ended, by the clock of the server that ran it.
+    pub(crate) last_replayed_at: Option<u64>,
 }
 
 /// Whether a server is set to take changes from another.

@@ -32,15 +32,7 @@ impl Succession {
         let mut record = lock(&self.record);
         let writer = |index: &usize| &candidates[*index].writer;
         let mut eligible: Vec<usize> = (0..candidates.len()).filter(|index| !writer(index).is_read_only).collect();
-        for facts in eligible.iter().map(|index| &writer(index).facts) {
-            let successor =
-                record.writers.first().and_then(|head| Some((head.server.name.clone(), head.server.facts()?)));
-            self.forgive(&mut record, |replaced| {
-                let successor = successor.as_ref().filter(|(name, _)| *name == replaced.successor);
-                replaced.identity == facts.identity
-                    && replaced.has_followed(facts, successor.map(|(_, facts)| &**facts))
-            });
-        }
+        eligible.iter().for_each(|index| self.forgive_if_followed(&mut record, &writer(index).facts));
         eligible.retain(|index| self.successor_of(&record, &writer(index).facts).is_none());
         eligible.retain(|index| {
             let Writer { server, facts, .. } = writer(index);

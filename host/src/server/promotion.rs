@@ -18,11 +18,11 @@ impl Succession {
             || (may_be_promoted && record.followers.find(name, facts).is_some_and(|known| known.was_read_only));
         let is_new = record.followers.note(name, facts, was_read_only);
         if is_new || facts.is_read_only {
-            self.forgive(record, |replaced| replaced.identity == facts.identity);
+            self.forgive(record, |replaced| replaced.concerns(facts));
         }
         // Servers can share a name, so one that has followed all along shows nothing.
         let is_successor =
-            |replaced: &Replaced| replaced.successor == name && (is_new || replaced.successor_run == facts.run);
+            |replaced: &Replaced| replaced.successor == name && (is_new || replaced.new.run == facts.run);
         if facts.upstream == Upstream::Active && record.replaced.iter().any(is_successor) {
             self.undo_promotion(record, name);
         }
@@ -30,7 +30,7 @@ impl Succession {
 
     fn undo_promotion(&self, record: &mut Record, name: &str) {
         let Some(head) = record.writers.first().filter(|head| record.is_superseded(head)).cloned() else { return };
-        self.forgive(record, |replaced| replaced.identity == head.facts.identity && replaced.successor == name);
+        self.forgive(record, |replaced| replaced.old.identity == head.facts.identity && replaced.successor == name);
         record.newest = head.facts.timeline.map(|_| (head.server.name.clone(), Arc::clone(&head.facts)));
         if let Some(key) = &self.key {
             tracing::warn!("{name} follows {} again, so source {} writes there again", head.describe(), quoted(key));
@@ -44,6 +44,9 @@ impl Succession {
         // An adopted pool does not say which server it has reached, so this may be that very one.
         let is_another = |head: &&Writer| !head.facts.run.is_empty() && head.facts.run != facts.run;
         let Some(head) = record.writers.first().filter(is_another).cloned() else { return false };
+        if !facts.is_read_only {
+            self.forgive_if_followed(record, facts);
+        }
         let is_earlier = self.successor_of(record, facts).is_some() || record.has_left_behind(name, facts).is_some();
         if facts.has_peers || record.is_primary(facts) || is_earlier {
             return false;

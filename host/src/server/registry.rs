@@ -103,7 +103,7 @@ impl Servers {
 
     pub(super) fn note_replaced(&self, address: &[Host], replaced: Replaced) {
         let mut all = lock(&self.replaced);
-        all.retain(|(at, known)| at != address || known.identity != replaced.identity);
+        all.retain(|(at, known)| at != address || known.old.identity != replaced.old.identity);
         all.truncate(MAX_REPLACED - 1);
         all.push_front((address.to_owned(), replaced));
     }

@@ -1,5 +1,7 @@
 //! When one server has taken another's place, and when the old one may be written to again.
 
+use std::sync::Arc;
+
 use crate::clock::Moment;
 use crate::engine::{Observation, Upstream};
 use crate::position::Position;
@@ -7,39 +9,53 @@ use crate::position::Position;
 /// A primary that must take no more writes.
 #[derive(Clone)]
 pub(super) struct Replaced {
-    pub(super) identity: String,
-    /// The name of the server that took its place.
+    /// What it had said last.
+    pub(super) old: Arc<Observation>,
+    /// What the server that took its place said then, and its name.
+    pub(super) new: Arc<Observation>,
     pub(super) successor: String,
-    pub(super) successor_run: String,
     /// Never, once an operator has allowed it to every source.
     pub(super) refused_since: Moment,
-    /// What the two held then.
-    old_changes: Position,
-    new_changes: Position,
 }
 
 impl Replaced {
-    pub(super) fn new(old: &Observation, new: &Observation, successor: &str) -> Self {
-        Self {
-            identity: old.identity.clone(),
-            successor: successor.to_owned(),
-            successor_run: new.run.clone(),
-            refused_since: Moment::now(),
-            old_changes: old.changes.clone(),
-            new_changes: new.changes.clone(),
+    pub(super) fn new(old: &Arc<Observation>, new: &Arc<Observation>, successor: &str) -> Self {
+        let (old, new) = (Arc::clone(old), Arc::clone(new));
+        Self { old, new, successor: successor.to_owned(), refused_since: Moment::now() }
+    }
+
+    /// Whether this is that server, on any timeline. A name that its successor has too shows nothing.
+    pub(super) fn concerns(&self, server: &Observation) -> bool {
+        fn node(server: &Observation) -> Option<&str> {
+            server.history.as_ref().map(|history| &*history.node)
         }
+        self.old.identity == server.identity || (node(server) == node(&self.old) && node(server) != node(&self.new))
     }
 
     /// Whether it has followed its successor since, which the host need not have seen. `successor`
-    /// is what that server said last. A new timeline is a new identity, and needs no such proof.
+    /// is what that server said last.
     pub(super) fn has_followed(&self, now: &Observation, successor: Option<&Observation>) -> bool {
+        if now.timeline.is_some() {
+            return continues(now, &self.new, successor.unwrap_or(&self.new));
+        }
         let received = received(now);
-        let has_gained = !self.new_changes.covers(&received) && !self.old_changes.covers(&received);
-        let has_handed_back = |successor: &Observation| {
-            successor.is_read_only && now.timeline.is_none() && now.changes.covers(&successor.changes)
-        };
+        let has_gained = !self.new.changes.covers(&received) && !self.old.changes.covers(&received);
+        let has_handed_back =
+            |successor: &Observation| successor.is_read_only && now.changes.covers(&successor.changes);
         has_gained || successor.is_some_and(has_handed_back)
     }
+}
+
+/// Whether a server's timeline continues that of a primary, which said `first` as it took over and
+/// `last` since. A standby that never followed it is promoted to the same number, or if it has tried
+/// and failed, to a later one. One that did has replayed a transaction of its time, or all that it wrote.
+fn continues(server: &Observation, first: &Observation, last: &Observation) -> bool {
+    let (Some(ours), Some(then), Some(since)) = (&server.history, &first.history, &last.history) else { return false };
+    // After a restart, only the number is left to go by.
+    let has_replayed = ours.replayed.is_none()
+        || ours.last_replayed_at > Some(then.now)
+        || ours.replayed >= since.written.max(then.written);
+    outranks(server, first) && has_replayed
 }
 
 /// The changes that it holds, and that others made.
@@ -89,6 +105,7 @@ pub(super) fn was_a_replica(server: &Observation) -> bool {
 #[cfg(all(test, any(feature = "postgres", feature = "mysql")))]
 mod tests {
     use super::*;
+    use crate::engine::History;
 
     fn server(id: u8, changes: &[(u8, u64)]) -> Observation {
         let mut server = Observation::unasked(&id.to_string(), false);
@@ -111,9 +128,28 @@ mod tests {
     }
 
     #[test]
+    fn a_later_timeline_counts_only_with_something_of_the_successor_s() {
+        let on = |timeline, history| {
+            let mut server = Observation::unasked("", false);
+            (server.timeline, server.history) = (Some(timeline), Some(history));
+            server
+        };
+        let primary = |now, written| on(2, History { now, written: Some(written), ..History::default() });
+        let continues = |timeline, replayed, last_replayed_at| {
+            let server = on(timeline, History { replayed, last_replayed_at, ..History::default() });
+            continues(&server, &primary(50, 1000), &primary(90, 2000))
+        };
+        // One that lagged, one that restarted while it had everything, and one that has restarted since.
+        assert!(continues(3, Some(1500), Some(60)) && continues(3, Some(2000), None) && continues(3, None, None));
+        // Two that only replayed their own log, and one that never heard of the successor.
+        assert!(!continues(3, Some(1500), Some(40)) && !continues(3, Some(1500), None));
+        assert!(!continues(2, Some(3000), Some(60)));
+    }
+
+    #[test]
     fn a_rebuilt_server_has_followed_its_successor_though_it_has_forgotten_older_streams() {
-        let old = server(1, &[(3, 10), (1, 20)]);
-        let replaced = Replaced::new(&old, &server(2, &[(3, 10), (1, 20)]), "two");
+        let [old, new] = [1, 2].map(|id| Arc::new(server(id, &[(3, 10), (1, 20)])));
+        let replaced = Replaced::new(&old, &new, "two");
         assert!(!replaced.has_followed(&server(1, &[(3, 10), (1, 25)]), None));
         assert!(replaced.has_followed(&server(1, &[(2, 30)]), None));
     }

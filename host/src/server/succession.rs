@@ -86,7 +86,7 @@ pub(crate) enum Lift {
 impl Record {
     /// Whether a replica of this primary has been promoted.
     pub(super) fn is_superseded(&self, primary: &Writer) -> bool {
-        self.replaced.iter().any(|replaced| replaced.identity == primary.facts.identity)
+        self.replaced.iter().any(|replaced| replaced.old.identity == primary.facts.identity)
     }
 
     /// The primary's name, if this server has none of its writes.
@@ -125,7 +125,11 @@ impl Succession {
         let shared = lock(&self.servers.replaced);
         let shared = shared.iter().filter(|(address, _)| *address == self.address).map(|(_, replaced)| replaced);
         let shared = shared.filter(|replaced| replaced.refused_since > record.lifted);
-        let named = record.replaced.iter().chain(shared).find(|replaced| replaced.identity == facts.identity);
+        let is_it = |replaced: &&Replaced| match facts.is_read_only {
+            true => replaced.old.identity == facts.identity,
+            false => replaced.concerns(facts),
+        };
+        let named = record.replaced.iter().chain(shared).find(is_it);
         let later = record.newest.as_ref().filter(|(_, newest)| outranks(newest, facts));
         later.map(|(name, _)| name).or(named.map(|replaced| &replaced.successor)).cloned()
     }
@@ -295,12 +299,21 @@ impl Succession {
         lock(&self.servers.replaced).retain(|(address, replaced)| *address != self.address || !is_forgiven(replaced));
     }
 
+    /// Ends the refusal of a writable server, if it shows that it has followed its successor.
+    pub(super) fn forgive_if_followed(&self, record: &mut Record, facts: &Observation) {
+        let head = record.writers.first().and_then(|head| Some((head.server.name.clone(), head.server.facts()?)));
+        self.forgive(record, |replaced| {
+            let successor = head.as_ref().filter(|(name, _)| *name == replaced.successor);
+            replaced.concerns(facts) && replaced.has_followed(facts, successor.map(|(_, facts)| &**facts))
+        });
+    }
+
     /// On an operator's word, forgets which servers have been replaced.
     pub(super) fn lift(&self, scope: Lift) {
         let mut record = lock(&self.record);
         (record.lifted, record.allowed) = (Moment::now(), Vec::from_iter(record.left_behind.clone()));
         for (_, replaced) in lock(&self.servers.replaced).iter_mut().filter(|(address, _)| *address == self.address) {
-            record.allowed.push(replaced.identity.clone());
+            record.allowed.push(replaced.old.identity.clone());
             if scope == Lift::Address {
                 replaced.refused_since = Moment::NEVER;
             }

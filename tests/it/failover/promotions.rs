@@ -12,6 +12,7 @@ on_both_servers!(
     a_replica_that_missed_the_primary_s_last_writes_can_succeed_it,
     a_change_to_one_source_leaves_the_others_refused,
     a_source_that_was_freed_is_stopped_by_the_next_promotion,
+    a_replaced_primary_that_is_promoted_without_following_gets_no_write,
 );
 
 /// A service that has written 1, and has read it from the cluster's first replica.
@@ -154,6 +155,63 @@ async fn a_source_that_was_freed_is_stopped_by_the_next_promotion(engine: Engine
     service.until_role("main", old.port, "replaced").await;
     assert_eq!(kind(service.set(&other, 3).await), Kind::Unavailable);
     assert_eq!(held(old, &database), 2);
+}
+
+async fn a_replaced_primary_that_is_promoted_without_following_gets_no_write(engine: Engine) {
+    let cluster = Cluster::start(engine, 1);
+    let (database, old, new) = (cluster.database(COUNTER), &cluster.primary, &cluster.replicas[0]);
+    let writer = Forwarder::to(&[old.port]);
+    let service = Service::of(engine, group(writer.url(old, &database), [])).await;
+    service.set(&fresh(), 1).await.unwrap();
+    old.demote();
+    new.catch_up_with(old);
+    new.promote();
+    writer.lead_to(&[new.port]);
+    service.until_set(&fresh(), 2).await;
+
+    // PostgreSQL gives it the same timeline's number as its successor has.
+    old.promote();
+    writer.lead_to(&[old.port]);
+    writer.cut();
+    service.until_refused(3).await;
+    assert_has(service.refusal().await, "has been replaced");
+    assert_eq!((held(old, &database), held(new, &database)), (1, 2));
+
+    writer.lead_to(&[new.port]);
+    service.until_set(&fresh(), 4).await;
+    old.rebuild_from(new);
+    switch_over(new, old);
+    writer.lead_to(&[old.port]);
+    service.until_set(&fresh(), 5).await;
+    assert_eq!(held(old, &database), 5);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_replaced_primary_that_could_not_follow_gets_no_write_on_a_later_timeline() {
+    let cluster = Cluster::start(Engine::Postgres, 1);
+    let (database, old, new) = (cluster.database(COUNTER), &cluster.primary, &cluster.replicas[0]);
+    let following = impatient(old.url(&database)).follow_primary(true);
+    let service = at_work(&cluster, group_of(following, [new.url(&database)])).await;
+    new.promote();
+    // The host never hears of this write, which keeps the old primary from following without a rewind.
+    old.admin(&database, "update counter set n = 100");
+    old.demote();
+    service.until_set(&fresh(), 2).await;
+    new.admin(&database, "select pg_switch_wal()");
+    service.reads_its_writes(&fresh(), 3..10).await;
+
+    let source = format!("host=127.0.0.1 port={} user=postgres", new.port);
+    old.admin("postgres", &format!("alter system set primary_conninfo = '{source}'"));
+    old.admin("postgres", "select pg_reload_conf()");
+    eventually("it cannot follow", || async { old.process.log().contains("forked off") }).await;
+    old.promote();
+    assert_eq!(old.admin("postgres", "select left(pg_walfile_name(pg_current_wal_lsn()), 8)"), "00000003");
+    service.reads_its_writes(&fresh(), 10..20).await;
+
+    new.process.kill();
+    service.until_refused(20).await;
+    assert_has(service.refusal().await, "has been replaced");
+    assert_eq!(held(old, &database), 100);
 }
 
 #[tokio::test(flavor = "multi_thread")]

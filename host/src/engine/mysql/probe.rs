@@ -91,6 +91,7 @@ pub(super) async fn observe(
         identity: text("identity"),
         cluster: galera.as_ref().map(|state| state.cluster.clone()),
         timeline: None,
+        history: None,
         has_peers: is_aurora || galera.is_some(),
         upstream: match channels.each().map(|channel| is_running(&channel, "SQL") && is_trying(&channel)).max() {
             _ if is_limited || is_aurora => Upstream::Unknown,

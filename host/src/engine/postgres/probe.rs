@@ -3,7 +3,7 @@
 use sqlx::Error;
 
 use super::greeting::WHO;
-use crate::engine::{Connection, Method, Observation, Rows, Upstream, Wants};
+use crate::engine::{Connection, History, Method, Observation, Rows, Upstream, Wants};
 use crate::position::Position;
 
 /// A role from `on_connect` is put aside, if the login itself sees more.
@@ -12,7 +12,7 @@ const SEE_MORE: &str = "SELECT set_config('role', 'none', false) WHERE current_u
 const ALWAYS: &str = "txid_current_snapshot()::text AS snapshot, to_regproc('aurora_version') IS NOT NULL AS aurora";
 
 /// Each may be refused. Aurora refuses most.
-const OPTIONAL: [&str; 6] = [
+const OPTIONAL: [&str; 7] = [
     "(SELECT system_identifier FROM pg_control_system()) AS cluster",
     // The insert position, since the write position misses asynchronous commits.
     "CASE WHEN NOT pg_is_in_recovery() THEN pg_current_wal_insert_lsn() - '0/0' END AS inserted, \
@@ -20,6 +20,8 @@ const OPTIONAL: [&str; 6] = [
      CASE WHEN NOT pg_is_in_recovery() THEN ('x' || left(pg_walfile_name(pg_current_wal_lsn()), 8))::bit(32)::int END AS timeline, \
      current_setting('wal_block_size') AS page, pg_size_bytes(current_setting('wal_segment_size')) AS segment",
     "pg_last_wal_replay_lsn() - '0/0' AS replayed",
+    "(extract(epoch FROM now()) * 1e6)::bigint AS now, \
+     (extract(epoch FROM pg_last_xact_replay_timestamp()) * 1e6)::bigint AS last_replayed_at",
     // Without `pg_read_all_stats`, only the receiver's pid is visible.
     "EXISTS (SELECT FROM pg_stat_wal_receiver) AS receiving, (SELECT status FROM pg_stat_wal_receiver) AS status, \
      (SELECT received_tli FROM pg_stat_wal_receiver) AS received_timeline",
@@ -53,10 +55,18 @@ pub(super) async fn observe(
     };
     let (is_standby, cluster) = (details.is("standby"), details.text("cluster"));
     let timeline = details.number(if is_standby { "received_timeline" } else { "timeline" });
+    let node = format!("{} {cluster:?}", details.text("name").unwrap_or_default());
     let mut observation = Observation {
         run: details.text("run").unwrap_or_default(),
         is_read_only: is_standby,
-        identity: format!("{} {cluster:?} {timeline:?}", details.text("name").unwrap_or_default()),
+        identity: format!("{node} {timeline:?}"),
+        history: Some(History {
+            node,
+            now: details.number("now").unwrap_or_default(),
+            written: details.number("flushed"),
+            replayed: details.number("replayed"),
+            last_replayed_at: details.number("last_replayed_at"),
+        }),
         cluster,
         timeline,
         has_peers: details.is("aurora"),

@@ -51,7 +51,7 @@ impl Monitor {
                     }
                     // Only the operator's word says whom it follows. That is enough to end a refusal.
                     Some(Method::Assumed) if facts.upstream == Upstream::Active => {
-                        succession.forgive(record, |replaced| replaced.identity == facts.identity);
+                        succession.forgive(record, |replaced| replaced.concerns(&facts));
                     }
                     _ => {}
                 }
