@@ -54,7 +54,7 @@ pub(super) fn server(yard: &Yard, id: usize, arguments: &[String]) -> Server {
     yard.run(&["cp", "-r", "new", &name]);
     let own = [
         format!("--datadir={data}"),
-        // A server that starts deletes every temporary table that it finds there.
+        // The yard is not enough, since its servers restart while others are at work.
         format!("--tmpdir={data}"),
         format!("--socket={data}.sock"),
         format!("--port={port}"),

@@ -202,6 +202,8 @@ pub(super) fn write(file: &Path, text: &str) {
 fn command(folder: &Path, words: &[&str]) -> Command {
     let mut command = Command::new(program(words[0]));
     command.args(&words[1..]).current_dir(folder).stdin(Stdio::null()).env("LC_ALL", "C");
+    // A MariaDB server that starts deletes every temporary table that it finds there, even while it is installed.
+    command.env("TMPDIR", folder);
     // Neither server runs as root.
     if is_root() {
         command.uid(NOBODY).gid(NOBODY).env("HOME", folder);
