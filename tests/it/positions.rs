@@ -285,6 +285,24 @@ async fn a_replica_behind_a_port_mapping_gets_reads_and_another_cluster_s_never_
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn behind_a_port_mapping_a_login_that_may_only_change_rows_proves_a_replica_by_its_first_write() {
+    let cluster = Cluster::start(Engine::MariaDb, 1);
+    let (primary, replica, database) = (&cluster.primary, &cluster.replicas[0], cluster.database(ENTRIES));
+    let mapping = Forwarder::to(&[primary.port]);
+    replica.follow_at(mapping.port);
+    primary.admin("mysql", "revoke drop on `db%`.* from app");
+    cluster.catch_up();
+    let router = pair(primary.url(&database), replica.url(&database)).build().await.unwrap();
+    // MySQL's GTIDs name their server.
+    if !is_mysql() {
+        until_noted(&router, "r1", "takes one write").await;
+        is_never_ready(&router, "r1").await;
+    }
+    add(&router, Engine::MariaDb, &fresh()).await;
+    until_read_from(&router, Engine::MariaDb, &[replica]).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_mariadb_replica_that_ignores_a_table_is_ready_only_for_other_databases() {
     let cluster = Cluster::start(Engine::MariaDb, 1);
     let (primary, replica) = (&cluster.primary, &cluster.replicas[0]);

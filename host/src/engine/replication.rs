@@ -151,6 +151,8 @@ pub(crate) struct Claim {
     pub(crate) origin: String,
     /// Whether the probes alone show that this is the primary.
     pub(crate) is_evident: bool,
+    /// What to say while a proof of that is under way.
+    pub(crate) unproven: &'static str,
     /// Why it is getting no more. That is no fault of its own while the primary is away.
     pub(crate) stall: Option<&'static str>,
     /// Whether it has only its source's own database whole.
@@ -165,6 +167,7 @@ impl Claim {
             position,
             origin: String::new(),
             is_evident: true,
+            unproven: "nothing shows yet that it follows its primary, and not another cluster or timeline",
             stall: None,
             lacks_other_databases: false,
             caveat: None,

@@ -183,8 +183,7 @@ impl Case<'_> {
             if pair.proof.is_none() && pair.backoff.is_due() && self.away.is_none() {
                 pair.proof = Some(self.prove(key, claim.origin.clone()));
             }
-            let unproven = "nothing shows yet that it follows its primary, and not another cluster or timeline";
-            return Err(pair.disproof.as_deref().map_or_else(|| undecided(Some(unproven)), broken));
+            return Err(pair.disproof.as_deref().map_or_else(|| undecided(Some(claim.unproven)), broken));
         }
         let (complete_until, is_level) = located.ok_or_else(|| Box::new(Standing::behind()))?;
         Ok((pair.held.clone(), complete_until, is_level))

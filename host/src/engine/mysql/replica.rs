@@ -84,6 +84,8 @@ pub(super) fn compare(replica: Side<'_>, primary: Side<'_>) -> Replication {
         Some(_) => {
             // MariaDB has no cluster identity, and two clusters may well both use server id 1.
             claim.is_evident = !is_mariadb || !is_direct;
+            claim.unproven = "nothing shows yet that it follows its primary, and not another cluster: \
+                if it reaches the primary through another port, that takes one write there";
             claim.origin = format!("{:?} {is_direct}", ["Master_Host", "Master_Port"].map(|column| first.text(column)));
             Replication::At(Box::new(claim))
         }
