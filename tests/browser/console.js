@@ -32,6 +32,9 @@ try {
   await type(`${token}\n`);
   await sees("#sources tr", "default");
   await page.locator("#chart polygon").first().waitFor();
+  await sees("#sources tr", /127\.0\.0\.1:\d+ · primary/);
+  await sees("#sources tr", /127\.0\.0\.1:\d+ · replica · [\d,]+ ms by wal/);
+  await sees("#sources tr", /archive.*not reached/);
 
   const markup = "<img src=x onerror=alert(1)>";
   await press("Add a source");

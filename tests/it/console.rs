@@ -7,7 +7,18 @@ async fn it_works_by_keyboard_and_shows_markup_as_text() {
     const MARKUP: &str = "<img src=x onerror=alert(1)>";
     let (folder, api) = (TempDir::new().unwrap(), Api(free_port()));
     let (file, policy) = (folder.path().join("pointsman.toml"), folder.path().join("policy.wasm"));
-    save(&file, format!("[sources.main]\nurl = 'sqlite::memory:'\n{}", api.section()));
+    let cluster = Cluster::shared(Engine::Postgres);
+    let database = cluster.database("");
+    let [primary, replica] = [&cluster.primary, &cluster.replicas[0]].map(|server| server.url(&database));
+    let sources = format!(
+        "default = 'main'
+        [sources]
+        main = {{ url = 'sqlite::memory:' }}
+        archive = {{ url = 'sqlite::memory:', lazy = true }}
+        shop = {{ url = '{primary}' }}
+        readers = {{ url = '{replica}', replica_of = 'shop' }}\n"
+    );
+    save(&file, sources + &api.section());
     save(
         &policy,
         Guest {

@@ -51,7 +51,7 @@ function sourceRow(source, defaultKey) {
     make("td", {}, role, quiet(source.origin === "configuration" ? "" : ` · ${source.origin}`)),
     make("td", { title: source.database ?? "" }, quiet(`${source.dialect} `), make("code", {}, place), ...servers),
     make("td", {}, health, make("div", { className: "quiet" }, source.note ?? "")),
-    source.lag_ms === null ? quiet("–") : `${source.lag_ms.toLocaleString()} ms`,
+    make("td", { className: "figure" }, source.lag_ms === null ? quiet("–") : `${source.lag_ms.toLocaleString()} ms`),
     poolUse(source),
     make("td", { className: "row-actions" }, ...actions.map(button)),
   );
@@ -72,7 +72,8 @@ function poolUse({ connections, idle, waiting, pool_max }) {
     return bar;
   });
   const text = `${connections - idle} of ${pool_max}${waiting ? `, ${waiting} waiting` : ""}`;
-  return make("td", { title: `${connections} open` }, make("span", { className: "meter" }, ...bars), text);
+  const meter = make("span", { className: "meter" }, ...bars);
+  return make("td", { className: "figure", title: `${connections} open` }, meter, text);
 }
 
 /** @param {any} [source] */
