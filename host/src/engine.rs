@@ -159,6 +159,12 @@ pub(crate) trait Connection: Any + Send + Sync {
     /// Finishes whatever was left half done, and checks that the server answers.
     async fn ping(&mut self) -> Result<(), Error>;
 
+    /// The same after a call that failed or was cancelled. It also checks that no answer is left for
+    /// the next caller to take for its own.
+    async fn recover(&mut self) -> Result<(), Error> {
+        self.ping().await
+    }
+
     /// Removes whatever state callers left. False if it cannot, and then it must be closed.
     async fn reset(&mut self) -> bool;
 

@@ -2,6 +2,7 @@
 
 mod adapters;
 mod admin;
+mod cancelling;
 mod catalog;
 mod changes;
 mod command_line;

@@ -47,6 +47,9 @@ pub(crate) trait Driver: Database<Connection: Sync> {
     const BEGIN_READ_ONLY: &'static str = "START TRANSACTION READ ONLY";
     /// Whether sqlx's `fetch_optional` leaves nothing unread on the connection.
     const FETCH_OPTIONAL_FINISHES: bool = true;
+    /// Whether sqlx can lose count of the answers that it is owed, when a ping or a prepare is cancelled.
+    /// Each statement then gets the answer to the one before, and a write that failed seems to succeed.
+    const CAN_FALL_OUT_OF_STEP: bool = false;
 
     fn options(address: &Address, is_replica: bool) -> Result<ConnectOptions<Self>, Error>;
 

@@ -59,3 +59,9 @@ impl Failure {
         }
     }
 }
+
+/// For a connection whose next answer may belong to an earlier call.
+#[cfg(any(feature = "_sqlx", feature = "sql-server"))]
+pub(super) fn out_of_step() -> Error {
+    Error::Protocol("the connection is out of step".into())
+}

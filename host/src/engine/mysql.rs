@@ -15,6 +15,7 @@ use sqlx::mysql::{
 use sqlx::{Arguments, Column, ConnectOptions, Error, MySql, Row, TypeInfo};
 
 use super::driver::{self, Driver, Leftovers, SqlxEngine, forward_to_sqlx};
+use super::failure::out_of_step;
 use super::rows::{self, binary};
 use super::{
     Ask, Connection, Engine, Failure, Greeting, Identity, Observation, Quirks, Replication, Side, Wants, text_of,
@@ -114,6 +115,7 @@ impl Driver for MySql {
     const DIALECT: Dialect = Dialect::MySql;
     const SET_READ_ONLY: &'static str = "SET SESSION TRANSACTION READ ONLY";
     const FETCH_OPTIONAL_FINISHES: bool = false;
+    const CAN_FALL_OUT_OF_STEP: bool = true;
 
     forward_to_sqlx!();
 
@@ -164,8 +166,9 @@ impl Driver for MySql {
     }
 
     async fn reset_shared(connection: &mut MySqlConnection) -> Result<Leftovers, Error> {
-        let is_read_only = driver::run::<Self>(connection, RESET_SHARED, None).await?.is("read_only");
-        Ok(Leftovers { state: Vec::new(), is_read_only })
+        let answer = driver::run::<Self>(connection, RESET_SHARED, None).await?;
+        answer.text("read_only").ok_or_else(out_of_step)?;
+        Ok(Leftovers { state: Vec::new(), is_read_only: answer.is("read_only") })
     }
 
     fn value(row: &MySqlRow, index: usize) -> Value {

@@ -139,7 +139,7 @@ impl TdsConnection {
         let number = fastrand::i32(1..);
         let answer = self.run(&format!("SELECT {number}, @@TRANCOUNT"), None).await?;
         let count = answer.rows.first().filter(|row| row.first() == Some(&number.into())).and_then(|row| row.get(1));
-        count.and_then(Value::as_u64).ok_or_else(|| Error::Protocol("the connection is out of step".into()))
+        count.and_then(Value::as_u64).ok_or_else(super::failure::out_of_step)
     }
 }
 

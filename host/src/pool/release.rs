@@ -75,7 +75,7 @@ impl CheckedOut {
                 match cleanup {
                     _ if connection.is_lent() => connection.reclaim(&|| claims.is_awaited()).await,
                     Cleanup::Unused | Cleanup::None => true,
-                    Cleanup::Ping => matches!(timeout(limit, connection.ping()).await, Ok(Ok(()))),
+                    Cleanup::Ping => matches!(timeout(limit, connection.recover()).await, Ok(Ok(()))),
                     Cleanup::Reset => timeout(limit, connection.reset()).await == Ok(true),
                     Cleanup::Close => false,
                 }

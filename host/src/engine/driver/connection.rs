@@ -11,6 +11,7 @@ use sqlx::{AssertSqlSafe, Column, Connection as _, Database, Error, Execute, Sql
 
 use super::pool_of_one::PoolOfOne;
 use super::{Driver, Step, untyped};
+use crate::engine::failure::out_of_step;
 use crate::engine::{CLEAN_UP_TIMEOUT, Connection, Greeting, Rows, Sharing};
 use crate::sync::spawn_if_running;
 
@@ -21,6 +22,8 @@ pub(crate) struct SqlxConnection<DB: Database> {
     pub(super) greeting: Option<Greeting>,
     /// Whether a statement was left inside a transaction of our own. See [`Self::fetch_many`].
     must_roll_back: bool,
+    /// Set by a cancelled look at a query's columns, which an open transaction would otherwise go on from.
+    is_out_of_step: bool,
 }
 
 /// The sqlx pool that a connection belongs to.
@@ -32,7 +35,7 @@ pub(super) enum Owner<DB: Database> {
 
 impl<DB: Driver> SqlxConnection<DB> {
     pub(super) fn new(connection: PoolConnection<DB>, owner: Owner<DB>) -> Self {
-        Self { connection: Some(connection), owner, greeting: None, must_roll_back: false }
+        Self { connection: Some(connection), owner, greeting: None, must_roll_back: false, is_out_of_step: false }
     }
 
     pub(crate) fn of(connection: &mut dyn Connection) -> Result<&mut Self, Error> {
@@ -40,6 +43,9 @@ impl<DB: Driver> SqlxConnection<DB> {
     }
 
     pub(crate) fn get(&mut self) -> Result<&mut DB::Connection, Error> {
+        if self.is_out_of_step {
+            return Err(out_of_step());
+        }
         self.connection.as_deref_mut().ok_or(Error::PoolClosed)
     }
 
@@ -126,8 +132,19 @@ impl<DB: Driver> Connection for SqlxConnection<DB> {
         Ok(())
     }
 
+    async fn recover(&mut self) -> Result<(), Error> {
+        self.ping().await?;
+        if DB::CAN_FALL_OUT_OF_STEP {
+            let number = fastrand::u64(..1 << 31);
+            let answer = self.run(&format!("SELECT {number} AS echo"), None).await?;
+            answer.number("echo").filter(|echo| *echo == number).ok_or_else(out_of_step)?;
+        }
+        Ok(())
+    }
+
     async fn reset(&mut self) -> bool {
         match (&self.owner, &mut self.connection) {
+            _ if self.is_out_of_step => false,
             (Owner::Ours(pool), Some(connection)) => pool.baseline().restore::<DB>(connection).await,
             (Owner::Adopted(_), Some(connection)) => DB::may_return_to_adopted(connection).await,
             (_, None) => false,
@@ -145,8 +162,10 @@ impl<DB: Driver> Connection for SqlxConnection<DB> {
     }
 
     async fn columns(&mut self, sql: &str) -> Vec<String> {
-        let Ok(connection) = self.get() else { return Vec::new() };
+        let Some(connection) = &mut self.connection else { return Vec::new() };
+        self.is_out_of_step = DB::CAN_FALL_OUT_OF_STEP;
         let prepared = DB::prepare(connection, AssertSqlSafe(sql).into_sql_str(), &[]).await;
+        self.is_out_of_step = false;
         prepared.iter().flat_map(Statement::columns).map(|column| column.name().to_owned()).collect()
     }
 
