@@ -135,9 +135,9 @@ impl<DB: Driver> Connection for SqlxConnection<DB> {
     async fn recover(&mut self) -> Result<(), Error> {
         self.ping().await?;
         if DB::CAN_FALL_OUT_OF_STEP {
-            let number = fastrand::u64(..1 << 31);
+            let number = fastrand::u32(..).to_string();
             let answer = self.run(&format!("SELECT {number} AS echo"), None).await?;
-            answer.number("echo").filter(|echo| *echo == number).ok_or_else(out_of_step)?;
+            answer.text("echo").filter(|echo| *echo == number).ok_or_else(out_of_step)?;
         }
         Ok(())
     }
