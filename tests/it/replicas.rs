@@ -208,9 +208,9 @@ async fn stopped_replication_and_another_cluster_are_not_ready(engine: Engine) {
 async fn a_saved_session_reads_its_writes_on_another_host(engine: Engine) {
     let cluster = Cluster::start(engine, 1);
     let (database, replica) = (cluster.database(COUNTER), &cluster.replicas[0]);
+    replica.pause_replay(true);
     let (one, two) =
         (tolerant(&cluster, &database).build().await.unwrap(), tolerant(&cluster, &database).build().await.unwrap());
-    replica.pause_replay(true);
     until_ready(&two).await;
     let session = Session::new();
     let unwritten = one.save_session(&session).await;

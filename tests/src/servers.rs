@@ -191,20 +191,6 @@ impl Server {
         self.process.stop(if self.engine == Engine::Postgres { "INT" } else { "TERM" });
     }
 
-    /// Stops or continues a replica's applying of changes, while it still receives them.
-    pub fn pause_replay(&self, is_paused: bool) {
-        match (self.engine, is_paused) {
-            (Engine::Postgres, true) => self.admin("postgres", "select pg_wal_replay_pause()"),
-            (Engine::Postgres, false) => self.admin("postgres", "select pg_wal_replay_resume()"),
-            (Engine::MariaDb, _) => {
-                let change =
-                    if self.is_mysql { "replication source to source_delay" } else { "master to master_delay" };
-                let seconds = if is_paused { 3600 } else { 0 };
-                self.admin("mysql", &format!("stop replica; change {change} = {seconds}; start replica"))
-            }
-        };
-    }
-
     /// How many connections `app` has to the databases whose names are like `pattern`, by the server's own count.
     pub fn connections(&self, pattern: &str) -> usize {
         let count = match self.engine {

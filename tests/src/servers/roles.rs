@@ -1,4 +1,4 @@
-//! The steps of a switchover and of a failover.
+//! Replication and roles: the steps of a switchover and of a failover.
 
 use std::collections::HashMap;
 
@@ -52,14 +52,34 @@ impl Server {
             }
             mariadb::replicate(self, port);
         }
-        let (source, replica) = self.role_names();
-        wait_for(|| {
-            // The file is named only once the primary has accepted its position.
-            let replication = Replication::of(self);
-            let is_running = replication.get(&format!("{replica}_IO_Running")) == "Yes";
-            let has_file = !replication.get(&format!("{source}_Log_File")).is_empty();
-            if is_running && has_file { Ok(()) } else { Err(self.process.log()) }
-        });
+        self.until_streaming();
+    }
+
+    /// Stops or continues a replica's applying of changes, while it still receives them.
+    pub fn pause_replay(&self, is_paused: bool) {
+        if self.engine == Engine::Postgres {
+            let function = if is_paused { "pg_wal_replay_pause" } else { "pg_wal_replay_resume" };
+            return drop(self.admin("postgres", &format!("select {function}()")));
+        }
+        let change = if self.is_mysql { "replication source to source_delay" } else { "master to master_delay" };
+        let seconds = if is_paused { 3600 } else { 0 };
+        // Setting a delay restarts replication, and until it has connected again the replica is rightly not ready.
+        let must_wait = is_paused && self.is_streaming();
+        self.admin("mysql", &format!("stop replica; change {change} = {seconds}; start replica"));
+        if must_wait {
+            self.until_streaming();
+        }
+    }
+
+    fn is_streaming(&self) -> bool {
+        let ((source, replica), replication) = (self.role_names(), Replication::of(self));
+        // The file is named only once the primary has accepted its position.
+        replication.get(&format!("{replica}_IO_Running")) == "Yes"
+            && !replication.get(&format!("{source}_Log_File")).is_empty()
+    }
+
+    fn until_streaming(&self) {
+        wait_for(|| if self.is_streaming() { Ok(()) } else { Err(self.process.log()) });
     }
 
     /// Kills it if it runs, throws its data away, and makes it a replica of `primary` on the same
