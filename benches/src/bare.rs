@@ -76,4 +76,8 @@ impl host::Host for Fixed {
     }
 
     fn log(&mut self, _: String) {}
+
+    fn transaction(&mut self) -> Option<String> {
+        None
+    }
 }

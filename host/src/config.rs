@@ -63,12 +63,27 @@ pub enum NoReplica {
     Error,
 }
 
+/// When the policy is asked about the transactions of [`Untyped`](crate::Untyped), SeaORM and SQL Server.
+///
+/// It makes no difference to a typed handle's `transaction`, which asks about each statement, or to
+/// its `begin`, which cannot.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Transactions {
+    /// As one begins, with the verb `begin`.
+    #[default]
+    Once,
+    /// For each statement. The first decides where the transaction runs.
+    Each,
+}
+
 /// The settings that the way of a query looks at.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Settings {
     pub(crate) unknown_key: UnknownKey,
     pub(crate) require_tenant: bool,
     pub(crate) no_replica: NoReplica,
+    pub(crate) transactions: Transactions,
     pub(crate) sticky_window: Duration,
     pub(crate) drain_timeout: Duration,
     pub(crate) read_functions: Vec<String>,
@@ -82,6 +97,7 @@ impl Default for Settings {
             unknown_key: UnknownKey::Error,
             require_tenant: false,
             no_replica: NoReplica::Primary,
+            transactions: Transactions::Once,
             sticky_window: Duration::from_secs(2),
             drain_timeout: Duration::from_secs(30),
             read_functions: Vec::new(),

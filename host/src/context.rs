@@ -1,4 +1,4 @@
-//! Who a query is for: its tenant, hint, caller, attributes and session.
+//! Who a query is for, and how long it may take: its tenant, hint, caller, attributes, session and timeout.
 //!
 //! A [`Context`] is set on a handle, or for a [`Scope`] of a task. Its [`Session`] notes each write
 //! with a [`WriteGuard`], and from those works out the [`Freshness`] that a replica needs in order
@@ -10,6 +10,8 @@ mod token;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::Duration;
 
 pub(crate) use self::scope::Scope;
 pub use self::session::Session;
@@ -42,6 +44,9 @@ struct Fields {
     caller: Option<Arc<str>>,
     attributes: BTreeMap<Arc<str>, Arc<str>>,
     session: Option<Membership>,
+    timeout: Option<Duration>,
+    /// Once set, this ends a statement as its deadline would. The statement sees it when next polled.
+    interrupt: Option<Arc<AtomicBool>>,
 }
 
 #[derive(Clone, Debug)]
@@ -103,6 +108,15 @@ impl Context {
         self.set(|fields| fields.session = Some(Membership::Own(session)))
     }
 
+    /// Sets how long each statement may take, the wait for a connection included.
+    ///
+    /// After that it is cancelled on the server, and fails as [`TimedOut`](crate::RouteErrorKind::TimedOut).
+    /// If its source has a [`timeout`](crate::Source::timeout) too, the shorter one holds.
+    #[must_use]
+    pub fn with_timeout(self, timeout: Duration) -> Self {
+        self.set(|fields| fields.timeout = Some(timeout))
+    }
+
     /// The tenant, if one is set.
     pub fn get_tenant(&self) -> Option<&str> {
         self.0.as_ref()?.tenant.as_deref()
@@ -131,6 +145,11 @@ impl Context {
         }
     }
 
+    /// The timeout, if one is set.
+    pub fn get_timeout(&self) -> Option<Duration> {
+        self.0.as_ref()?.timeout
+    }
+
     /// Runs `future` with this context. The outermost scope starts a [`Session`].
     ///
     /// The outer context is back whenever `future` is not being polled, so also after an error,
@@ -154,17 +173,54 @@ impl Context {
         self.0.iter().flat_map(|fields| &fields.attributes).map(|(name, value)| (&**name, &**value))
     }
 
+    #[cfg(feature = "internals")]
+    pub(crate) fn with_interrupt(self, interrupt: Arc<AtomicBool>) -> Self {
+        self.set(|fields| fields.interrupt = Some(interrupt))
+    }
+
+    pub(crate) fn interrupt(&self) -> Option<&Arc<AtomicBool>> {
+        self.0.as_ref()?.interrupt.as_ref()
+    }
+
+    pub(crate) fn has_session_of(&self, other: &Self) -> bool {
+        match (self.get_session(), other.get_session()) {
+            (Some(ours), Some(theirs)) => ours.is(theirs),
+            (ours, theirs) => ours.is_none() && theirs.is_none(),
+        }
+    }
+
+    /// Whether it sets a tenant, a hint or an attribute that `other` does not have.
+    pub(crate) fn departs_from(&self, other: &Self) -> bool {
+        self.names_other_source_than(other)
+            || self.attributes().any(|(name, value)| other.get_attribute(name) != Some(value))
+    }
+
+    /// The context of a statement that was made with this one, in a transaction that began with `began`.
+    /// One with a tenant or hint of its own inherits nothing, or the transaction's hint could overrule it.
+    pub(crate) fn inside(self, began: &Self) -> Self {
+        if self.names_other_source_than(began) { self } else { self.over(began) }
+    }
+
+    fn names_other_source_than(&self, other: &Self) -> bool {
+        let differs = |ours: Option<&str>, theirs| ours.is_some() && ours != theirs;
+        differs(self.get_tenant(), other.get_tenant()) || differs(self.get_hint(), other.get_hint())
+    }
+
     /// This context, with what it does not set taken from `outer`.
     pub(crate) fn over(self, outer: &Self) -> Self {
         let Some(inherited) = &outer.0 else { return self };
-        if self.0.is_none() {
-            return outer.clone();
+        match &self.0 {
+            None => return outer.clone(),
+            Some(own) if Arc::ptr_eq(own, inherited) => return self,
+            Some(_) => {}
         }
         self.set(|fields| {
             fields.tenant = fields.tenant.take().or_else(|| inherited.tenant.clone());
             fields.hint = fields.hint.take().or_else(|| inherited.hint.clone());
             fields.caller = fields.caller.take().or_else(|| inherited.caller.clone());
             fields.session = fields.session.take().or_else(|| inherited.session.clone());
+            fields.timeout = fields.timeout.or(inherited.timeout);
+            fields.interrupt = fields.interrupt.take().or_else(|| inherited.interrupt.clone());
             for (name, value) in &inherited.attributes {
                 fields.attributes.entry(Arc::clone(name)).or_insert_with(|| Arc::clone(value));
             }

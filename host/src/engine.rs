@@ -28,7 +28,7 @@ use std::any::Any;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use sqlx::Error;
+use sqlx::{Error, SqlStr};
 
 pub(crate) use self::failure::Failure;
 pub(crate) use self::greeting::{Greeting, Sharing};
@@ -128,6 +128,11 @@ pub(crate) trait Engine: Any + Send + Sync {
     fn end_session(&self, _id: u64) -> Option<String> {
         None
     }
+
+    /// The statement that stops whatever such a session is running. If that is nothing, it has no effect.
+    fn cancel_statement(&self, _id: u64) -> Option<String> {
+        None
+    }
 }
 
 /// Ways in which an engine departs from the usual. All are false for PostgreSQL.
@@ -138,10 +143,19 @@ pub(crate) struct Quirks {
     /// A statement can move its connection to another database.
     pub(crate) can_switch_database: bool,
     /// A transaction can be open after a text that ends by closing one. That end may be in a
-    /// branch that is not taken, or release an inner savepoint.
+    /// branch that is not taken, or release an inner savepoint. So the server has to be asked.
     pub(crate) can_stay_in_transaction: bool,
     /// A statement can ask that its own failure roll the transaction back.
     pub(crate) can_ask_for_rollback: bool,
+}
+
+/// What a server says of a connection's transaction.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum TransactionStatus {
+    None,
+    Open,
+    /// It is open, and can only be rolled back. A commit would do that, and report success.
+    Aborted,
 }
 
 #[async_trait]
@@ -160,10 +174,25 @@ pub(crate) trait Connection: Any + Send + Sync {
     async fn ping(&mut self) -> Result<(), Error>;
 
     /// The same after a call that failed or was cancelled. It also checks that no answer is left for
-    /// the next caller to take for its own.
-    async fn recover(&mut self) -> Result<(), Error> {
-        self.ping().await
-    }
+    /// the next caller to take for its own. `has_transaction` says that the host knows of an open one.
+    async fn recover(&mut self, has_transaction: bool) -> Result<(), Error>;
+
+    /// Whether [`interrupt`](Self::interrupt) works. If not, it takes another connection to stop a statement.
+    fn can_interrupt(&self) -> bool;
+
+    /// Stops the statement that it is running, if there is one, and waits for that.
+    async fn interrupt(&mut self) -> Result<(), Error>;
+
+    /// Begins a transaction with this statement, or with the usual one.
+    async fn begin(&mut self, statement: Option<SqlStr>) -> Result<(), Error>;
+
+    /// Commits the transaction that [`begin`](Self::begin) began.
+    async fn commit(&mut self) -> Result<(), Error>;
+
+    /// Rolls back any transaction that is open, however it was begun.
+    async fn rollback(&mut self) -> Result<(), Error>;
+
+    async fn transaction_status(&mut self) -> Result<TransactionStatus, Error>;
 
     /// Removes whatever state callers left. False if it cannot, and then it must be closed.
     async fn reset(&mut self) -> bool;
@@ -176,9 +205,9 @@ pub(crate) trait Connection: Any + Send + Sync {
         Vec::new()
     }
 
-    /// Asks the server whether a transaction is open. Nothing where the text of statements is enough to tell.
-    async fn is_in_transaction(&mut self) -> Option<Result<bool, Error>> {
-        None
+    /// Whether a reset can miss a user variable that was assigned inside another statement.
+    fn hides_variables(&self) -> bool {
+        false
     }
 
     /// Whether the service has it, as one of the driver's own types.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-/// Why a query was not sent to any database.
+/// Why a query was not sent to any database, or was stopped at its deadline.
 ///
 /// Handles return [`sqlx::Error`], as a pool does. [`RouteError::of`] finds this inside one.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -34,11 +34,20 @@ pub enum RouteErrorKind {
     PolicyFailed,
     /// The source cannot be reached, or has no connection to spare in time.
     Unavailable,
+    /// Its deadline passed. Unlike the other kinds it may have been sent, and a write may have committed.
+    TimedOut,
 }
 
 impl RouteErrorKind {
-    pub(crate) const ALL: [Self; 6] =
-        [Self::BadRequest, Self::UnknownKey, Self::Refused, Self::Forbidden, Self::PolicyFailed, Self::Unavailable];
+    pub(crate) const ALL: [Self; 7] = [
+        Self::BadRequest,
+        Self::UnknownKey,
+        Self::Refused,
+        Self::Forbidden,
+        Self::PolicyFailed,
+        Self::Unavailable,
+        Self::TimedOut,
+    ];
 
     /// The name used in JSON and in metrics.
     pub fn as_str(self) -> &'static str {
@@ -49,6 +58,7 @@ impl RouteErrorKind {
             Self::Forbidden => "forbidden",
             Self::PolicyFailed => "policy-failed",
             Self::Unavailable => "unavailable",
+            Self::TimedOut => "timed-out",
         }
     }
 
@@ -93,7 +103,7 @@ impl std::error::Error for RouteError {}
 impl From<RouteError> for sqlx::Error {
     fn from(error: RouteError) -> Self {
         // Of sqlx's variants that carry an error, this is the one that nobody takes for a
-        // statement that was sent.
+        // database's answer or a lost connection.
         Self::Configuration(Box::new(error))
     }
 }

@@ -2,14 +2,24 @@
 //!
 //! A handle is a router with a context, and owns no connection. For each call it makes a [`Query`],
 //! and gives that an [`Operation`](crate::route::Operation) to run on whichever connection it gets.
+//!
+//! A transaction whose statements the host sees is a [`HeldConnection`](held::HeldConnection), under whichever type.
 
 #[cfg(feature = "_sqlx")]
 mod adopt;
+#[cfg(feature = "_sqlx")]
+mod backend;
+#[cfg(feature = "_sqlx")]
+mod connection;
 #[cfg(feature = "_sqlx")]
 mod db;
 mod direct;
 #[cfg(feature = "_sqlx")]
 mod executor;
+#[cfg(any(feature = "_sqlx", feature = "sql-server"))]
+mod held;
+#[cfg(feature = "_sqlx")]
+mod operations;
 #[cfg(feature = "postgres")]
 mod postgres;
 #[cfg(feature = "sql-server")]
@@ -20,15 +30,20 @@ use std::any::Any;
 use std::sync::Arc;
 
 #[cfg(feature = "_sqlx")]
-pub use self::db::{Backend, Db};
+pub use self::backend::Backend;
+#[cfg(feature = "_sqlx")]
+pub use self::connection::{Connection, PoolConnection, Transaction};
+#[cfg(feature = "_sqlx")]
+pub use self::db::Db;
 pub use self::direct::Direct;
+#[cfg(all(feature = "sea-orm", feature = "_sqlx"))]
+pub(crate) use self::held::Level;
 #[cfg(feature = "sql-server")]
 pub use self::sql_server::{SqlServer, SqlServerTransaction};
 pub use self::untyped::{Outcome, Untyped};
 use crate::context::{Context, Scope};
 use crate::dialect::Dialect;
 use crate::route::{Query, Routing};
-use crate::statement::{Statement, Statements};
 
 /// A handle for PostgreSQL, in place of a `PgPool`.
 #[cfg(feature = "postgres")]
@@ -56,14 +71,6 @@ impl Handle {
 
     fn with(&self, context: Context) -> Self {
         Self { context: context.over(&self.context), ..self.clone() }
-    }
-
-    /// The facts of a statement that is not being routed.
-    fn read(&self, sql: &str, dialect: Dialect) -> Arc<Statement> {
-        match &self.routing {
-            Routing::Policy(data_plane) => data_plane.snapshot.load().statements.get(sql, dialect),
-            Routing::Direct(_) => Statements::new(&[]).get(sql, dialect),
-        }
     }
 
     /// Call this where a query is made, since that scope counts too.

@@ -5,12 +5,17 @@
 mod native;
 mod offline;
 mod parsers;
+mod replay;
 mod timing;
 
 use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
+pub use self::native::NativePolicy;
 pub use self::offline::Offline;
 pub use self::parsers::{read_config, read_url};
+pub use self::replay::Replay;
 pub use self::timing::{StatementCache, decide, engine_settings, placing};
 use crate::config::Config;
 pub use crate::config::text;
@@ -26,6 +31,11 @@ pub const MAX_POLICY_BYTES: usize = crate::policy::MAX_POLICY_BYTES;
 /// The dialect in which a script for this context is cut into statements.
 pub fn likely_dialect(router: &Router, context: &Context) -> Dialect {
     router.0.data_plane.snapshot.load().likely_dialect(context)
+}
+
+/// A context whose statement ends as at its deadline, when it is next polled after `interrupt` has been set.
+pub fn with_interrupt(context: Context, interrupt: Arc<AtomicBool>) -> Context {
+    context.with_interrupt(interrupt)
 }
 
 /// Whether the router serves the admin API.

@@ -87,7 +87,7 @@ pub use self::adapters::attribute as __private;
 pub use self::adapters::sea_orm::{Orm, OrmBackend, OrmTransaction};
 #[cfg(feature = "tower")]
 pub use self::adapters::tower::{ContextBody, ContextLayer, ContextService};
-pub use self::config::{Catalog, NoReplica, OnFailure, Policy, Pooler, Source, UnknownKey};
+pub use self::config::{Catalog, NoReplica, OnFailure, Policy, Pooler, Source, Transactions, UnknownKey};
 pub use self::context::{Context, Session};
 pub use self::dialect::Dialect;
 pub use self::error::{BoxError, ConfigError, ConfigErrorKind, RouteError, RouteErrorKind};
@@ -98,7 +98,7 @@ pub use self::handle::Postgres;
 #[cfg(feature = "sqlite")]
 pub use self::handle::Sqlite;
 #[cfg(feature = "_sqlx")]
-pub use self::handle::{Backend, Db};
+pub use self::handle::{Backend, Connection, Db, PoolConnection, Transaction};
 pub use self::handle::{Direct, Outcome, Untyped};
 #[cfg(feature = "sql-server")]
 pub use self::handle::{SqlServer, SqlServerTransaction};

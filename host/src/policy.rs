@@ -23,7 +23,7 @@ mod wasi;
 use std::sync::Arc;
 
 pub(crate) use self::bindings::{Choice, Member, Target};
-pub(crate) use self::deployment::{Candidate, Deployment, Trial};
+pub(crate) use self::deployment::{Candidate, Deployment, Share, Trial};
 pub(crate) use self::package::{MAX_POLICY_BYTES, Package, signature_path};
 pub(crate) use self::program::Program;
 #[cfg(feature = "internals")]
@@ -51,6 +51,8 @@ pub(crate) struct Question<'a> {
     pub(crate) statement: &'a Arc<Statement>,
     pub(crate) context: &'a Context,
     pub(crate) directory: &'a Arc<dyn Directory>,
+    /// The group that its transaction is on.
+    pub(crate) transaction: Option<&'a Arc<str>>,
 }
 
 /// Why a policy gave no choice.

@@ -1,8 +1,8 @@
 //! One source's connections, and the use of each.
 //!
-//! A [`Pool`] gives out [`Lease`]s. A statement reaches the connection only through [`InUse`], and
-//! a run of statements through [`PinnedLease`]. Those types record what the connection needs when
-//! it comes back, so that a query can fail or be cancelled at any point.
+//! A [`Pool`] gives out [`Lease`]s. A statement reaches the connection only through [`InUse`]. Those
+//! types record what the connection needs when it comes back, so that a query can fail or be
+//! dropped at any point. A statement that nobody waits for any more is stopped in `cancel`.
 //!
 //! Each connection has a [`Tie`] to the server that it reached, and a caller can say which servers suit it.
 //!
@@ -14,6 +14,7 @@
 //! pools of a catalog together.
 
 mod budget;
+mod cancel;
 mod checkout;
 mod claims;
 mod connect;
@@ -29,9 +30,9 @@ mod unpooled;
 mod unreachable;
 
 pub(crate) use self::budget::Budget;
-pub(crate) use self::connect::{Connect, NoServer, Tie};
+pub(crate) use self::connect::{Connect, NoServer, Stop, Tie};
 pub(crate) use self::connections::Pool;
 pub(crate) use self::gate::{Gate, Pass};
-pub(crate) use self::lease::{InUse, Lease, PinnedLease};
+pub(crate) use self::lease::{InUse, Lease};
 pub(crate) use self::pooled::close;
 pub(crate) use self::unreachable::Unreachable;

@@ -1,6 +1,7 @@
 //! A statement with its context, as one line of JSON.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -25,6 +26,11 @@ pub struct Request {
     pub attrs: Option<BTreeMap<String, Value>>,
     /// The name of the session.
     pub session: Option<String>,
+    /// How long it may take.
+    #[serde(default, deserialize_with = "duration")]
+    pub timeout: Option<Duration>,
+    /// In a test case or a recording, the group of the open transaction that it is in.
+    pub transaction: Option<String>,
     /// In a test case, the fields that the answer must have.
     pub expect: Option<Value>,
     /// In a test case, what it shows.
@@ -43,6 +49,12 @@ impl Request {
                 error.column()
             ))
         })?;
+        Self::from_json(value)
+    }
+
+    /// The same, from a line that has been parsed.
+    pub fn from_json(value: Value) -> Result<Self, RouteError> {
+        let bad = |cause: String| RouteErrorKind::BadRequest.because(cause);
         let Value::Object(written) = value else { return Err(bad("expected a JSON object with `sql`".into())) };
         let mut fields = serde_json::Map::new();
         for (key, value) in written {
@@ -56,7 +68,9 @@ impl Request {
                 }
                 ("attrs", value @ Value::Object(_)) | ("expect", value) | (_, value @ Value::Null) => value,
                 ("attrs", _) => return Err(bad("`attrs` must be an object".into())),
-                ("sql" | "tenant" | "use" | "caller" | "session" | "name", value) if !value.is_string() => {
+                ("sql" | "tenant" | "use" | "caller" | "session" | "name" | "transaction", value)
+                    if !value.is_string() =>
+                {
                     return Err(bad(format!("`{key}` must be text")));
                 }
                 (_, value) => value,
@@ -75,10 +89,18 @@ impl Request {
         context = self.tenant.iter().fold(context, Context::with_tenant);
         context = self.hint.iter().fold(context, Context::with_hint);
         context = self.caller.iter().fold(context, Context::with_caller);
+        context = self.timeout.into_iter().fold(context, Context::with_timeout);
         let attributes =
             self.attrs.iter().flatten().filter_map(|(name, value)| Some((name, crate::engine::text_of(value)?)));
         attributes.fold(context, |context, (name, value)| context.with_attribute(name, value))
     }
+}
+
+fn duration<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Option<Duration>, D::Error> {
+    let wrong = || serde::de::Error::custom("`timeout` must be a time with its unit, such as \"500ms\"");
+    let read =
+        |value: Value| value.as_str().and_then(|text| humantime::parse_duration(&text.trim().to_lowercase()).ok());
+    Option::<Value>::deserialize(from)?.map(|value| read(value).ok_or_else(wrong)).transpose()
 }
 
 /// The answer to a request that failed.

@@ -7,14 +7,19 @@
 //! | guard | finds that key, and refuses a choice that breaks a guarantee | `guard` |
 //! | member | picks the primary or a replica | `member` |
 //! | lease | passes the gates, and waits for a connection | `lease` |
-//! | run | runs the handle's operation on it, unless its server is lost | `attempt`, `watch` |
+//! | run | runs the handle's operation on it, until its server is lost or its time is up | `attempt`, `watch`, `deadline` |
 //! | retry | decides whether to go round again | `retry` |
 //!
 //! The first four make a [`Decision`]. They read one [`Snapshot`], take no router-wide lock, and wait
-//! only for a catalog or an idle group. Statements that need the same connection run on a [`PinnedConnection`].
+//! only for a catalog or an idle group.
+//!
+//! Statements that need the same connection run on a [`PinnedConnection`]. The first of them takes
+//! all the steps. For each later one, `transaction` asks the policy and keeps it on that source.
 
 mod attempt;
+mod control;
 mod data_plane;
+mod deadline;
 mod decider;
 mod decision;
 mod directory;
@@ -22,6 +27,7 @@ pub(crate) mod guard;
 mod lease;
 pub(crate) mod member;
 pub(crate) mod metrics;
+mod operation;
 mod pinned;
 mod query;
 mod recent;
@@ -29,15 +35,20 @@ mod record;
 mod retry;
 mod snapshot;
 mod telemetry;
+mod transaction;
 mod watch;
+mod work;
 
-pub(crate) use self::attempt::{Attempt, Operation};
+pub(crate) use self::control::Control;
 pub(crate) use self::data_plane::{DataPlane, Routing};
 pub(crate) use self::decider::{Decider, decide};
+pub(crate) use self::decision::Decision;
 pub use self::decision::Route;
-pub(crate) use self::decision::{Decision, Work};
 pub(crate) use self::directory::directory;
-pub(crate) use self::pinned::PinnedConnection;
+pub(crate) use self::operation::{Attempt, Operation};
+pub(crate) use self::pinned::{PinnedConnection, only_rollback};
 pub(crate) use self::query::Query;
 pub(crate) use self::record::Recorder;
 pub(crate) use self::snapshot::Snapshot;
+pub(crate) use self::transaction::IN_TRANSACTION;
+pub(crate) use self::work::Work;

@@ -14,6 +14,7 @@
 //! [`Health`], which queries read without a lock. It sleeps while the group is idle.
 
 mod backoff;
+mod canceller;
 mod connector;
 #[cfg(feature = "internals")]
 mod diagnose;

@@ -13,6 +13,7 @@ mod facts;
 mod functions;
 mod keywords;
 mod lexer;
+mod reach;
 mod rewrites;
 mod script;
 mod server_views;
@@ -125,6 +126,16 @@ pub(crate) enum Boundary {
     Closes,
 }
 
+/// How far a statement's effects go.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Reach {
+    /// It begins or ends a transaction or a savepoint.
+    Transaction,
+    /// It is a setting, or a read that names no table. So it belongs wherever its transaction is.
+    Connection,
+    Data,
+}
+
 /// What one part of a text demands. The whole text demands the worst of its parts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 struct Effect {
@@ -175,6 +186,10 @@ impl Statement {
         // Whatever follows it will not be routed, so it goes where a transaction would.
         if facts.boundary == Some(Boundary::Opens) {
             facts.verb = Verb::Begin;
+            // MySQL's `SET TRANSACTION` is used up by the transaction that follows it.
+            if facts.reach == Reach::Transaction {
+                facts.lasting_change = StateChange::None;
+            }
         }
         let text = Arc::<str>::from(text);
         let other_writes = (std::mem::take(&mut facts.writes).into_iter())
@@ -201,15 +216,36 @@ impl Statement {
     }
 
     pub(crate) fn has_several_parts(&self) -> bool {
-        split_script(&self.text, self.dialect).len() > 1
+        self.facts.may_have_several_parts && split_script(&self.text, self.dialect).len() > 1
+    }
+
+    /// Whether it does nothing but go back, to a savepoint or all the way.
+    pub(crate) fn only_rolls_back(&self) -> bool {
+        self.facts.reach == Reach::Transaction && self.starts_with("rollback abort") && !self.has_several_parts()
+    }
+
+    /// Whether it does nothing but commit or roll back a whole transaction.
+    pub(crate) fn only_ends_transaction(&self) -> bool {
+        (self.facts.reach, self.facts.boundary) == (Reach::Transaction, Some(Boundary::Closes))
+            && !self.starts_with("release")
+    }
+
+    /// Whether it may commit, even inside a transaction. On MySQL a definition does.
+    pub(crate) fn may_commit(&self) -> bool {
+        self.facts.boundary.is_some() || matches!(self.facts.verb, Verb::Ddl | Verb::Call)
+    }
+
+    /// `words` has a space between each two.
+    fn starts_with(&self, words: &str) -> bool {
+        let tokens = lexer::lex_start(&self.text, self.dialect, lexer::Conditionals::Run, 1).tokens;
+        words.split(' ').any(|word| word == lexer::bare_at(&tokens, 0))
     }
 
     /// Whether a server that refuses it has run none of it. A call or a block may have partly run.
     pub(crate) fn is_refused_whole(&self) -> bool {
-        let tokens = lexer::lex_start(&self.text, self.dialect, lexer::Conditionals::Run, 1).tokens;
         let plain =
             "( select with values table insert update delete merge replace create alter drop truncate grant revoke";
-        plain.split(' ').any(|word| word == lexer::bare_at(&tokens, 0)) && !self.has_several_parts()
+        self.starts_with(plain) && !self.has_several_parts()
     }
 
     /// Whether it is one of SQLite's pragmas, none of which changes what a name refers to.

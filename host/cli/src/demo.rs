@@ -69,7 +69,7 @@ pub(crate) async fn run(options: Options) -> Result<()> {
             "\nThe console is at http://{}/#token={token}\nQueries keep flowing. Press Ctrl-C to stop.",
             options.listen
         ))?;
-        crate::until_stopped().await?;
+        crate::signals::Signals::listen()?.next().await;
     } else {
         say("\nNext: `pointsman demo --serve` stays up with its console, and `pointsman policy new` starts a policy.")?;
     }

@@ -6,6 +6,7 @@ mod explain;
 mod input;
 mod output;
 mod policy;
+mod signals;
 mod sql;
 
 use std::io::IsTerminal;
@@ -19,6 +20,8 @@ use pointsman::{ConfigError, ConfigErrorKind, Router};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
+
+use self::signals::{Signal, Signals};
 
 /// Routes each database query to a source chosen by a sandboxed WebAssembly policy.
 #[derive(Parser)]
@@ -122,6 +125,9 @@ async fn main() -> ExitCode {
         return ExitCode::SUCCESS;
     }
     eprintln!("error: {}", output::printable_lines(&format!("{error:#}")));
+    if let Some(&signal) = error.downcast_ref::<Signal>() {
+        return ExitCode::from(128 + signal as u8);
+    }
     let is_configuration =
         error.downcast_ref::<ConfigError>().is_some_and(|error| error.kind() == ConfigErrorKind::Invalid);
     ExitCode::from(if is_configuration || error.is::<Usage>() { 2 } else { 1 })
@@ -151,23 +157,9 @@ async fn serve(file: ConfigFile) -> Result<()> {
             file.config.display()
         )));
     }
-    until_stopped().await?;
+    Signals::listen()?.next().await;
     router.close().await;
     Ok(())
-}
-
-/// Waits for Ctrl-C, or for the signal with which a service manager stops a process.
-async fn until_stopped() -> Result<()> {
-    #[cfg(unix)]
-    {
-        let mut terminate = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::terminate())?;
-        tokio::select! {
-            _ = terminate.recv() => Ok(()),
-            interrupted = tokio::signal::ctrl_c() => Ok(interrupted?),
-        }
-    }
-    #[cfg(not(unix))]
-    Ok(tokio::signal::ctrl_c().await?)
 }
 
 fn start_log(level: LevelFilter) {

@@ -3,21 +3,26 @@
 use std::collections::HashMap;
 use std::io::IsTerminal;
 use std::path::PathBuf;
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::{Result, anyhow, bail};
 use clap::Args;
 use pointsman::internals::text::MAX_BYTES;
-use pointsman::internals::{Request, error_json, likely_dialect, split_script};
-use pointsman::{Outcome, Router, Session, Untyped};
+use pointsman::internals::{Request, error_json, likely_dialect, split_script, with_interrupt};
+use pointsman::{Context, Outcome, Router, Session, Untyped};
 
 use crate::output::{answer, cell, count, describe, printable, printable_lines, say, table};
+use crate::signals::{Signal, Signals};
 use crate::{ConfigFile, ContextFlags, input, usage};
 
 /// Each is remembered until the input ends, so that it can read its own writes.
 const MAX_SESSIONS: usize = 100_000;
 
 #[derive(Args)]
-#[command(after_help = "A script stops at its first error. BEGIN holds one connection until COMMIT or ROLLBACK.\n\n\
+#[command(after_help = "A script stops at its first error. BEGIN holds one connection until COMMIT or ROLLBACK. \
+    Ctrl-C cancels the statement that is running.\n\n\
     Examples:\n  pointsman sql -c shop.toml --tenant acme migrate.sql\n  \
     echo '{\"sql\": \"select 1\", \"use\": \"r1\"}' | pointsman sql -c shop.toml --jsonl")]
 pub(crate) struct Options {
@@ -39,15 +44,18 @@ pub(crate) async fn run(options: Options) -> Result<()> {
     }
     let lines = input::lines(script)?;
     let router = Router::from_file(&options.file.config).await?;
-    let outcome = match (options.jsonl, script) {
-        (true, _) => requests(&router, &options.context, lines).await,
-        (_, Some(path)) => statements(&router, &options.context, lines, Some(&path.display().to_string())).await,
-        (_, None) => {
-            statements(&router, &options.context, lines, (!std::io::stdin().is_terminal()).then_some("standard input"))
-                .await
-        }
+    let mut input = Input { lines, signals: Signals::listen()? };
+    let name = script.map(|path| path.display().to_string());
+    let name = name.as_deref().or((!std::io::stdin().is_terminal()).then_some("standard input"));
+    let outcome = match options.jsonl {
+        true => requests(&router, &options.context, &mut input).await,
+        false => statements(&router, &options.context, &mut input, name).await,
     };
-    router.close().await;
+    // Closing waits for a cancel to land.
+    tokio::select! {
+        () = router.close() => {}
+        signal = input.signals.next() => return Err(anyhow!(signal).context("a statement may still be running")),
+    }
     // Unlike other commands, this one has left work undone if its reader has gone.
     outcome.map_err(|error| match error.downcast::<std::io::Error>() {
         Ok(error) => anyhow!("the output cannot be written, so the rest was not run: {error}"),
@@ -55,11 +63,38 @@ pub(crate) async fn run(options: Options) -> Result<()> {
     })
 }
 
-type Lines = tokio::sync::mpsc::Receiver<input::Line>;
+/// What the user types or sends.
+struct Input {
+    lines: tokio::sync::mpsc::Receiver<input::Line>,
+    signals: Signals,
+}
 
-async fn requests(router: &Router, flags: &ContextFlags, mut lines: Lines) -> Result<()> {
+impl Input {
+    async fn line(&mut self) -> Result<Option<input::Line>, Signal> {
+        tokio::select! {
+            biased;
+            signal = self.signals.next() => Err(signal),
+            line = self.lines.recv() => Ok(line),
+        }
+    }
+
+    /// Runs a statement, and has it cancelled if a signal comes. It may have ended by then.
+    async fn run(&mut self, db: &mut Untyped, context: Context, sql: &str) -> (sqlx::Result<Outcome>, Option<Signal>) {
+        let interrupt = Arc::<AtomicBool>::default();
+        let mut running = pin!(db.run_with(with_interrupt(context, Arc::clone(&interrupt)), sql));
+        let signal = tokio::select! {
+            biased;
+            signal = self.signals.next() => signal,
+            result = &mut running => return (result, None),
+        };
+        interrupt.store(true, Relaxed);
+        (running.await, Some(signal))
+    }
+}
+
+async fn requests(router: &Router, flags: &ContextFlags, input: &mut Input) -> Result<()> {
     let mut sessions: HashMap<Option<String>, (Session, Untyped)> = HashMap::new();
-    while let Some(line) = lines.recv().await {
+    while let Some(line) = input.line().await? {
         match input::request(line) {
             Some(Ok(request)) if sessions.len() >= MAX_SESSIONS && !sessions.contains_key(&request.session) => {
                 say(error_json("bad-request", &format!("there are already {MAX_SESSIONS} sessions")))?;
@@ -67,7 +102,10 @@ async fn requests(router: &Router, flags: &ContextFlags, mut lines: Lines) -> Re
             Some(Ok(request)) => {
                 let (session, db) =
                     sessions.entry(request.session.clone()).or_insert_with(|| (Session::new(), router.untyped()));
-                say(answer(db.run_with(flags.under(&request).with_session(session.clone()), &request.sql).await))?;
+                let context = flags.under(&request).with_session(session.clone());
+                let (result, signal) = input.run(db, context, &request.sql).await;
+                say(answer(result))?;
+                signal.map_or(Ok(()), Err)?;
             }
             Some(Err(refusal)) => say(refusal)?,
             None => {}
@@ -77,7 +115,7 @@ async fn requests(router: &Router, flags: &ContextFlags, mut lines: Lines) -> Re
 }
 
 /// Runs each statement as soon as its last line has arrived. `script` is absent at a prompt.
-async fn statements(router: &Router, flags: &ContextFlags, mut lines: Lines, script: Option<&str>) -> Result<()> {
+async fn statements(router: &Router, flags: &ContextFlags, input: &mut Input, script: Option<&str>) -> Result<()> {
     let context = flags.under(&Request::default()).with_session(Session::new());
     let mut db = router.untyped();
     let (mut pending, mut first_line, mut unsplit_bytes) = (String::new(), 1, 0);
@@ -94,7 +132,7 @@ async fn statements(router: &Router, flags: &ContextFlags, mut lines: Lines, scr
                 }
             );
         }
-        let line = lines.recv().await;
+        let line = input.line().await?;
         let is_last = line.is_none();
         if let Some((number, line)) = line {
             let line = line.map_err(|cause| usage(format!("line {number} {cause}")))?;
@@ -114,15 +152,28 @@ async fn statements(router: &Router, flags: &ContextFlags, mut lines: Lines, scr
         for piece in
             split_script(&pending, likely_dialect(router, &context)).iter().filter(|piece| piece.is_complete || is_last)
         {
-            match (db.run_with(context.clone(), piece.sql).await.map_err(|error| describe(&error)), script) {
+            let (result, signal) = input.run(&mut db, context.clone(), piece.sql).await;
+            match (result.map_err(|error| describe(&error)), script) {
                 (Ok(outcome), _) => say(for_people(&outcome))?,
                 (Err((kind, message)), None) => eprintln!("error: {kind}: {}", printable_lines(&message)),
                 (Err((kind, message)), Some(script)) => {
                     let line = first_line + pending[..piece.offset].matches('\n').count();
-                    return Err(anyhow!("{script}, line {line}: {kind}: {message}"));
+                    let cause = format!("{script}, line {line}: {kind}: {message}");
+                    return Err(
+                        signal.map_or_else(|| anyhow!("{cause}"), |signal| anyhow!(signal).context(cause.clone()))
+                    );
                 }
             }
             done = piece.end;
+            match signal {
+                // At a prompt, Ctrl-C drops the rest of what was typed, and the session goes on.
+                Some(Signal::Interrupt) if script.is_none() => {
+                    done = pending.len();
+                    break;
+                }
+                Some(signal) => return Err(signal.into()),
+                None => {}
+            }
         }
         first_line += pending.drain(..done).filter(|&c| c == '\n').count();
         unsplit_bytes = pending.len();
@@ -135,7 +186,10 @@ async fn statements(router: &Router, flags: &ContextFlags, mut lines: Lines, scr
 }
 
 fn for_people(outcome: &Outcome) -> String {
-    let route = format!("on {} ({})", printable(&outcome.route.source), outcome.route.reason);
+    let route = match &*outcome.route.source {
+        "" => format!("({})", outcome.route.reason),
+        source => format!("on {} ({})", printable(source), outcome.route.reason),
+    };
     match (&outcome.columns[..], outcome.rows_affected) {
         ([], 0) => format!("done {route}"),
         ([], affected) => format!("{} affected {route}", count(affected, "row")),

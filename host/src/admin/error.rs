@@ -34,7 +34,7 @@ impl From<RouteError> for ApiError {
             RouteErrorKind::UnknownKey => StatusCode::NOT_FOUND,
             RouteErrorKind::Refused | RouteErrorKind::Forbidden => StatusCode::FORBIDDEN,
             RouteErrorKind::PolicyFailed => StatusCode::INTERNAL_SERVER_ERROR,
-            RouteErrorKind::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
+            RouteErrorKind::Unavailable | RouteErrorKind::TimedOut => StatusCode::SERVICE_UNAVAILABLE,
         };
         Self::new(status, error.kind().as_str(), error.message())
     }

@@ -69,6 +69,7 @@ impl Spec {
             self.source.on_connect.clone_from(&primary.source.on_connect);
             self.inherits_on_connect = true;
         }
+        self.source.timeout = self.source.timeout.or(primary.source.timeout);
         self.address.inherit_schema(&primary.address);
     }
 

@@ -11,7 +11,8 @@ use self::values::{Item, Mapping};
 use super::node::{Node, Problem};
 use super::source::Password;
 use super::{
-    Address, Catalog, Config, Format, Module, NoReplica, OnFailure, PoolSettings, Pooler, Secret, Source, UnknownKey,
+    Address, Catalog, Config, Format, Module, NoReplica, OnFailure, PoolSettings, Pooler, Secret, Source, Transactions,
+    UnknownKey,
 };
 use crate::error::ConfigError;
 
@@ -112,6 +113,7 @@ fn connection(table: &mut Mapping, source: &mut Source) -> Result<(), Problem> {
     });
     source.pooler = table
         .read("pooler", |item| item.choice(&[("transaction", Pooler::Transaction), ("session", Pooler::Session)]))?;
+    source.timeout = table.read("timeout", Item::duration)?;
     table.set("driver_log", &mut source.driver_log, Item::flag)?;
     pool_size(
         table,
@@ -129,6 +131,7 @@ fn connection(table: &mut Mapping, source: &mut Source) -> Result<(), Problem> {
         pool.set("acquire_timeout", &mut source.pool.acquire_timeout, Item::duration)?;
         pool.set("idle_timeout", &mut source.pool.idle_timeout, Item::duration)?;
         pool.set("max_lifetime", &mut source.pool.max_lifetime, Item::duration)?;
+        pool.set("reset", &mut source.pool.reset, Item::flag)?;
         pool.set("always_ping", &mut source.pool.always_ping, Item::flag)
     })?;
     Ok(())
@@ -173,6 +176,9 @@ fn policy(table: &mut Mapping, config: &mut Config) -> Result<(), Problem> {
         let written = item.entries().map(|_| item.as_written())?;
         config.policy.template = written.to_string().contains("${").then(|| digest(&written));
         item.json()
+    })?;
+    table.set("transactions", &mut config.settings.transactions, |item| {
+        item.choice(&[("once", Transactions::Once), ("each", Transactions::Each)])
     })?;
     let rules = &mut config.policy_rules;
     table.set("cpu_limit", &mut rules.limits.cpu, Item::duration)?;

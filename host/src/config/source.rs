@@ -28,6 +28,8 @@ pub struct Source {
     /// Secret, since a statement can hold a key. A replica with `None` takes its primary's.
     pub(crate) on_connect: Option<Vec<Secret>>,
     pub(crate) pool: PoolSettings,
+    /// Zero for none. A replica with `None` takes its primary's.
+    pub(crate) timeout: Option<Duration>,
     pub(crate) replica_of: Option<String>,
     pub(crate) weight: u32,
     pub(crate) max_lag: Duration,
@@ -67,6 +69,7 @@ pub(crate) struct PoolSettings {
     pub(crate) idle_timeout: Duration,
     pub(crate) max_lifetime: Duration,
     pub(crate) always_ping: bool,
+    pub(crate) reset: bool,
 }
 
 /// The defaults of a sqlx pool, so that a ported service keeps its limits.
@@ -79,6 +82,7 @@ impl Default for PoolSettings {
             idle_timeout: Duration::from_secs(10 * 60),
             max_lifetime: Duration::from_secs(30 * 60),
             always_ping: false,
+            reset: true,
         }
     }
 }
@@ -107,6 +111,7 @@ impl Source {
             password: None,
             on_connect: None,
             pool: PoolSettings::default(),
+            timeout: None,
             replica_of: None,
             weight: 1,
             // With the time that a probe takes, a lagging replica leaves within two seconds.
@@ -157,6 +162,14 @@ impl Source {
     /// Keeps a replica from taking its primary's `on_connect`, as `on_connect = []` does.
     pub fn without_on_connect(mut self) -> Self {
         self.on_connect = Some(Vec::new());
+        self
+    }
+
+    /// How long each statement may take, the wait for a connection included. Zero means no limit.
+    ///
+    /// A replica with none takes its primary's.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = Some(timeout);
         self
     }
 
@@ -255,6 +268,15 @@ impl Source {
     /// Whether to ping before every query, and not only on a connection that has been idle.
     pub fn always_ping(mut self, always: bool) -> Self {
         self.pool.always_ping = always;
+        self
+    }
+
+    /// Whether a connection is reset after `begin` and `acquire`. The default is true.
+    ///
+    /// With false, what was set on it reaches later callers, as in a sqlx pool. So those two calls
+    /// are then refused to a tenant that does not own the source.
+    pub fn reset(mut self, reset: bool) -> Self {
+        self.pool.reset = reset;
         self
     }
 

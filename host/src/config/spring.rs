@@ -13,12 +13,13 @@ use super::node::{Key, Node, Place, Problem, split_path};
 
 const SPRING: &[&str] = &["spring", "datasource"];
 /// Settings of ours that no other program is likely to have. Ignoring one could misroute a write.
-const OURS: [&[&str]; 8] = [
+const OURS: [&[&str]; 9] = [
     &["requiretenant"],
     &["unknownkey"],
     &["noreplica"],
     &["stickywindow"],
     &["policy", "module"],
+    &["policy", "transactions"],
     &["policy", "trustedkeys"],
     &["catalog", "urltemplate"],
     &["sql", "readfunctions"],

@@ -45,6 +45,12 @@ impl Source {
         if self.driver_log {
             entry["driver_log"] = true.into();
         }
+        if !self.pool.reset {
+            entry["pool"]["reset"] = false.into();
+        }
+        if let Some(timeout) = self.timeout {
+            entry["timeout"] = time(timeout).into();
+        }
         if self.follow_primary {
             entry["follow_primary"] = true.into();
         }

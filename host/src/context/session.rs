@@ -47,6 +47,10 @@ impl Session {
         }))
     }
 
+    pub(super) fn is(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+
     pub(crate) fn writes_to(&self, group: &Arc<str>) -> Arc<WriteTracker> {
         self.0.has_written.store(true, Ordering::SeqCst);
         Arc::clone(lock(&self.0.writes).entry(Arc::clone(group)).or_default())

@@ -112,6 +112,7 @@ impl Deployer<'_> {
                     statement,
                     context,
                     directory: &directory,
+                    transaction: None,
                 }))
             };
             join(tokio::task::spawn_blocking(rehearse))

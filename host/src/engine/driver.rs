@@ -4,6 +4,7 @@
 //! differs between PostgreSQL, MySQL and SQLite.
 
 mod connection;
+mod interrupt;
 mod open;
 mod pool_of_one;
 mod pooler;
@@ -19,9 +20,10 @@ use serde_json::Value;
 use sqlx::{Connection as _, Database, Either, Error, Execute, SqlStr};
 
 pub(crate) use self::connection::SqlxConnection;
+pub(super) use self::interrupt::Interrupt;
 pub(crate) use self::open::SqlxEngine;
 pub(super) use self::untyped::run;
-use super::{Connection, Greeting, Sharing};
+use super::{Connection, Greeting, Sharing, TransactionStatus};
 use crate::config::Address;
 use crate::dialect::Dialect;
 
@@ -36,6 +38,8 @@ pub(crate) struct Leftovers {
     pub(super) state: Vec<Vec<Value>>,
     /// Whether the server refuses writes.
     pub(super) is_read_only: bool,
+    /// Whether the server cannot list user variables, so that `state` has none.
+    pub(super) hides_variables: bool,
 }
 
 /// One of sqlx's databases.
@@ -50,6 +54,8 @@ pub(crate) trait Driver: Database<Connection: Sync> {
     /// Whether sqlx can lose count of the answers that it is owed, when a ping or a prepare is cancelled.
     /// Each statement then gets the answer to the one before, and a write that failed seems to succeed.
     const CAN_FALL_OUT_OF_STEP: bool = false;
+    /// Whether [`obey`](Self::obey) does anything.
+    const CAN_INTERRUPT: bool = false;
 
     fn options(address: &Address, is_replica: bool) -> Result<ConnectOptions<Self>, Error>;
 
@@ -106,7 +112,7 @@ pub(crate) trait Driver: Database<Connection: Sync> {
 
     /// As [`reset`](Self::reset) for a session that others share. It only ends the transaction.
     async fn reset_shared(connection: &mut Self::Connection) -> Result<Leftovers, Error> {
-        Self::reset(connection, &[]).await
+        Self::reset(connection, &[], &Leftovers::default()).await
     }
 
     fn value(row: &Self::Row, index: usize) -> Value;
@@ -118,11 +124,15 @@ pub(crate) trait Driver: Database<Connection: Sync> {
 
     /// Removes what state it can. The connection is used again only if what is left is what it had
     /// when it was new.
-    async fn reset(connection: &mut Self::Connection, setup: &[String]) -> Result<Leftovers, Error>;
+    async fn reset(
+        connection: &mut Self::Connection,
+        setup: &[String],
+        when_new: &Leftovers,
+    ) -> Result<Leftovers, Error>;
 
     /// What [`reset`](Self::reset) leaves on a new connection.
     async fn leftovers_when_new(connection: &mut Self::Connection, setup: &[String]) -> Result<Leftovers, Error> {
-        Self::reset(connection, setup).await
+        Self::reset(connection, setup, &Leftovers::default()).await
     }
 
     /// Whether a connection that may hold state can go back to its adopted pool. As a rule it is
@@ -133,9 +143,11 @@ pub(crate) trait Driver: Database<Connection: Sync> {
         false
     }
 
-    /// As [`Connection::is_in_transaction`](super::Connection::is_in_transaction).
-    async fn is_in_transaction(_connection: &mut Self::Connection) -> Option<Result<bool, Error>> {
-        None
+    async fn transaction_status(connection: &mut Self::Connection) -> Result<TransactionStatus, Error>;
+
+    /// Has the connection's statements stop while `interrupt` is raised. It replaces any such hooks of a caller's.
+    async fn obey(_connection: &mut Self::Connection, _interrupt: &Interrupt) -> Result<(), Error> {
+        Ok(())
     }
 
     // The rest spare generic code sqlx's bounds. `forward_to_sqlx!` implements them.
@@ -195,6 +207,10 @@ macro_rules! forward_to_sqlx {
     };
 }
 pub(super) use forward_to_sqlx;
+
+/// Fails outside a transaction, and changes nothing inside one.
+#[cfg(any(feature = "postgres", feature = "mysql"))]
+pub(super) const TRY_SAVEPOINT: &str = "SAVEPOINT pointsman; RELEASE SAVEPOINT pointsman";
 
 /// A URL that holds only the parameters. sqlx reads those, and the rest is set on its options.
 #[cfg(any(feature = "postgres", feature = "mysql"))]

@@ -4,6 +4,7 @@ mod filters;
 mod gtid;
 mod probe;
 mod replica;
+mod reset;
 
 use std::time::Duration;
 
@@ -15,25 +16,15 @@ use sqlx::mysql::{
 use sqlx::{Arguments, Column, ConnectOptions, Error, MySql, Row, TypeInfo};
 
 use super::driver::{self, Driver, Leftovers, SqlxEngine, forward_to_sqlx};
-use super::failure::out_of_step;
 use super::rows::{self, binary};
 use super::{
-    Ask, Connection, Engine, Failure, Greeting, Identity, Observation, Quirks, Replication, Side, Wants, text_of,
+    Ask, Connection, Engine, Failure, Greeting, Identity, Observation, Quirks, Replication, Side, TransactionStatus,
+    Wants,
 };
 use crate::config::Address;
 use crate::dialect::Dialect;
 
-/// No SQL resets a session, but the server counts the statements that could have changed it.
-const STATE_COUNTERS: &str = "SHOW SESSION STATUS WHERE Variable_name IN ('Com_set_option', 'Com_set_role', \
-    'Com_change_db', 'Com_create_table', 'Com_create_temporary_table', 'Com_create_sequence', 'Com_lock_tables', \
-    'Com_lock_instance', 'Com_flush', 'Com_backup', 'Com_backup_lock', 'Com_prepare_sql', 'Com_ha_open', 'Com_xa_start')";
-
-const RESET: &str = "ROLLBACK AND NO CHAIN NO RELEASE; DO RELEASE_ALL_LOCKS()";
-const RESET_SHARED: &str = "ROLLBACK AND NO CHAIN NO RELEASE; SELECT @@read_only AS read_only";
-// `/*M! */` runs only on MariaDB, and `/*!80000 */` only on MySQL.
-const VARIABLES: &str = "SELECT variable_name, variable_value FROM \
-    /*M! information_schema.user_variables */ \
-    /*!80000 performance_schema.user_variables_by_thread WHERE thread_id = ps_current_thread_id() */";
+const NO_SUCH_SAVEPOINT: u16 = 1305;
 
 const IDENTIFY: &str = "SELECT concat_ws(' ', @@server_id, @@hostname, @@port, @@datadir) AS server, database() AS name, \
     @@lower_case_table_names AS folds, current_user() AS login";
@@ -45,8 +36,9 @@ impl Engine for SqlxEngine<MySql> {
     }
 
     fn classify(&self, error: &Error) -> Failure {
+        let number = error_number(error);
         let Some(error) = error.as_database_error() else { return Failure::of_driver_or_kill(error) };
-        match error.try_downcast_ref::<MySqlDatabaseError>().map(MySqlDatabaseError::number) {
+        match number {
             Some(1049) => Failure::NoSuchDatabase,
             Some(1053) => Failure::Down,
             // Killed, on MariaDB and on MySQL.
@@ -108,6 +100,10 @@ impl Engine for SqlxEngine<MySql> {
     fn end_session(&self, id: u64) -> Option<String> {
         Some(format!("KILL {id}"))
     }
+
+    fn cancel_statement(&self, id: u64) -> Option<String> {
+        Some(format!("KILL QUERY {id}"))
+    }
 }
 
 #[async_trait]
@@ -166,9 +162,7 @@ impl Driver for MySql {
     }
 
     async fn reset_shared(connection: &mut MySqlConnection) -> Result<Leftovers, Error> {
-        let answer = driver::run::<Self>(connection, RESET_SHARED, None).await?;
-        answer.text("read_only").ok_or_else(out_of_step)?;
-        Ok(Leftovers { state: Vec::new(), is_read_only: answer.is("read_only") })
+        reset::end_transaction(connection).await
     }
 
     fn value(row: &MySqlRow, index: usize) -> Value {
@@ -205,12 +199,26 @@ impl Driver for MySql {
         Ok((sql.replace('?', "CAST(? AS BINARY)"), arguments))
     }
 
-    async fn reset(connection: &mut MySqlConnection, _setup: &[String]) -> Result<Leftovers, Error> {
-        let variables = format!("{VARIABLES} UNION ALL SELECT '', concat(@@read_only) ORDER BY 1");
-        let mut state = driver::run::<Self>(connection, &format!("{RESET}; {variables}"), None).await?.rows;
-        // The role has no name, and so comes first.
-        let role = state.drain(..1.min(state.len())).next().and_then(|row| text_of(row.last()?));
-        state.extend(driver::run::<Self>(connection, STATE_COUNTERS, None).await?.rows);
-        Ok(Leftovers { state, is_read_only: role.is_some_and(|role| role != "0" && role != "OFF") })
+    async fn reset(
+        connection: &mut MySqlConnection,
+        _setup: &[String],
+        when_new: &Leftovers,
+    ) -> Result<Leftovers, Error> {
+        reset::reset(connection, when_new).await
     }
+
+    async fn leftovers_when_new(connection: &mut MySqlConnection, _setup: &[String]) -> Result<Leftovers, Error> {
+        reset::when_new(connection).await
+    }
+
+    async fn transaction_status(connection: &mut MySqlConnection) -> Result<TransactionStatus, Error> {
+        match driver::run::<Self>(connection, driver::TRY_SAVEPOINT, None).await {
+            Err(error) if error_number(&error) == Some(NO_SUCH_SAVEPOINT) => Ok(TransactionStatus::None),
+            other => other.map(|_| TransactionStatus::Open),
+        }
+    }
+}
+
+fn error_number(error: &Error) -> Option<u16> {
+    error.as_database_error()?.try_downcast_ref().map(MySqlDatabaseError::number)
 }

@@ -4,6 +4,7 @@ mod greeting;
 mod options;
 mod pgpass;
 mod probe;
+mod reset;
 mod standby;
 mod subscriber;
 
@@ -21,22 +22,11 @@ use sqlx::{Arguments, Column, Error, Postgres, Row, TypeInfo};
 use super::driver::{self, Driver, Leftovers, SqlxEngine, forward_to_sqlx};
 use super::rows::{self, binary};
 use super::{
-    Ask, Connection, Coverage, Engine, Failure, Greeting, Identity, Observation, Replication, Sharing, Side, Wants,
-    text_of,
+    Ask, Connection, Coverage, Engine, Failure, Greeting, Identity, Observation, Replication, Sharing, Side,
+    TransactionStatus, Wants, text_of,
 };
 use crate::config::{Address, schemas_in};
 use crate::dialect::Dialect;
-
-/// `DISCARD ALL`, less the prepared statements that sqlx still names. `BEGIN` keeps `ROLLBACK`
-/// from warning when there is no transaction. The last row marks the answer as this one's: after
-/// a `COPY` that failed or was dropped, sqlx reads every answer one query late.
-const RESET: &str = "BEGIN; ROLLBACK; CLOSE ALL; SET SESSION AUTHORIZATION DEFAULT; RESET ALL; UNLISTEN *; \
-    DISCARD TEMP; DISCARD SEQUENCES; SELECT pg_catalog.pg_advisory_unlock_all(); \
-    SELECT count(*) AS pointsman_prepared, \
-        pg_catalog.pg_is_in_recovery() OR pg_catalog.current_setting('default_transaction_read_only')::bool AS read_only \
-    FROM pg_catalog.pg_prepared_statements WHERE from_sql";
-const RESET_SHARED: &str =
-    "BEGIN; ROLLBACK; SELECT 0 AS pointsman_prepared, pg_catalog.pg_is_in_recovery() AS read_only";
 
 /// Copies of one cluster share its identifier, and no two servers start in the same microsecond.
 const IDENTIFY: &str = "SELECT extract(epoch FROM pg_postmaster_start_time()) AS started, current_database() AS database, \
@@ -125,6 +115,10 @@ impl Engine for SqlxEngine<Postgres> {
     fn end_session(&self, id: u64) -> Option<String> {
         Some(format!("SET LOCAL ROLE NONE; SELECT pg_catalog.pg_terminate_backend({id})"))
     }
+
+    fn cancel_statement(&self, id: u64) -> Option<String> {
+        Some(format!("SET LOCAL ROLE NONE; SELECT pg_catalog.pg_cancel_backend({id})"))
+    }
 }
 
 #[async_trait]
@@ -176,7 +170,7 @@ impl Driver for Postgres {
     }
 
     async fn reset_shared(connection: &mut PgConnection) -> Result<Leftovers, Error> {
-        leftovers(connection, RESET_SHARED).await
+        reset::end_transaction(connection).await
     }
 
     fn value(row: &PgRow, index: usize) -> Value {
@@ -205,8 +199,8 @@ impl Driver for Postgres {
         Ok((sql.to_owned(), arguments))
     }
 
-    async fn reset(connection: &mut PgConnection, setup: &[String]) -> Result<Leftovers, Error> {
-        let left = leftovers(connection, RESET).await?;
+    async fn reset(connection: &mut PgConnection, setup: &[String], _: &Leftovers) -> Result<Leftovers, Error> {
+        let left = reset::reset(connection).await?;
         if !setup.is_empty() {
             driver::run::<Self>(connection, &setup.join("\n;"), None).await?;
         }
@@ -217,14 +211,17 @@ impl Driver for Postgres {
     async fn leftovers_when_new(_connection: &mut PgConnection, _setup: &[String]) -> Result<Leftovers, Error> {
         Ok(Leftovers::default())
     }
-}
 
-async fn leftovers(connection: &mut PgConnection, reset: &str) -> Result<Leftovers, Error> {
-    let found = driver::run::<Postgres>(connection, reset, None).await?;
-    let prepared =
-        found.number("pointsman_prepared").ok_or_else(|| Error::ColumnNotFound("pointsman_prepared".into()))?;
-    let state = Vec::from_iter((prepared > 0).then(|| vec![prepared.into()]));
-    Ok(Leftovers { state, is_read_only: found.is("read_only") })
+    async fn transaction_status(connection: &mut PgConnection) -> Result<TransactionStatus, Error> {
+        let Err(error) = driver::run::<Self>(connection, driver::TRY_SAVEPOINT, None).await else {
+            return Ok(TransactionStatus::Open);
+        };
+        match error.as_database_error().and_then(|error| error.code()).as_deref() {
+            Some("25P01") => Ok(TransactionStatus::None),
+            Some("25P02") => Ok(TransactionStatus::Aborted),
+            _ => Err(error),
+        }
+    }
 }
 
 /// A value from a statement with a parameter, which only a catalog runs here. It selects text, or

@@ -6,8 +6,8 @@ use std::time::Duration;
 use async_trait::async_trait;
 use futures_util::TryStreamExt;
 use serde_json::Value;
-use sqlx::Error;
 use sqlx::error::{DatabaseError, ErrorKind};
+use sqlx::{Error, SqlStr};
 use tiberius::error::{Error as TdsError, TokenError};
 use tiberius::time::chrono::{DateTime, FixedOffset, NaiveDate, NaiveDateTime, NaiveTime};
 use tiberius::{AuthMethod, ColumnData, Config, EncryptionLevel, FromSql, QueryItem};
@@ -15,7 +15,7 @@ use tokio::net::TcpStream;
 use tokio_util::compat::{Compat, TokioAsyncWriteCompatExt};
 
 use super::rows::binary;
-use super::{Connection, Engine, Failure, Observation, Quirks, Rows, Wants};
+use super::{Connection, Engine, Failure, Observation, Quirks, Rows, TransactionStatus, Wants};
 use crate::config::{Secret, Spec};
 use crate::dialect::Dialect;
 use crate::statement::gives_only_a_count;
@@ -166,9 +166,36 @@ impl Connection for TdsConnection {
         false
     }
 
+    async fn recover(&mut self, has_transaction: bool) -> Result<(), Error> {
+        if has_transaction { self.open_transactions().await.map(drop) } else { self.ping().await }
+    }
+
+    fn can_interrupt(&self) -> bool {
+        true
+    }
+
+    async fn interrupt(&mut self) -> Result<(), Error> {
+        self.0.cancel_query().await.map_err(convert)
+    }
+
+    async fn begin(&mut self, statement: Option<SqlStr>) -> Result<(), Error> {
+        self.run(statement.as_ref().map_or("BEGIN TRANSACTION", SqlStr::as_str), None).await.map(drop)
+    }
+
+    async fn commit(&mut self) -> Result<(), Error> {
+        self.run("COMMIT TRANSACTION", None).await.map(drop)
+    }
+
+    async fn rollback(&mut self) -> Result<(), Error> {
+        match self.open_transactions().await? {
+            0 => Ok(()),
+            _ => self.run("ROLLBACK TRANSACTION", None).await.map(drop),
+        }
+    }
+
     /// A batch can branch, transactions nest, and many errors roll one back.
-    async fn is_in_transaction(&mut self) -> Option<Result<bool, Error>> {
-        Some(self.open_transactions().await.map(|count| count > 0))
+    async fn transaction_status(&mut self) -> Result<TransactionStatus, Error> {
+        Ok(if self.open_transactions().await? > 0 { TransactionStatus::Open } else { TransactionStatus::None })
     }
 
     async fn run(&mut self, sql: &str, key: Option<&str>) -> Result<Rows, Error> {

@@ -8,9 +8,9 @@ use serde_json::Value;
 use sqlx::sqlite::{SqliteArguments, SqliteConnectOptions, SqliteConnection, SqliteQueryResult, SqliteRow};
 use sqlx::{Arguments, Error, Row, Sqlite, TypeInfo, ValueRef};
 
-use super::driver::{self, Driver, Leftovers, SqlxEngine, forward_to_sqlx};
+use super::driver::{self, Driver, Interrupt, Leftovers, SqlxEngine, forward_to_sqlx};
 use super::rows::binary;
-use super::{Connection, Engine, Failure, Quirks};
+use super::{Connection, Engine, Failure, Quirks, TransactionStatus};
 use crate::config::{Address, Spec};
 use crate::dialect::Dialect;
 
@@ -23,6 +23,9 @@ const STATE: &str = "BEGIN; ROLLBACK; SELECT (SELECT group_concat(sql) FROM temp
     pragma_trusted_schema, pragma_count_changes, pragma_full_column_names, pragma_short_column_names, \
     pragma_busy_timeout, pragma_synchronous, pragma_locking_mode, pragma_journal_mode, pragma_secure_delete, \
     pragma_max_page_count, pragma_automatic_index, pragma_cache_size, pragma_temp_store";
+
+/// How many steps of a statement pass between two looks at its [`Interrupt`].
+const STEPS_BETWEEN_LOOKS: i32 = 1000;
 
 const READONLY: i32 = 8;
 const CANTOPEN: i32 = 14;
@@ -63,6 +66,7 @@ impl Driver for Sqlite {
     const DIALECT: Dialect = Dialect::Sqlite;
     const SET_READ_ONLY: &'static str = "PRAGMA query_only = on";
     const BEGIN_READ_ONLY: &'static str = "PRAGMA query_only = on; BEGIN";
+    const CAN_INTERRUPT: bool = true;
 
     forward_to_sqlx!();
 
@@ -118,8 +122,8 @@ impl Driver for Sqlite {
         Ok((sql.to_owned(), arguments))
     }
 
-    async fn reset(connection: &mut SqliteConnection, _setup: &[String]) -> Result<Leftovers, Error> {
-        Ok(Leftovers { state: driver::run::<Self>(connection, STATE, None).await?.rows, is_read_only: false })
+    async fn reset(connection: &mut SqliteConnection, _setup: &[String], _: &Leftovers) -> Result<Leftovers, Error> {
+        Ok(Leftovers { state: driver::run::<Self>(connection, STATE, None).await?.rows, ..Leftovers::default() })
     }
 
     /// Only for a database in memory, which would be lost with the pool's last connection.
@@ -128,10 +132,18 @@ impl Driver for Sqlite {
         driver::run::<Self>(connection, file, None).await.is_ok_and(|file| file.rows == [[""]])
     }
 
-    async fn is_in_transaction(connection: &mut SqliteConnection) -> Option<Result<bool, Error>> {
-        Some(match driver::run::<Self>(connection, "BEGIN; ROLLBACK", None).await {
-            Err(Error::Database(_)) => Ok(true),
-            other => other.map(|_| false),
-        })
+    async fn transaction_status(connection: &mut SqliteConnection) -> Result<TransactionStatus, Error> {
+        match driver::run::<Self>(connection, "BEGIN; ROLLBACK", None).await {
+            Err(Error::Database(_)) => Ok(TransactionStatus::Open),
+            other => other.map(|_| TransactionStatus::None),
+        }
+    }
+
+    async fn obey(connection: &mut SqliteConnection, interrupt: &Interrupt) -> Result<(), Error> {
+        let (mut handle, on_step, on_commit) = (connection.lock_handle().await?, interrupt.clone(), interrupt.clone());
+        handle.set_progress_handler(STEPS_BETWEEN_LOOKS, move || !on_step.is_raised());
+        // A short write that was waiting for a lock would otherwise end before the next look.
+        handle.set_commit_hook(move || !on_commit.is_raised());
+        Ok(())
     }
 }

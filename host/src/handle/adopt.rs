@@ -3,7 +3,7 @@
 use std::any::Any;
 use std::sync::Arc;
 
-use super::db::Backend;
+use super::backend::Backend;
 use crate::config::{Adopted, Source};
 
 impl Source {

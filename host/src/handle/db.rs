@@ -1,35 +1,35 @@
-//! The typed handle, and the connections that it lends.
+//! The typed handle, and the connections that it gives out.
 
 use std::fmt;
 use std::marker::PhantomData;
 
 use futures_util::future::BoxFuture;
 use sqlx::pool::PoolConnection;
-use sqlx::{Acquire, Database, Error, SqlSafeStr, SqlStr, Transaction};
+use sqlx::{Acquire, Error, SqlSafeStr, SqlStr, Transaction};
 
+use super::backend::Backend;
+use super::connection::{self, Connection};
+use super::held::HeldConnection;
 use super::{Handle, PendingQuery};
-use crate::context::Context;
-use crate::dialect::Dialect;
-use crate::engine::driver::{Driver, SqlxConnection};
+use crate::context::{Context, Scope};
+use crate::engine::driver::SqlxConnection;
 use crate::pool::Lease;
-use crate::route::{Attempt, Operation, Work};
+use crate::route::{Attempt, Operation, PinnedConnection, Query, Work};
 use crate::statement::Access;
 use crate::sync::join;
-
-/// A sqlx database that Pointsman can route to: `Postgres`, `MySql` or `Sqlite`.
-#[allow(private_bounds, reason = "that seals it")]
-pub trait Backend: Database<Connection: Sync> + Driver {
-    #[doc(hidden)]
-    const DIALECT: Dialect = <Self as Driver>::DIALECT;
-}
-
-impl<DB: Driver> Backend for DB {}
 
 /// Stands where a [`sqlx::Pool`] stood, and routes each query.
 ///
 /// It is cheap to clone, and follows every change to the router. `&Db` is an
-/// [`Executor`](sqlx::Executor) and an [`Acquire`]. Transactions and connections are sqlx's own
-/// types, and stay on the source where they began.
+/// [`Executor`](sqlx::Executor) and an [`Acquire`].
+///
+/// | For | Use | Or, for sqlx's own type |
+/// |---|---|---|
+/// | A transaction | [`transaction`](Self::transaction) | [`begin`](Self::begin) |
+/// | One connection | [`connection`](Self::connection) | [`acquire`](Self::acquire) |
+///
+/// All four stay on the source where they began. The policy sees each statement of the first two.
+/// It cannot see into sqlx's types, which are also slower, since they have to be reset afterwards.
 ///
 /// # Errors
 /// A query that could not be routed fails with a [`RouteError`](crate::RouteError) inside its
@@ -37,7 +37,8 @@ impl<DB: Driver> Backend for DB {}
 ///
 /// # Cancelling
 /// Dropping a query's future or stream, or a transaction, is always safe. Its connection is
-/// cleaned or closed in the background. A write that was sent may still take effect.
+/// cleaned or closed in the background. A read that runs on is cancelled on the server. A write
+/// that was sent may still take effect: to stop one, give it a [timeout](Context::with_timeout).
 pub struct Db<DB> {
     pub(super) handle: Handle,
     database: PhantomData<fn() -> DB>,
@@ -54,7 +55,50 @@ impl<DB: Backend> Db<DB> {
         Self::new(self.handle.with(context))
     }
 
-    /// Takes a connection to the primary, for statements that depend on each other's state.
+    /// Begins a transaction, each of whose statements goes to the policy.
+    ///
+    /// Nothing is leased or sent until the first of them. That one decides the group, on whose primary it runs.
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> Result<(), pointsman::BoxError> {
+    /// # let db = pointsman::Router::builder().build().await?.sqlite();
+    /// # sqlx::query("create table orders (total)").execute(&db).await?;
+    /// let mut tx = db.transaction().await?;
+    /// sqlx::query("insert into orders values (?)").bind(42).execute(&mut *tx).await?;
+    /// tx.commit().await?;
+    /// # Ok(()) }
+    /// ```
+    pub fn transaction(
+        &self,
+    ) -> impl Future<Output = Result<connection::Transaction<'static, DB>, Error>> + Send + use<DB> {
+        self.transaction_as(None, false)
+    }
+
+    /// The same with this statement, such as `BEGIN ISOLATION LEVEL SERIALIZABLE`. It may also change
+    /// settings. One that says `READ ONLY` may use a replica.
+    pub fn transaction_with<S: SqlSafeStr>(
+        &self,
+        statement: S,
+    ) -> impl Future<Output = Result<connection::Transaction<'static, DB>, Error>> + Send + use<DB, S> {
+        self.transaction_as(Some(statement.into_sql_str()), false)
+    }
+
+    /// The same for a transaction that cannot write, and so may use a replica.
+    pub fn transaction_read_only(
+        &self,
+    ) -> impl Future<Output = Result<connection::Transaction<'static, DB>, Error>> + Send + use<DB> {
+        self.transaction_as(Some(SqlStr::from_static(DB::BEGIN_READ_ONLY)), true)
+    }
+
+    /// One connection, for statements that depend on each other's state. Each goes to the policy.
+    ///
+    /// Nothing is leased until the first of them. That one decides the group, on whose primary it runs.
+    pub fn connection(&self) -> impl Future<Output = Result<connection::PoolConnection<DB>, Error>> + Send + use<DB> {
+        let hold = self.hold();
+        async move { Ok(connection::PoolConnection(hold())) }
+    }
+
+    /// Takes sqlx's own connection to the primary. The policy is asked once, and does not see its statements.
     ///
     /// Until it is dropped, the session reads from that primary. Then it is reset. One that is
     /// detached or leaked counts as dropped: what runs on it later is unknown to sessions and pauses.
@@ -63,12 +107,12 @@ impl<DB: Backend> Db<DB> {
         let pending = self.pending();
         async move {
             let mut query = pending.start();
-            let ((), mut pinned) = query.pin(Work::Connection(Access::Write), &mut Ping).await?;
-            SqlxConnection::of(pinned.raw()?)?.lend()
+            let ((), mut pinned) = query.lend(Access::Write, &mut Ping).await?;
+            on_loan::<DB>(&mut pinned, &query)?.lend()
         }
     }
 
-    /// Begins a transaction on the primary.
+    /// Begins sqlx's own transaction on the primary. The policy is asked once, and does not see its statements.
     pub fn begin(&self) -> impl Future<Output = Result<Transaction<'static, DB>, Error>> + Send + use<DB> {
         self.begin_as(Access::Write, None)
     }
@@ -79,7 +123,7 @@ impl<DB: Backend> Db<DB> {
         statement: S,
     ) -> impl Future<Output = Result<Transaction<'static, DB>, Error>> + Send + use<DB, S> {
         let statement = statement.into_sql_str();
-        let access = self.handle.read(statement.as_str(), <DB as Backend>::DIALECT).facts.access;
+        let access = self.handle.routing.read(statement.as_str(), <DB as Backend>::DIALECT).facts.access;
         self.begin_as(if access == Access::Read { access } else { Access::Write }, Some(statement))
     }
 
@@ -107,6 +151,25 @@ impl<DB: Backend> Db<DB> {
         Ok((lease.into_claims(), query.decision().member().pool.dedicated()?))
     }
 
+    fn transaction_as(
+        &self,
+        statement: Option<SqlStr>,
+        is_read_only: bool,
+    ) -> impl Future<Output = Result<connection::Transaction<'static, DB>, Error>> + Send + use<DB> {
+        let hold = self.hold();
+        async move {
+            let mut connection = hold();
+            let level = connection.held.begin_alone(statement, is_read_only)?;
+            Ok(connection::Transaction::owning(connection, level))
+        }
+    }
+
+    /// Call this where the caller's future is made, and what it gives where that is first polled.
+    pub(crate) fn hold(&self) -> impl FnOnce() -> Connection<DB> + Send + use<DB> {
+        let (handle, made_in) = (self.handle.clone(), Scope::current());
+        move || Connection::new(HeldConnection::new(handle, <DB as Backend>::DIALECT, made_in))
+    }
+
     fn begin_as(
         &self,
         access: Access,
@@ -115,8 +178,12 @@ impl<DB: Backend> Db<DB> {
         let pending = self.pending();
         async move {
             let mut query = pending.start();
+            let leaves_state = statement.as_ref().is_some_and(|sql| DB::outlasts_transaction(sql.as_str()));
             // The pinned connection outlives this function: once dropped, it waits for the loan to end.
-            let (transaction, _pinned) = query.begin(access, &mut Begin(statement, PhantomData)).await?;
+            let (transaction, mut pinned) = query.lend(access, &mut Begin(statement, PhantomData)).await?;
+            if !leaves_state {
+                on_loan::<DB>(&mut pinned, &query)?;
+            }
             Ok(transaction)
         }
     }
@@ -124,6 +191,18 @@ impl<DB: Backend> Db<DB> {
     pub(super) fn pending(&self) -> PendingQuery {
         self.handle.pending(Some(<DB as Backend>::DIALECT))
     }
+}
+
+/// The connection, set to end its loan as `pool.reset` says.
+fn on_loan<'c, DB: Backend>(
+    pinned: &'c mut PinnedConnection,
+    query: &Query,
+) -> Result<&'c mut SqlxConnection<DB>, Error> {
+    let connection = SqlxConnection::of(pinned.raw()?)?;
+    if !query.decision().member().spec.source.pool.reset {
+        connection.skip_reset();
+    }
+    Ok(connection)
 }
 
 /// What runs on a lent connection cannot be sent again, so it has to be known to be alive.

@@ -39,8 +39,8 @@ impl Db<Postgres> {
         let mut pinned = self.pin_for(statement).await?;
         let statement = Arc::clone(&pinned.decision.statement);
         let mut chunks = Box::pin(async_stream::try_stream! {
-            let mut copy = pinned.start(&statement, None)?;
-            let connection = SqlxConnection::<Postgres>::of(&mut *copy.connection)?.get()?;
+            let mut copy = pinned.start()?;
+            let connection = SqlxConnection::<Postgres>::of(&mut *copy)?.get()?;
             let mut chunks = connection.copy_out_raw(&statement.text).await?;
             // Says that the server has taken the statement.
             yield bytes::Bytes::new();
@@ -49,7 +49,6 @@ impl Db<Postgres> {
             }
             drop(chunks);
             copy.finish();
-            pinned.unpin();
         });
         let started: Option<Result<_, Error>> = chunks.next().await;
         started.transpose()?;

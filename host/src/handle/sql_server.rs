@@ -2,16 +2,17 @@
 
 use std::fmt::Write;
 
+use futures_util::{AsyncRead, AsyncWrite};
 use sqlx::Error;
 use tiberius::{Row, ToSql};
 
 use super::Handle;
-use crate::context::Context;
+use super::held::{HeldConnection, Level};
+use crate::context::{Context, Scope};
 use crate::engine::Connection;
 use crate::engine::sql_server::{DIALECT, client, convert};
 use crate::pool::Lease;
-use crate::route::{Attempt, Operation, PinnedConnection};
-use crate::statement::Access;
+use crate::route::{Attempt, Operation};
 
 /// A handle for SQL Server sources. Parameters are `@P1`, `@P2` and so on.
 ///
@@ -58,16 +59,6 @@ impl Operation for Rpc<'_> {
     }
 }
 
-struct BeginTransaction;
-
-impl Operation for BeginTransaction {
-    type Output = ();
-
-    async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<(), Error> {
-        attempt.start(lease)?.run("BEGIN TRANSACTION", None).await.map(drop)
-    }
-}
-
 /// `EXEC [schema].[name] @first = @P1, ...`, and the values in order.
 fn call<'p>(procedure: &str, parameters: &[(&str, &'p dyn ToSql)]) -> Result<(String, Vec<&'p dyn ToSql>), Error> {
     let parts: Vec<String> = procedure.split('.').map(|part| format!("[{}]", part.replace(']', "]]"))).collect();
@@ -105,11 +96,12 @@ impl SqlServer {
         self.query(&sql, &values).await
     }
 
-    /// Begins a transaction on the primary.
+    /// Begins a transaction on a primary. With `transactions = "each"`, nothing is sent until its first statement.
     pub async fn begin(&self) -> Result<SqlServerTransaction, Error> {
-        let ((), connection) =
-            self.0.pending(Some(DIALECT)).start().begin(Access::Write, &mut BeginTransaction).await?;
-        Ok(SqlServerTransaction { connection, handle: self.0.clone() })
+        let mut held = HeldConnection::new(self.0.clone(), DIALECT, Scope::current());
+        let level = held.begin();
+        held.route_as_configured(false).await?;
+        Ok(SqlServerTransaction { held, level })
     }
 
     async fn run(&self, sql: &str, parameters: &[&dyn ToSql], wants_rows: bool) -> Result<RpcResult, Error> {
@@ -121,8 +113,8 @@ impl SqlServer {
 ///
 /// After some errors, such as a deadlock, the server rolls it back. Later statements then fail.
 pub struct SqlServerTransaction {
-    connection: PinnedConnection,
-    handle: Handle,
+    held: HeldConnection,
+    level: Level,
 }
 
 impl SqlServerTransaction {
@@ -143,41 +135,34 @@ impl SqlServerTransaction {
     }
 
     /// The driver's own client, for bulk loads and output parameters. Stop using it at an error.
+    ///
+    /// # Errors
+    /// With `transactions = "each"`, the policy is asked first, with the verb `begin`, and can refuse.
+    pub async fn raw(
+        &mut self,
+    ) -> Result<&mut tiberius::Client<impl AsyncRead + AsyncWrite + Unpin + Send + use<>>, Error> {
+        client(self.held.raw(Scope::current()).await?)
+    }
+
+    /// The same with no wait. With `transactions = "each"`, it fails before the first statement.
     pub fn client(
         &mut self,
-    ) -> Result<
-        &mut tiberius::Client<impl futures_util::AsyncRead + futures_util::AsyncWrite + Unpin + Send + use<>>,
-        Error,
-    > {
-        client(self.connection.raw()?)
+    ) -> Result<&mut tiberius::Client<impl AsyncRead + AsyncWrite + Unpin + Send + use<>>, Error> {
+        client(self.held.raw_now()?)
     }
 
     /// Commits it.
     pub async fn commit(mut self) -> Result<(), Error> {
-        self.check_is_open().await?;
-        self.connection.end_transaction("COMMIT TRANSACTION").await
+        self.held.commit(self.level).await
     }
 
     /// Rolls it back.
     pub async fn rollback(mut self) -> Result<(), Error> {
-        match self.connection.confirm_transaction().await? {
-            true => self.connection.end_transaction("ROLLBACK TRANSACTION").await,
-            false => Ok(()),
-        }
+        self.held.rollback(self.level).await
     }
 
     async fn run(&mut self, sql: &str, parameters: &[&dyn ToSql], wants_rows: bool) -> Result<RpcResult, Error> {
-        self.check_is_open().await?;
-        let mut statement = self.connection.start(&self.handle.read(sql, DIALECT), None)?;
-        let result = statement.watch.run(Rpc { sql, parameters, wants_rows }.send(&mut *statement.connection)).await?;
-        statement.finish();
-        Ok(result)
-    }
-
-    /// Without this, each statement after a rollback by the server would commit alone.
-    async fn check_is_open(&mut self) -> Result<(), Error> {
-        let ended = || Error::InvalidArgument("the server has already ended this transaction".into());
-        self.connection.confirm_transaction().await?.then_some(()).ok_or_else(ended)
+        self.held.run(Scope::current(), sql, &mut Rpc { sql, parameters, wants_rows }).await
     }
 }
 

@@ -1,18 +1,19 @@
 //! SQL on whichever engine the policy chooses, with rows as JSON.
 
+mod outcome;
+
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use serde::Serialize;
-use serde_json::Value;
+use sqlx::Error;
 
+use self::outcome::FetchJson;
+pub use self::outcome::Outcome;
 use super::Handle;
 use crate::context::{Context, Scope};
-use crate::engine::{Connection, Rows};
 use crate::error::{RouteErrorKind, quoted};
-use crate::pool::Lease;
-use crate::route::{Attempt, Decision, Operation, PinnedConnection, Query, Route, Work};
-use crate::statement::{Access, Boundary, StateChange, Statement, Verb, split_script};
+use crate::route::{Control, Decision, IN_TRANSACTION, PinnedConnection, Query, Route, Work, guard, only_rollback};
+use crate::statement::{Access, Boundary, Reach, StateChange, Statement};
 
 /// One caller's statements, in order, on whichever engine each is routed to.
 ///
@@ -20,12 +21,16 @@ use crate::statement::{Access, Boundary, StateChange, Statement, Verb, split_scr
 /// `BEGIN` holds a connection until `COMMIT` or `ROLLBACK`. `SET`, temporary tables, session locks
 /// and `LISTEN` hold that source's connection until this is dropped.
 ///
+/// With [`transactions = "each"`](crate::Transactions), `BEGIN` is kept back, and sent with the first statement after it.
+///
 /// That state is lost with a cancelled call, a failed commit, a cut, or a change to the source.
 /// The next statement there then fails, once, since it might otherwise run in another schema.
 pub struct Untyped {
     handle: Handle,
     /// The connection of the open transaction, or of the statement that is running on a pinned one.
     current: Option<Kept>,
+    /// With `transactions = "each"`, the `BEGIN` of the caller's transaction.
+    begun: Option<Begun>,
     /// Connections that carry state, by their source's key.
     stateful: HashMap<Arc<str>, Kept>,
     /// The keys of sources where state was lost, and the caller has not been told.
@@ -38,6 +43,12 @@ struct Kept {
     state: CallerState,
 }
 
+struct Begun {
+    statement: Arc<Statement>,
+    /// Later statements inherit this.
+    context: Context,
+}
+
 /// What the caller has left on a connection on purpose.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum CallerState {
@@ -47,51 +58,68 @@ enum CallerState {
     Any,
 }
 
-/// What an untyped statement gave.
-#[derive(Clone, Debug, PartialEq, Serialize)]
-#[non_exhaustive]
-pub struct Outcome {
-    /// Where it ran, and why.
-    #[serde(flatten)]
-    pub route: Route,
-    /// The names of the columns.
-    pub columns: Vec<String>,
-    /// The rows of the last result. What JSON cannot hold exactly, such as a decimal, is text.
-    pub rows: Vec<Vec<Value>>,
-    /// How many rows it inserted, changed or deleted.
-    pub rows_affected: u64,
-}
-
 impl Untyped {
     pub(crate) fn new(handle: Handle) -> Self {
-        Self { handle, current: None, stateful: HashMap::new(), lost: HashSet::new() }
+        Self { handle, current: None, begun: None, stateful: HashMap::new(), lost: HashSet::new() }
     }
 
     /// Runs `sql` in the context of the current scope. It takes no parameters, so never build it
     /// from outside text.
-    pub async fn run(&mut self, sql: &str) -> Result<Outcome, sqlx::Error> {
+    pub async fn run(&mut self, sql: &str) -> Result<Outcome, Error> {
         self.run_with(Context::new(), sql).await
     }
 
     /// Runs `sql` with this context, over that of the current scope.
     ///
     /// # Errors
-    /// Inside a transaction, a context that leads to another source is forbidden.
-    pub async fn run_with(&mut self, context: Context, sql: &str) -> Result<Outcome, sqlx::Error> {
-        let context = context.over(&Scope::current().settle());
+    /// Inside a transaction, a context that leads to another source is forbidden. With
+    /// `transactions = "each"`, so is a statement that does.
+    pub async fn run_with(&mut self, context: Context, sql: &str) -> Result<Outcome, Error> {
+        let (context, routing) = (context.over(&Scope::current().settle()), self.handle.routing.clone());
         // Left by a call that was cancelled, and no transaction for later statements to run in.
         if let Some(kept) = self.current.take_if(|kept| !kept.connection.has_transaction()) {
             self.give_up(kept);
         }
-        if let Some(kept) = &self.current {
-            if let Some(data_plane) = self.handle.routing.data_plane() {
-                kept.connection.check_stays(data_plane, &context).await?;
+        match (&self.current, &self.begun) {
+            (Some(Kept { connection, .. }), Some(begun)) => {
+                let mut query = Query::new(routing, None, context.inside(&begun.context));
+                let statement = query.admit(connection, Some(sql))?;
+                self.run_on_current(query, &statement).await
             }
-            return self.run_on_current(sql, Some(&context)).await;
+            (Some(Kept { connection, .. }), None) => {
+                if let Some(data_plane) = routing.data_plane() {
+                    connection.check_stays(data_plane, &context).await?;
+                }
+                let statement = routing.read(sql, connection.decision.statement.dialect);
+                self.run_on_current(Query::untraced(routing, context), &statement).await
+            }
+            (None, Some(_)) => Box::pin(self.run_first(context, sql)).await,
+            (None, None) => self.run_alone(context, sql).await,
         }
-        let mut query = Query::new(self.handle.routing.clone(), None, context.clone());
+    }
+
+    /// Whether a transaction is open.
+    pub fn is_in_transaction(&self) -> bool {
+        self.begun.is_some() || self.current.as_ref().is_some_and(|kept| kept.connection.has_transaction())
+    }
+
+    /// Runs a text outside any transaction. It may begin one.
+    async fn run_alone(&mut self, context: Context, sql: &str) -> Result<Outcome, Error> {
+        let routing = self.handle.routing.clone();
+        if let Some(statement) = routing.read_if_each(sql, &context) {
+            let facts = &statement.facts;
+            if (facts.boundary, facts.reach) == (Some(Boundary::Opens), Reach::Transaction) {
+                let outcome = Outcome::unsent(&statement, "the first statement decides the source");
+                self.begun = Some(Begun { statement, context });
+                return Ok(outcome);
+            }
+            if facts.boundary == Some(Boundary::Opens) || (facts.boundary.is_some() && statement.has_several_parts()) {
+                return Box::pin(self.run_script(Begun { statement, context })).await;
+            }
+        }
+        let mut query = Query::new(routing.clone(), None, context.clone());
         let decision = query.decide(Work::Sql(sql)).await?;
-        let statement = self.handle.read(sql, decision.statement.dialect);
+        let statement = routing.read(sql, decision.statement.dialect);
         if let Some(Kept { connection, state }) = self.take_stateful(decision)? {
             self.current = Some(Kept { connection: connection.resume(decision.clone(), context), state });
         } else if needs_pinning(&statement, decision) {
@@ -99,19 +127,68 @@ impl Untyped {
             self.current = Some(Kept { connection, state: CallerState::None });
         } else {
             let rows = query.execute(sql, &mut FetchJson(&statement)).await?;
-            return Ok(self.outcome(query.decision().route(), &statement, rows));
+            return Ok(Outcome::new(query.decision().route(), &statement, rows, &routing));
         }
-        self.run_on_current(sql, None).await
+        self.run_on_current(query, &statement).await
     }
 
-    /// Whether a transaction is open.
-    pub fn is_in_transaction(&self) -> bool {
-        self.current.as_ref().is_some_and(|kept| kept.connection.has_transaction())
+    /// Runs a text that has its own `BEGIN`, with each of its statements going to the policy.
+    async fn run_script(&mut self, script: Begun) -> Result<Outcome, Error> {
+        let mut query = Query::new(self.handle.routing.clone(), None, script.context.clone());
+        let statement = self.open(&mut query, &script.statement.text, script.statement.facts.access, None).await?;
+        let outcome = self.run_on_current(query, &statement).await;
+        self.begun = self.current.is_some().then_some(script);
+        outcome
+    }
+
+    /// Runs the first text after a `BEGIN` that was kept back.
+    async fn run_first(&mut self, context: Context, sql: &str) -> Result<Outcome, Error> {
+        let Begun { statement: begin, context: begun_in } = self.begun.as_ref().ok_or(Error::PoolClosed)?;
+        let (begin, routing) = (Arc::clone(begin), self.handle.routing.clone());
+        let statement = routing.read(sql, begin.dialect);
+        if statement.only_ends_transaction() {
+            self.begun = None;
+            return Ok(Outcome::unsent(&statement, "the transaction had no statement"));
+        }
+        let mut query = Query::new(routing, None, context.inside(begun_in));
+        guard::check_first_tenant(begun_in, query.context()).map_err(|error| query.refuse(error))?;
+        let statement = self.open(&mut query, sql, begin.facts.access, Some(begin)).await?;
+        self.run_on_current(query, &statement).await
+    }
+
+    /// Makes `self.current` a connection for the transaction whose first text is `sql`, and runs `begin` on it.
+    async fn open(
+        &mut self,
+        query: &mut Query,
+        sql: &str,
+        access: Access,
+        begin: Option<Arc<Statement>>,
+    ) -> Result<Arc<Statement>, Error> {
+        let work = Work::First(Some(sql), if access == Access::Read { access } else { Access::Write });
+        let (context, mut begin) = (query.context().clone(), begin.map(Control::BeginAsText));
+        let decision = query.decide(work).await?;
+        let Some(Kept { connection, state }) = self.take_stateful(decision)? else {
+            let ((), mut connection) = query.pin(work, &mut begin).await?;
+            connection.set_transaction(begin.is_some());
+            let statement = query.admit_first(&connection, sql)?;
+            self.current = Some(Kept { connection, state: CallerState::None });
+            return Ok(statement);
+        };
+        let kept = self.current.insert(Kept { connection: connection.resume(decision.clone(), context), state });
+        match (query.admit_first(&kept.connection, sql), begin) {
+            // If this fails, the next call gives the connection up.
+            (Ok(statement), Some(begin)) => query.control(&mut kept.connection, begin).await.map(|()| statement),
+            (Ok(statement), None) => Ok(statement),
+            (Err(error), _) => {
+                self.release().await;
+                Err(error)
+            }
+        }
     }
 
     /// The connection that has this caller's state on the source that was decided on, if there is
     /// one. An error, once, if that state has been lost.
-    fn take_stateful(&mut self, decision: &Decision) -> Result<Option<Kept>, sqlx::Error> {
+    fn take_stateful(&mut self, decision: &Decision) -> Result<Option<Kept>, Error> {
         let member = decision.member();
         match self.stateful.remove(&member.key) {
             Some(kept) if Arc::ptr_eq(&kept.connection.decision.member().pool, &member.pool) => return Ok(Some(kept)),
@@ -129,50 +206,42 @@ impl Untyped {
         }
     }
 
-    /// Runs a statement on `self.current`, and leaves the connection there only if a transaction is
-    /// then open. Without a context, it has the one that the connection was taken with.
-    async fn run_on_current(&mut self, sql: &str, context: Option<&Context>) -> Result<Outcome, sqlx::Error> {
-        let Kept { connection, state } = self.current.as_mut().ok_or(sqlx::Error::PoolClosed)?;
-        let statement = self.handle.read(sql, connection.decision.statement.dialect);
+    /// Runs a statement on `self.current`, and leaves the connection there only if a transaction is then open.
+    async fn run_on_current(&mut self, mut query: Query, statement: &Statement) -> Result<Outcome, Error> {
+        let Kept { connection, state } = self.current.as_mut().ok_or(Error::PoolClosed)?;
         let facts = &statement.facts;
-        let mut route = Route { access: facts.access, tables: facts.tables.clone(), ..connection.decision.route() };
-        if connection.has_transaction() {
-            route.reason = "transaction".into();
+        let route = match query.decided() {
+            Some(decision) => decision.route(),
+            None => Route { reason: IN_TRANSACTION.into(), ..connection.decision.route() },
+        };
+        let route = Route { access: facts.access, tables: facts.tables.clone(), ..route };
+        let (result, is_usable) = if connection.has_timed_out() && statement.only_ends_transaction() {
+            let is_usable = query.control(connection, Control::Rollback).await.is_ok();
+            (if statement.only_rolls_back() { Ok(Default::default()) } else { Err(only_rollback()) }, is_usable)
+        } else {
+            let result = query.run_on(connection, statement, false, &mut FetchJson(statement)).await;
+            // Of a text that failed, the parts before the error have run.
+            if facts.lasting_change == StateChange::Intended && (result.is_ok() || statement.has_several_parts()) {
+                *state = (*state).max(if statement.only_tunes() { CallerState::Tuning } else { CallerState::Any });
+            }
+            let is_usable = connection.follow_transaction(statement, result.as_ref().err()).await;
+            (result, is_usable)
+        };
+        if !is_usable || !connection.has_transaction() {
+            self.begun = None;
         }
-        let mut running = connection.start(&statement, context)?;
-        let result = running.watch.run(fetch_json(&mut *running.connection, &statement)).await;
-        if result.is_ok() {
-            running.finish();
-        }
-        // Of a text that failed, the parts before the error have run.
-        if facts.state_change == StateChange::Intended && (result.is_ok() || statement.has_several_parts()) {
-            *state = (*state).max(if statement.only_tunes() { CallerState::Tuning } else { CallerState::Any });
-        }
-        if connection.follow_transaction(&statement, result.as_ref().err()).await {
+        if is_usable {
             self.release().await;
         } else if let Some(kept) = self.current.take() {
             self.give_up(kept);
         }
-        Ok(self.outcome(route, &statement, result?))
-    }
-
-    fn outcome(&self, route: Route, statement: &Statement, rows: Rows) -> Outcome {
-        // For other statements, drivers report the rows returned, or the count of the one before.
-        let counts = |verb| matches!(verb, Verb::Insert | Verb::Update | Verb::Delete | Verb::Merge);
-        let rows_affected = match rows.affected[..] {
-            [affected] => u64::from(counts(statement.facts.verb)) * affected,
-            _ => (split_script(&statement.text, statement.dialect).iter().zip(rows.affected))
-                .filter(|(piece, _)| counts(self.handle.read(piece.sql, statement.dialect).facts.verb))
-                .map(|(_, affected)| affected)
-                .sum(),
-        };
-        Outcome { route, columns: rows.columns, rows: rows.rows, rows_affected }
+        Ok(Outcome::new(route, statement, result?, &self.handle.routing))
     }
 
     /// Puts away a connection that has no transaction open.
     async fn release(&mut self) {
         match self.current.take_if(|kept| !kept.connection.has_transaction()) {
-            Some(Kept { connection, state: CallerState::None }) => connection.reset().await,
+            Some(Kept { connection, state: CallerState::None }) => connection.release().await,
             Some(kept) => drop(self.stateful.insert(Arc::clone(&kept.connection.decision.member().key), kept)),
             None => {}
         }
@@ -193,28 +262,6 @@ fn needs_pinning(statement: &Statement, decision: &Decision) -> bool {
         boundary => boundary.is_some(),
     };
     may_open || statement.facts.state_change == StateChange::Intended
-}
-
-struct FetchJson<'s>(&'s Statement);
-
-impl Operation for FetchJson<'_> {
-    type Output = Rows;
-
-    async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<Rows, sqlx::Error> {
-        let mut connection = attempt.start(lease)?;
-        let rows = fetch_json(&mut *connection, self.0).await?;
-        connection.finish();
-        Ok(rows)
-    }
-}
-
-async fn fetch_json(connection: &mut dyn Connection, statement: &Statement) -> Result<Rows, sqlx::Error> {
-    let mut rows = connection.run(&statement.text, None).await?;
-    let is_select = (statement.facts.verb, statement.facts.access) == (Verb::Select, Access::Read);
-    if rows.columns.is_empty() && is_select && !statement.has_several_parts() {
-        rows.columns = connection.columns(&statement.text).await;
-    }
-    Ok(rows)
 }
 
 impl std::fmt::Debug for Untyped {

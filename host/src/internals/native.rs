@@ -1,44 +1,50 @@
-//! Explains with a policy that is native code, for `policy dev`.
+//! A policy that is native code, for `policy dev`.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use serde_json::{Map, Value, json};
 
-use super::offline::Offline;
 use crate::context::Context;
 use crate::error::{RouteError, RouteErrorKind};
 use crate::policy::{Choice, Fault, Question, Target};
-use crate::route::{Decider, Route, Snapshot, Work};
+use crate::route::Snapshot;
+use crate::statement::Statement;
 
-impl Offline {
-    /// Where a statement would run if `decide` were the policy. It gets and gives the JSON of the
-    /// SDK's native glue, and the guard applies as ever. No serving router can be given one.
-    pub async fn explain_with(
-        &self,
+/// A policy that gets and gives the JSON of the SDK's native glue. No serving router can be given one.
+#[derive(Clone, Copy)]
+pub struct NativePolicy<'a> {
+    /// Its settings.
+    pub settings: &'a Value,
+    /// Answers one question.
+    pub decide: &'a dyn Fn(&Value) -> Value,
+}
+
+impl NativePolicy<'_> {
+    /// As [`Snapshot::ask_policy`].
+    pub(super) fn ask(
+        self,
+        snapshot: &Snapshot,
+        statement: &Arc<Statement>,
         context: &Context,
-        sql: &str,
-        settings: &Value,
-        decide: impl Fn(&Value) -> Value,
-    ) -> Result<Route, RouteError> {
-        let decider = Decider::new(&self.data_plane, context);
-        let (statement, snapshot) = (decider.statement(Work::Sql(sql), None), &decider.snapshot);
+        transaction: Option<&Arc<str>>,
+    ) -> Result<(Choice, Arc<str>), RouteError> {
         snapshot.admit(context)?;
         let ask = |statement| {
-            let question = Question { statement, context, directory: &snapshot.directory };
-            native_answer(&decide(&native_question(snapshot, question, settings)))
+            let question = Question { statement, context, directory: &snapshot.directory, transaction };
+            native_answer(&(self.decide)(&native_question(snapshot, question, self.settings)))
         };
-        let choice = ask(&statement)?;
+        let choice = ask(statement)?;
         for write in &statement.other_writes {
             ask(write)?;
         }
-        let allowed = decider.guard(&statement, choice).await?;
-        Ok(decider.member(statement, allowed, &"native".into(), &[])?.route())
+        Ok((choice, "native".into()))
     }
 }
 
 fn native_question(
     snapshot: &Snapshot,
-    Question { statement, context, directory }: Question,
+    Question { statement, context, directory, transaction }: Question,
     settings: &Value,
 ) -> Value {
     let variant = |name: &str| name[..1].to_uppercase() + &name[1..];
@@ -70,6 +76,7 @@ fn native_question(
             "labels": by_key(&|member| json!(member.spec.source.labels)),
             "default_key": directory.default_key(),
             "now_ms": crate::clock::unix_millis(),
+            "transaction": transaction,
         },
     })
 }

@@ -30,7 +30,7 @@ pub(super) fn decide_declared(
     dialect: Dialect,
 ) -> Result<Option<usize>, RouteError> {
     let statement = snapshot.statement(Work::Sql(sql), dialect);
-    let (choice, _) = snapshot.ask_policy(&statement, context)?;
+    let (choice, _) = snapshot.ask_policy(&statement, context, snapshot.deployment.share_of(context), None)?;
     guard_and_member(snapshot, &choice.target, &statement, context)
 }
 

@@ -34,6 +34,7 @@ pub(super) struct InstanceState {
     /// The query being decided. Empty during `configure`.
     pub(super) statement: Option<Arc<Statement>>,
     pub(super) context: Context,
+    transaction: Option<Arc<str>>,
     /// Weak, so that an idle thread's instance does not keep an old table's pools open.
     directory: Weak<dyn Directory>,
     /// A copy, since upgrading `directory` would make threads contend on every decision.
@@ -49,6 +50,7 @@ impl InstanceState {
             printed: Vec::new(),
             statement: None,
             context: Context::new(),
+            transaction: None,
             directory: Arc::downgrade(directory),
             default_key: directory.default_key().to_owned(),
         }
@@ -58,6 +60,7 @@ impl InstanceState {
     pub(super) fn set_question(&mut self, question: Question) {
         self.statement = Some(Arc::clone(question.statement));
         self.context = question.context.clone();
+        self.transaction = question.transaction.cloned();
         if !std::ptr::addr_eq(self.directory.as_ptr(), Arc::as_ptr(question.directory)) {
             self.directory = Arc::downgrade(question.directory);
             question.directory.default_key().clone_into(&mut self.default_key);
@@ -101,6 +104,10 @@ impl host::Host for InstanceState {
 
     fn log(&mut self, message: String) -> Result<()> {
         self.cpu.on_host_call(message.len()).map(|()| self.log.write(message))
+    }
+
+    fn transaction(&mut self) -> Result<Option<String>> {
+        self.cpu.on_host_call(0).map(|()| self.transaction.as_deref().map(str::to_owned))
     }
 }
 

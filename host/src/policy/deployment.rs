@@ -38,6 +38,13 @@ pub(crate) enum Trial {
     Canary { percent: u8 },
 }
 
+/// Which side of a canary's split a query is on. All statements of a transaction are on the same.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Share {
+    Live,
+    Canary,
+}
+
 impl Deployment {
     pub(crate) fn of(live: Arc<Version>) -> Self {
         Self {
@@ -78,15 +85,19 @@ impl Deployment {
         self.retired.iter().find(|old| (&*old.0, &*old.1) == (sha256, settings)).map(|old| old.2)
     }
 
+    #[inline]
+    pub(crate) fn share_of(&self, context: &Context) -> Share {
+        match &self.candidate {
+            Some(Candidate { trial: Trial::Canary { percent }, .. }) if percentile(context) < *percent => Share::Canary,
+            _ => Share::Live,
+        }
+    }
+
     /// The answer, and the version that gave it.
     #[inline]
-    pub(crate) fn decide(&self, question: Question) -> (Result<Choice, Fault>, &Arc<Version>) {
+    pub(crate) fn decide(&self, question: Question, share: Share) -> (Result<Choice, Fault>, &Arc<Version>) {
         let (first, second) = match &self.candidate {
-            Some(Candidate { version, trial: Trial::Canary { percent } })
-                if percentile(question.context) < *percent =>
-            {
-                (version, Some(&self.live))
-            }
+            Some(Candidate { version, .. }) if share == Share::Canary => (version, Some(&self.live)),
             _ => (&self.live, self.previous.as_ref()),
         };
         let answer = first.decide(question);

@@ -53,6 +53,7 @@ struct Job {
     statement: Arc<Statement>,
     context: Context,
     directory: Arc<dyn Directory>,
+    transaction: Option<Arc<str>>,
     live: Result<Target, Fault>,
 }
 
@@ -71,6 +72,7 @@ impl Shadow {
             statement: Arc::clone(question.statement),
             context: question.context.clone(),
             directory: Arc::clone(question.directory),
+            transaction: question.transaction.cloned(),
             live: live.as_ref().map(|choice| choice.target.clone()).map_err(Fault::clone),
         };
         // A huge statement would be kept alive for as long as it waits.
@@ -99,7 +101,8 @@ fn work(candidate: &Arc<Version>, jobs: &Receiver<Job>, tally: &Arc<Comparison>)
 }
 
 fn compare(candidate: &Arc<Version>, job: &Job, tally: &Comparison) {
-    let question = Question { statement: &job.statement, context: &job.context, directory: &job.directory };
+    let Job { statement, context, directory, transaction, .. } = job;
+    let question = Question { statement, context, directory, transaction: transaction.as_ref() };
     let answer = candidate.decide(question).map(|choice| choice.target);
     if answer != job.live && !matches!((&answer, &job.live), (Err(Fault::Refused(_)), Err(Fault::Refused(_)))) {
         let example = Difference {

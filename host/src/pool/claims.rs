@@ -6,6 +6,8 @@ use crate::context::WriteGuard;
 /// While this is kept, a pause or a drain waits, and a session that writes reads from the primary.
 pub(crate) struct Claims {
     pub(super) write: Option<WriteGuard>,
+    /// For other sessions that have written on the connection.
+    other_writes: Vec<WriteGuard>,
     pool: Pass,
     /// At the gates of the group and of the replica.
     pub(super) keys: [Option<Pass>; 2],
@@ -13,7 +15,13 @@ pub(crate) struct Claims {
 
 impl Claims {
     pub(super) fn new(pool: Pass) -> Self {
-        Self { write: None, pool, keys: [None, None] }
+        Self { write: None, other_writes: Vec::new(), pool, keys: [None, None] }
+    }
+
+    pub(super) fn add_write(&mut self, write: WriteGuard) {
+        self.other_writes.extend(self.write.take());
+        self.other_writes.retain(|other| !other.is_redundant_beside(Some(&write)));
+        self.write = Some(write);
     }
 
     /// Whether a pause or a drain is waiting for it.

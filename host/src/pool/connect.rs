@@ -25,7 +25,15 @@ pub(crate) trait Connect: Any + Send + Sync {
     fn retire(&self);
 }
 
+/// What to have a server stop.
+#[derive(Clone, Copy)]
+pub(crate) enum Stop {
+    Statement,
+    Session,
+}
+
 /// Ties one connection to the server that it reached.
+#[async_trait]
 pub(crate) trait Tie: Any + Send + Sync {
     /// False once the connection is to be closed.
     fn is_open(&self) -> bool;
@@ -35,6 +43,13 @@ pub(crate) trait Tie: Any + Send + Sync {
 
     /// Says that its server has been found to refuse writes.
     fn note_demotion(&self);
+
+    /// Says that the connection has been reset after use.
+    fn note_reset(&self);
+
+    /// Asks its server, over another connection, to stop what this one is doing. False if the request
+    /// was sent and not answered, so that it may still arrive.
+    async fn stop(&self, what: Stop) -> bool;
 }
 
 /// Servers answer, and none may be used. That can pass.

@@ -1,34 +1,41 @@
 //! The use of one connection. However it ends, the next caller gets a clean connection.
 //!
-//! | Dropped as | The connection is |
+//! | A [`Lease`] is dropped | The connection is |
 //! |---|---|
-//! | a [`Lease`] whose statements all [finished](InUse::finish) | put back at once |
-//! | [`InUse`] | pinged |
-//! | either, after a statement that may leave state | reset |
-//! | a [`PinnedLease`] | reset |
-//! | any of them, while the connection is lent | waited for, then reset unless its pool is adopted |
+//! | after statements that all [finished](InUse::finish) | put back at once |
+//! | after one that did not | read to the end of its answer; a read that takes long is cancelled |
+//! | while it may [have a transaction](Lease::set_transaction) | rolled back |
+//! | after a statement that may leave state | reset |
+//! | while the connection is lent | waited for, then reset unless its pool is adopted |
 //!
 //! So forgetting a call costs a round trip, and never leaks state.
 
+use std::io::ErrorKind;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
+use std::time::Duration;
 
+use tokio::sync::oneshot;
+
+use super::cancel::drain;
 use super::checkout::Suits;
 use super::claims::Claims;
 use super::connect::Tie;
 use super::connections::Pool;
 use super::gate::Pass;
-use super::release::{CheckedOut, Cleanup};
+use super::release::{CheckedOut, Cleanup, Condition};
 use super::unreachable::Unreachable;
 use crate::context::WriteGuard;
 use crate::engine::Connection;
-use crate::statement::StateChange;
-use crate::sync::join;
+use crate::statement::{Access, StateChange};
+use crate::sync::{join, spawn_if_running};
 
 /// A connection that is one caller's until this is dropped.
 pub(crate) struct Lease {
-    /// Absent only while it is being dropped.
+    /// Absent while its statement is being cancelled, and after that has failed.
     checked_out: Option<CheckedOut>,
+    /// Gives it back then.
+    cancelling: Option<oneshot::Receiver<CheckedOut>>,
     cleanup: Cleanup,
 }
 
@@ -41,77 +48,147 @@ impl Lease {
     /// The same, for a connection whose server suits the caller.
     pub(crate) async fn acquire_if(pool: &Arc<Pool>, pass: Pass, suits: Suits<'_>) -> Result<Self, Unreachable> {
         let (pooled, slot) = pool.get(suits).await?;
-        Ok(Self { checked_out: Some(CheckedOut { pooled, slot, claims: Claims::new(pass) }), cleanup: Cleanup::Unused })
+        let checked_out = Some(CheckedOut { pooled, slot, claims: Claims::new(pass) });
+        Ok(Self { checked_out, cancelling: None, cleanup: Cleanup::default() })
     }
 
+    /// # Panics
+    /// After [`cancel`](Self::cancel).
     pub(crate) fn tie(&self) -> Arc<dyn Tie> {
-        Arc::clone(&self.checked_out.as_ref().expect("it is not being dropped").pooled.tie)
+        Arc::clone(&self.checked_out.as_ref().expect("it has its connection").pooled.tie)
     }
 
     /// Keeps these until the connection has come back.
-    pub(crate) fn attach(&mut self, write: Option<WriteGuard>, passes: [Option<Pass>; 2]) {
+    pub(crate) fn attach(&mut self, passes: [Option<Pass>; 2]) {
         if let Some(CheckedOut { claims, .. }) = &mut self.checked_out {
-            (claims.write, claims.keys) = (write, passes);
+            claims.keys = passes;
         }
     }
 
-    /// The connection, for a statement that makes this change to its state.
-    pub(crate) fn start(&mut self, state_change: StateChange) -> Result<InUse<'_>, sqlx::Error> {
-        InUse::new(&mut self.checked_out, &mut self.cleanup, state_change)
+    /// The same for a session that may write on it.
+    pub(crate) fn attach_write(&mut self, write: WriteGuard) {
+        if let Some(CheckedOut { claims, .. }) = &mut self.checked_out {
+            claims.add_write(write);
+        }
     }
 
-    /// Keeps the connection for more statements, with whatever has been opened on it.
-    pub(crate) fn pin(mut self) -> PinnedLease {
-        self.cleanup = Cleanup::Reset;
-        PinnedLease { lease: self, since_pinned: Cleanup::None }
+    /// The connection, for a statement with this access that makes this change to its state.
+    pub(crate) fn start(&mut self, access: Access, state_change: StateChange) -> Result<InUse<'_>, sqlx::Error> {
+        let cleanup = &mut self.cleanup;
+        let checked_out = self.checked_out.as_mut().filter(|_| cleanup.condition != Condition::Dead);
+        let connection = checked_out.and_then(|from| from.pooled.connection.as_deref_mut()).ok_or_else(closed)?;
+        let condition = if state_change == StateChange::None { Condition::Clean } else { Condition::HasState };
+        cleanup.condition = cleanup.condition.max(condition);
+        let once_finished = cleanup.unfinished;
+        cleanup.unfinished = once_finished.filter(|earlier| *earlier != Access::Read).or(Some(access));
+        Ok(InUse { connection, unfinished: &mut cleanup.unfinished, once_finished })
+    }
+
+    /// Says whether a transaction may be open on it.
+    pub(crate) fn set_transaction(&mut self, may_be_open: bool) {
+        self.cleanup.has_transaction = may_be_open;
+    }
+
+    /// Says that the statement which did not finish has had an error for its answer, and so is over.
+    pub(crate) fn note_refusal(&mut self) {
+        self.cleanup.unfinished = None;
+    }
+
+    /// Has the connection reset when it comes back, whatever ran on it.
+    pub(crate) fn require_reset(&mut self) {
+        self.cleanup.condition = self.cleanup.condition.max(Condition::HasState);
+    }
+
+    /// Has the connection closed when it comes back.
+    pub(crate) fn require_close(&mut self) {
+        self.cleanup.condition = self.cleanup.condition.max(Condition::HasHiddenState);
     }
 
     /// Says that the connection has been found dead, so that it is closed when this is dropped.
     pub(crate) fn mark_dead(&mut self) {
         self.checked_out.iter().for_each(|checked_out| checked_out.pool().note_loss());
-        self.cleanup = Cleanup::Close;
+        self.cleanup.condition = Condition::Dead;
+    }
+
+    /// Starts to stop the statement that did not finish, if there is one, on a task of its own.
+    pub(crate) fn cancel(&mut self) {
+        let is_running = self.cleanup.unfinished.is_some();
+        if let Some(checked_out) = self.checked_out.take_if(|checked_out| is_running && !checked_out.is_lent()) {
+            let (stopped, cancelling) = oneshot::channel();
+            (self.cancelling, self.cleanup.unfinished) = (Some(cancelling), None);
+            tokio::spawn(checked_out.cancel(Duration::ZERO, self.cleanup.has_transaction, stopped));
+        }
+    }
+
+    /// Whether it can take another statement with no call to [`settle`](Self::settle).
+    pub(crate) fn is_settled(&self) -> bool {
+        self.cleanup.unfinished.is_none() && self.cancelling.is_none()
+    }
+
+    /// Waits for the end of a statement that was dropped or cancelled, so that the next reads its own answer.
+    pub(crate) async fn settle(&mut self) -> Result<(), sqlx::Error> {
+        if let Some(cancelling) = &mut self.cancelling {
+            self.checked_out = cancelling.await.ok();
+            self.cancelling = None;
+        }
+        let checked_out = self.checked_out.as_mut().filter(|_| self.cleanup.condition != Condition::Dead);
+        let CheckedOut { pooled, slot, .. } = checked_out.ok_or_else(closed)?;
+        if let Some(connection) = pooled.connection.as_deref_mut().filter(|_| self.cleanup.unfinished.is_some()) {
+            if !drain(connection, &slot.0, self.cleanup.has_transaction).await {
+                self.cleanup.condition = Condition::Dead;
+                return Err(closed());
+            }
+            self.cleanup.unfinished = None;
+        }
+        Ok(())
+    }
+
+    /// Gives the connection back, and waits until it is clean. Dropping the lease does not wait.
+    pub(crate) async fn release(mut self) {
+        if let Some(checked_out) = self.checked_out.take_if(|_| !self.cleanup.is_nothing()) {
+            join(tokio::spawn(checked_out.clean_and_release(self.cleanup))).await;
+        }
     }
 
     /// Returns a connection that was never used, and keeps only the claims.
     #[cfg(all(feature = "_sqlx", any(feature = "postgres", feature = "sea-orm")))]
     pub(crate) fn into_claims(mut self) -> Option<Claims> {
-        let unused = self.checked_out.take_if(|_| self.cleanup == Cleanup::Unused);
-        unused.map(|checked_out| checked_out.put_back(Cleanup::Unused))
+        let unused = self.checked_out.take_if(|_| self.cleanup.condition == Condition::Unused);
+        unused.map(|checked_out| checked_out.put_back(Condition::Unused))
     }
 }
 
 impl Drop for Lease {
     fn drop(&mut self) {
+        let cleanup = self.cleanup;
         if let Some(checked_out) = self.checked_out.take() {
-            checked_out.release(self.cleanup);
+            checked_out.release(cleanup);
+        } else if let Some(cancelling) = self.cancelling.take() {
+            spawn_if_running(async move {
+                if let Ok(checked_out) = cancelling.await {
+                    checked_out.release(cleanup);
+                }
+            });
         }
     }
+}
+
+fn closed() -> sqlx::Error {
+    std::io::Error::new(ErrorKind::ConnectionAborted, "an earlier statement left this connection unusable").into()
 }
 
 /// A connection with a statement under way.
 pub(crate) struct InUse<'l> {
     connection: &'l mut dyn Connection,
     /// Already what abandoning the statement calls for, so this type needs no `Drop`.
-    cleanup: &'l mut Cleanup,
-    once_finished: Cleanup,
+    unfinished: &'l mut Option<Access>,
+    once_finished: Option<Access>,
 }
 
 impl<'l> InUse<'l> {
-    fn new(
-        from: &'l mut Option<CheckedOut>,
-        cleanup: &'l mut Cleanup,
-        state_change: StateChange,
-    ) -> Result<Self, sqlx::Error> {
-        let connection = from.as_mut().and_then(|from| from.pooled.connection.as_deref_mut());
-        let once_finished =
-            (*cleanup).max(if state_change == StateChange::None { Cleanup::None } else { Cleanup::Reset });
-        *cleanup = once_finished.max(Cleanup::Ping);
-        Ok(Self { connection: connection.ok_or(sqlx::Error::PoolClosed)?, cleanup, once_finished })
-    }
-
     /// Says that the statement ran to its end, and that all of its answer has been read.
     pub(crate) fn finish(self) {
-        *self.cleanup = self.once_finished;
+        *self.unfinished = self.once_finished;
     }
 
     /// For a caller that will never know when its statements have finished.
@@ -131,34 +208,5 @@ impl Deref for InUse<'_> {
 impl DerefMut for InUse<'_> {
     fn deref_mut(&mut self) -> &mut Self::Target {
         self.connection
-    }
-}
-
-/// A lease that has something open between statements, such as a transaction.
-pub(crate) struct PinnedLease {
-    lease: Lease,
-    /// What its statements alone would call for.
-    since_pinned: Cleanup,
-}
-
-impl PinnedLease {
-    /// As [`Lease::start`].
-    pub(crate) fn start(&mut self, state_change: StateChange) -> Result<InUse<'_>, sqlx::Error> {
-        InUse::new(&mut self.lease.checked_out, &mut self.since_pinned, state_change)
-    }
-
-    /// Says that what it was pinned for has been closed. It then needs no reset, provided that each
-    /// statement since finished and left no state.
-    pub(crate) fn unpin(mut self) {
-        if self.since_pinned == Cleanup::None {
-            self.lease.cleanup = Cleanup::None;
-        }
-    }
-
-    /// Resets the connection, and waits for that. Dropping it does not wait.
-    pub(crate) async fn reset(mut self) {
-        if let Some(checked_out) = self.lease.checked_out.take() {
-            join(tokio::spawn(checked_out.clean_and_release(Cleanup::Reset))).await;
-        }
     }
 }

@@ -7,13 +7,15 @@ use std::time::Duration;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
+use super::cancel::{GRACE, drain};
 use super::checkout::Slot;
 use super::claims::Claims;
 use super::connect::Tie;
 use super::connections::Pool;
 use super::pooled::Pooled;
 use crate::clock::Moment;
-use crate::engine::{CLEAN_UP_TIMEOUT, WRITE_TIMEOUT};
+use crate::engine::{CLEAN_UP_TIMEOUT, Connection, WRITE_TIMEOUT};
+use crate::statement::Access;
 use crate::sync::spawn_if_running;
 
 /// How long a pool may keep a connection while others wait for the budget. Opening one costs as
@@ -22,20 +24,43 @@ const BUDGET_TURN: Duration = Duration::from_millis(100);
 /// How often a connection that is slow to come back is checked for having lost its server.
 const LOSS_POLL: Duration = Duration::from_millis(250);
 
-/// What a connection needs before anyone else may use it, from least to most. One that is lent
-/// says so itself, and is waited for first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Cleanup {
+/// What a connection needs before anyone else may use it. One that is lent says so itself, and is
+/// waited for instead.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Cleanup {
+    /// The access of a statement that failed or was dropped, and so may be running still.
+    pub(super) unfinished: Option<Access>,
+    pub(super) has_transaction: bool,
+    pub(super) condition: Condition,
+}
+
+/// From best to worst.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Condition {
     /// Nothing was sent on it.
+    #[default]
     Unused,
-    /// Statements that leave no state ran to their end.
-    None,
-    /// Such a statement failed, or was abandoned.
-    Ping,
-    /// It may hold state.
-    Reset,
-    /// It is dead.
-    Close,
+    /// Its statements leave no state.
+    Clean,
+    HasState,
+    /// It may have state that a reset would neither remove nor find.
+    HasHiddenState,
+    Dead,
+}
+
+impl Cleanup {
+    pub(super) fn is_nothing(self) -> bool {
+        self.unfinished.is_none() && !self.has_transaction && self.condition <= Condition::Clean
+    }
+
+    /// False if the connection cannot be made clean.
+    async fn run(self, connection: &mut dyn Connection, pool: &Pool) -> bool {
+        self.condition != Condition::Dead
+            && (self.unfinished.is_none() || drain(connection, pool, self.has_transaction).await)
+            && (!self.has_transaction || connection.rollback().await.is_ok())
+            && (self.condition < Condition::HasState || connection.reset().await)
+            && self.condition != Condition::HasHiddenState
+    }
 }
 
 /// A connection that is out of its pool. The fields drop in this order, so that the connection is
@@ -49,15 +74,22 @@ pub(super) struct CheckedOut {
 impl CheckedOut {
     /// Puts it back at once if it needs nothing, and otherwise on a task of its own.
     pub(super) fn release(mut self, cleanup: Cleanup) {
-        if cleanup <= Cleanup::None && self.is_wanted_back() && !self.is_lent() {
-            self.put_back(cleanup);
+        if cleanup.is_nothing() && self.is_wanted_back() && !self.is_lent() {
+            self.put_back(cleanup.condition);
             return;
         }
         // If the task never runs, the connection must not be taken for a clean one.
         let connection = self.pooled.connection.take();
         spawn_if_running(async move {
             self.pooled.connection = connection;
-            self.clean_and_release(cleanup).await;
+            if cleanup.unfinished != Some(Access::Read) || cleanup.condition == Condition::Dead || self.is_lent() {
+                return self.clean_and_release(cleanup).await;
+            }
+            let (stopped, cancelled) = oneshot::channel();
+            Box::pin(self.cancel(GRACE, cleanup.has_transaction, stopped)).await;
+            if let Ok(checked_out) = cancelled.await {
+                checked_out.clean_and_release(Cleanup { unfinished: None, ..cleanup }).await;
+            }
         });
     }
 
@@ -72,12 +104,9 @@ impl CheckedOut {
         let is_clean = {
             let claims = &self.claims;
             let mut clean = pin!(async {
-                match cleanup {
-                    _ if connection.is_lent() => connection.reclaim(&|| claims.is_awaited()).await,
-                    Cleanup::Unused | Cleanup::None => true,
-                    Cleanup::Ping => matches!(timeout(limit, connection.recover()).await, Ok(Ok(()))),
-                    Cleanup::Reset => timeout(limit, connection.reset()).await == Ok(true),
-                    Cleanup::Close => false,
+                match connection.is_lent() {
+                    true => connection.reclaim(&|| claims.is_awaited()).await,
+                    false => timeout(limit, cleanup.run(&mut *connection, &pool)).await == Ok(true),
                 }
             });
             tokio::select! {
@@ -95,9 +124,12 @@ impl CheckedOut {
         if connection.has_seen_demotion() {
             tie.note_demotion();
         }
+        if cleanup.condition == Condition::HasState {
+            tie.note_reset();
+        }
         self.pooled.connection = Some(connection);
         if is_clean && (self.is_wanted_back() || pool.is_adopted()) {
-            self.put_back(cleanup);
+            self.put_back(cleanup.condition);
             return;
         }
         pool.last_used.touch();
@@ -108,10 +140,10 @@ impl CheckedOut {
         }
     }
 
-    pub(super) fn put_back(mut self, cleanup: Cleanup) -> Claims {
+    pub(super) fn put_back(mut self, condition: Condition) -> Claims {
         let (pool, now) = (&self.slot.0, Moment::now());
         pool.last_used.set(now);
-        if cleanup != Cleanup::Unused {
+        if condition != Condition::Unused {
             pool.last_answered.set(now);
             self.pooled.last_answered = now;
         }
@@ -123,7 +155,7 @@ impl CheckedOut {
         &self.slot.0
     }
 
-    fn is_lent(&self) -> bool {
+    pub(super) fn is_lent(&self) -> bool {
         self.pooled.connection.as_ref().is_some_and(|connection| connection.is_lent())
     }
 

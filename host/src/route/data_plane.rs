@@ -7,7 +7,11 @@ use arc_swap::ArcSwap;
 use super::metrics::Metrics;
 use super::recent::Recent;
 use super::snapshot::Snapshot;
+use crate::config::Transactions;
+use crate::context::Context;
+use crate::dialect::Dialect;
 use crate::source::{Group, OnOpen};
+use crate::statement::{Statement, Statements};
 
 pub(crate) struct DataPlane {
     /// The control plane replaces this, whole, for each change.
@@ -42,5 +46,24 @@ impl Routing {
             Self::Policy(data_plane) => Some(data_plane),
             Self::Direct(_) => None,
         }
+    }
+
+    /// The facts of a statement that is not being routed.
+    pub(crate) fn read(&self, sql: &str, dialect: Dialect) -> Arc<Statement> {
+        match self {
+            Self::Policy(data_plane) => data_plane.snapshot.load().statements.get(sql, dialect),
+            Self::Direct(_) => Statements::new(&[]).get(sql, dialect),
+        }
+    }
+
+    /// With `transactions = "each"`, the facts of a statement in the dialect where it is likely to go.
+    pub(crate) fn read_if_each(&self, sql: &str, context: &Context) -> Option<Arc<Statement>> {
+        let snapshot = self.data_plane()?.snapshot.load();
+        let is_each = snapshot.settings.transactions == Transactions::Each;
+        is_each.then(|| snapshot.statements.get(sql, snapshot.likely_dialect(context)))
+    }
+
+    pub(crate) fn transactions(&self) -> Transactions {
+        self.data_plane().map_or(Transactions::Once, |data_plane| data_plane.snapshot.load().settings.transactions)
     }
 }

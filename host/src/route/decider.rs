@@ -4,13 +4,15 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use super::data_plane::DataPlane;
-use super::decision::{Decision, Work};
+use super::decision::Decision;
 use super::snapshot::Snapshot;
+use super::transaction::TransactionRoute;
+use super::work::Work;
 use super::{guard, member};
 use crate::context::Context;
 use crate::dialect::Dialect;
 use crate::error::{RouteError, RouteErrorKind, quoted};
-use crate::policy::{Choice, Target};
+use crate::policy::{Choice, Share, Target};
 use crate::source::{MemberRef, Mode};
 use crate::statement::{Access, Statement};
 
@@ -20,18 +22,22 @@ pub(crate) struct Decider<'a> {
     data_plane: &'a DataPlane,
     pub(crate) snapshot: arc_swap::Guard<Arc<Snapshot>>,
     context: &'a Context,
+    share: Share,
 }
 
 /// A source that the guard has passed. Nothing else can be made into a [`Decision`].
 pub(crate) struct Allowed<'s> {
     source: Cow<'s, MemberRef>,
     choice: Choice,
+    /// The key that the policy chose, if no source has it and `unknown_key` gave the default.
+    unknown_key: Option<String>,
 }
 
 impl<'a> Decider<'a> {
     #[inline]
     pub(crate) fn new(data_plane: &'a DataPlane, context: &'a Context) -> Self {
-        Self { data_plane, snapshot: data_plane.snapshot.load(), context }
+        let snapshot = data_plane.snapshot.load();
+        Self { data_plane, share: snapshot.deployment.share_of(context), snapshot, context }
     }
 
     /// Reads the statement in `dialect`, or in that of the source where it is likely to go.
@@ -45,32 +51,47 @@ impl<'a> Decider<'a> {
 
     #[inline]
     pub(crate) fn policy(&self, statement: &Arc<Statement>) -> Result<(Choice, &Arc<str>), RouteError> {
-        self.snapshot.ask_policy(statement, self.context)
+        self.snapshot.ask_policy(statement, self.context, self.share, None)
     }
 
     /// Finds the source that was chosen, and checks that the query may use it.
     pub(crate) async fn guard(&self, statement: &Statement, mut choice: Choice) -> Result<Allowed<'_>, RouteError> {
+        let mut unknown_key = None;
         let source = match self.snapshot.table.get(choice.target.key()) {
             Some(declared) => Cow::Borrowed(declared),
             // Boxed, so that queries on declared sources do not carry the look-up's state.
-            None => Cow::Owned(Box::pin(self.find_undeclared(&mut choice)).await?),
+            None => Cow::Owned(Box::pin(self.find_undeclared(&mut choice, &mut unknown_key)).await?),
         };
         guard::check_choice(&source, statement.facts.access, self.context)?;
         if source.is_replicated() && !source.group.monitor.touch() {
             Box::pin(source.group.monitor.wake(statement.facts.access == Access::Read)).await;
         }
-        Ok(Allowed { source, choice })
+        Ok(Allowed { source, choice, unknown_key })
     }
 
     /// `avoid` names replicas that have just failed this query.
     #[inline]
     pub(crate) fn member(
         &self,
-        statement: Arc<Statement>,
-        Allowed { source, choice }: Allowed,
+        work: Work,
+        mut statement: Arc<Statement>,
+        Allowed { mut source, choice, unknown_key }: Allowed,
         policy: &Arc<str>,
         avoid: &[Arc<str>],
     ) -> Result<Decision, RouteError> {
+        let mut transaction = None;
+        // The first statement has chosen the group. The member has to suit all that may follow.
+        if let Work::First(_, access) = work {
+            let (snapshot, context) = (Arc::clone(&self.snapshot), self.context.clone());
+            let whole = Arc::new(Statement::begin(access, statement.dialect));
+            let (first, group) =
+                (std::mem::replace(&mut statement, whole), MemberRef::primary_of(source.group.clone()));
+            if access != Access::Read && source.replica.is_some() {
+                source = Cow::Owned(group.clone());
+            }
+            let route = TransactionRoute { snapshot, share: self.share, context, first, group, unknown_key };
+            transaction = Some(Arc::new(route));
+        }
         let member::Chosen { replica, access, freshness } =
             member::choose(&self.snapshot, &source, &choice.target, &statement, self.context, avoid)?;
         Ok(Decision {
@@ -82,10 +103,15 @@ impl<'a> Decider<'a> {
             need: freshness.map(|freshness| (freshness, self.snapshot.settings.sticky_window)),
             reason: choice.reason,
             policy: Arc::clone(policy),
+            transaction,
         })
     }
 
-    async fn find_undeclared(&self, choice: &mut Choice) -> Result<MemberRef, RouteError> {
+    async fn find_undeclared(
+        &self,
+        choice: &mut Choice,
+        unknown_key: &mut Option<String>,
+    ) -> Result<MemberRef, RouteError> {
         let (key, table) = (choice.target.key(), &self.snapshot.table);
         let mut group = None;
         if let Some(catalog) = &table.catalog {
@@ -99,7 +125,10 @@ impl<'a> Decider<'a> {
         }
         match group {
             Some(group) => Ok(MemberRef::primary_of(group)),
-            None => self.snapshot.fall_back(choice, self.context).cloned(),
+            None => {
+                *unknown_key = Some(key.to_owned());
+                self.snapshot.fall_back(choice, self.context).cloned()
+            }
         }
     }
 }
@@ -115,7 +144,7 @@ pub(crate) async fn decide(data_plane: &DataPlane, work: Work<'_>, context: &Con
         }
         let (choice, policy) = chosen?;
         let allowed = decider.guard(&statement, choice).await?;
-        let decision = decider.member(statement, allowed, policy, &[])?;
+        let decision = decider.member(work, statement, allowed, policy, &[])?;
         if dialect.fits(&decision)? {
             return Ok(decision);
         }

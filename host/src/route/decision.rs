@@ -1,4 +1,4 @@
-//! What is routed, and where it goes.
+//! Where a query goes.
 //!
 //! A policy gives a `Choice`: a key and a reason. The host turns that into a [`Decision`], which
 //! has the member itself. A service sees a decision as a [`Route`].
@@ -8,19 +8,13 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use crate::context::Freshness;
+use super::transaction::{Ask, IN_TRANSACTION, TransactionRoute};
+use super::work::Work;
+use crate::context::{Context, Freshness};
 use crate::dialect::Dialect;
 use crate::error::{RouteError, RouteErrorKind, quoted};
 use crate::source::{Group, Member};
 use crate::statement::{Access, Statement};
-
-/// What a query wants a connection for.
-#[derive(Clone, Copy)]
-pub(crate) enum Work<'a> {
-    Sql(&'a str),
-    /// A transaction, or a connection taken without SQL.
-    Connection(Access),
-}
 
 #[derive(Clone)]
 pub(crate) struct Decision {
@@ -36,6 +30,8 @@ pub(crate) struct Decision {
     pub(super) need: Option<(Freshness, Duration)>,
     pub(crate) reason: String,
     pub(crate) policy: Arc<str>,
+    /// For a transaction or a held connection whose statements the policy sees.
+    pub(crate) transaction: Option<Arc<TransactionRoute>>,
 }
 
 impl Decision {
@@ -50,7 +46,7 @@ impl Decision {
         }
         let statement = Arc::new(match work {
             Work::Sql(text) => Statement::unread(text, dialect),
-            Work::Connection(access) => Statement::begin(access, dialect),
+            Work::Connection(access) | Work::First(_, access) => Statement::begin(access, dialect),
         });
         Ok(Self {
             access: statement.facts.access,
@@ -61,7 +57,44 @@ impl Decision {
             need: None,
             reason: "pinned".into(),
             policy: Arc::default(),
+            transaction: None,
         })
+    }
+
+    /// The decision for a later statement on the connection that this one took. `holder` is what an
+    /// error calls that: "transaction" or "connection".
+    pub(crate) fn next(
+        &self,
+        route: &TransactionRoute,
+        statement: Arc<Statement>,
+        context: &Context,
+        holder: &str,
+        ask: Ask,
+    ) -> Result<Self, RouteError> {
+        let checked = route.check(&statement, context, ask);
+        let checked = checked.map_err(|cause| cause.into_error(holder, &self.member().key, route.group_key()))?;
+        let (reason, policy) = checked.unwrap_or_else(|| (IN_TRANSACTION.into(), Arc::clone(&self.policy)));
+        Ok(self.for_statement(statement, reason, policy))
+    }
+
+    /// The decision for the text that a connection was taken for, if the policy was asked about all of it.
+    pub(crate) fn for_first_statement(&self, sql: &str) -> Option<Self> {
+        let first = &self.transaction.as_ref().filter(|route| *route.first.text == *sql)?.first;
+        Some(self.for_statement(Arc::clone(first), self.reason.clone(), Arc::clone(&self.policy)))
+    }
+
+    fn for_statement(&self, statement: Arc<Statement>, reason: String, policy: Arc<str>) -> Self {
+        Self {
+            access: statement.facts.access,
+            statement,
+            group: Arc::clone(&self.group),
+            replica: self.replica,
+            is_by_group: self.is_by_group,
+            need: None,
+            reason,
+            policy,
+            transaction: self.transaction.clone(),
+        }
     }
 
     pub(crate) fn member(&self) -> &Member {

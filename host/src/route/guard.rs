@@ -3,6 +3,7 @@
 use super::decision::Decision;
 use crate::context::Context;
 use crate::error::{RouteError, RouteErrorKind, quoted};
+use crate::pool::Lease;
 use crate::server::Session;
 use crate::source::{MemberRef, Table};
 use crate::statement::{Access, StateChange, Statement};
@@ -55,10 +56,21 @@ pub(crate) fn check_choice(source: &MemberRef, access: Access, context: &Context
     }
 }
 
-/// Nothing is left on a session that other clients share.
+/// Nothing is left on a session that other clients share, or where a reset would miss it.
 #[inline]
-pub(super) fn check_state(decision: &Decision, statement: &Statement, session: &Session) -> Result<(), RouteError> {
-    if statement.facts.state_change != StateChange::Intended || !session.is_shared() {
+pub(super) fn check_state(
+    decision: &Decision,
+    statement: &Statement,
+    session: &Session,
+    lease: &mut Lease,
+) -> Result<(), RouteError> {
+    if statement.facts.state_change != StateChange::Intended {
+        return Ok(());
+    }
+    if !session.is_shared() {
+        if statement.facts.has_variables && session.hides_variables() {
+            lease.require_close();
+        }
         return Ok(());
     }
     forbid(format!(
@@ -66,6 +78,31 @@ pub(super) fn check_state(decision: &Decision, statement: &Statement, session: &
          use `SET LOCAL` in a transaction",
         quoted(&decision.member().key)
     ))
+}
+
+/// A connection that is lent with no reset to follow must not pass from one tenant to another.
+pub(super) fn check_loan(decision: &Decision, context: &Context) -> Result<(), RouteError> {
+    let member = decision.member();
+    if member.spec.source.pool.reset || context.get_tenant().is_none() || decision.group.primary.tenant().is_some() {
+        return Ok(());
+    }
+    forbid(format!(
+        "source {} has `pool.reset = false` and belongs to no one tenant, so what this tenant set on a connection \
+         would reach others: use `transaction()` or `connection()`, or turn the reset on",
+        quoted(&member.key)
+    ))
+}
+
+/// A transaction that was opened for one tenant does not begin on another's source.
+pub(crate) fn check_first_tenant(opened: &Context, first: &Context) -> Result<(), RouteError> {
+    match (opened.get_tenant(), first.get_tenant()) {
+        (Some(opened), Some(first)) if opened != first => forbid(format!(
+            "the transaction or connection was opened for the tenant {}, and this statement is for {}",
+            quoted(opened),
+            quoted(first)
+        )),
+        _ => Ok(()),
+    }
 }
 
 /// The same rules as [`check_choice`] for a key that is still to be looked up in the catalog.

@@ -35,7 +35,8 @@ pub(super) async fn acquire(
     if let Some(on_open) = data_plane.and_then(|data_plane| data_plane.on_open.as_ref()).filter(|_| !is_prepared()) {
         prepare(decision, on_open).await?;
     }
-    let writes = decision.access != Access::Read && decision.replica.is_none();
+    // Where the host sees each statement, it waits for one that writes.
+    let writes = decision.access != Access::Read && decision.replica.is_none() && decision.transaction.is_none();
     let suits = |tie: &dyn Tie| suits(decision, context, Session::of(tie));
     let mut leasing = pin!(Lease::acquire_if(pool, pass, &suits));
     // Most callers get a connection at once.
@@ -51,7 +52,10 @@ pub(super) async fn acquire(
     };
     let unreachable = match leased {
         Ok(mut lease) => {
-            lease.attach(writes.then(|| decision.group.start_write(context)), passes);
+            lease.attach(passes);
+            if writes {
+                lease.attach_write(decision.group.start_write(context));
+            }
             return Ok(lease);
         }
         Err(cause) if cause.is_unsuitable && decision.replica.is_none() => {
@@ -69,6 +73,10 @@ pub(super) async fn acquire(
 #[inline]
 fn suits(decision: &Decision, context: &Context, session: &Session) -> bool {
     let member = decision.member();
+    let first = || decision.transaction.as_ref().map_or(&decision.statement, |route| &route.first);
+    if session.may_have_variables() && first().facts.has_variables {
+        return false;
+    }
     match (&member.health, &decision.need) {
         (None, _) => session.takes_writes() || may_only_read(decision, context, session),
         (Some(_), None) => true,

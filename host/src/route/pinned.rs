@@ -1,34 +1,42 @@
 //! One connection, kept for several statements: a transaction, or a session with state of its own.
 //!
-//! Every handle holds a connection in this way. It stays with its source through changes, keeps
-//! the sessions that write on it on the primary, and is reset afterwards unless it is known to be clean.
+//! Every handle holds a connection in this way. It stays with its source through changes, and keeps
+//! the sessions that write on it on the primary. It knows what has run, so a connection that was
+//! left clean goes straight to the next caller.
 
 use std::pin::pin;
 use std::sync::Arc;
 
 use sqlx::Error;
 
+use super::control::{AskStatus, Control};
 use super::data_plane::DataPlane;
+use super::deadline::{Deadline, Fate};
 use super::decider::decide;
-use super::decision::{Decision, Work};
+use super::decision::Decision;
 use super::guard;
-use super::watch::{lost, unless_lost};
-use crate::context::{Context, WriteGuard};
-use crate::engine::Connection;
+use super::operation::{Attempt, Operation};
+use super::telemetry::SLOW;
+use super::watch::{lost, watch};
+use super::work::Work;
+use crate::context::Context;
+use crate::engine::{Connection, Failure, TransactionStatus};
 use crate::error::{RouteError, RouteErrorKind, quoted};
-use crate::pool::{InUse, Lease, PinnedLease, Tie};
+use crate::pool::{InUse, Lease, Tie};
 use crate::server::Session;
-use crate::statement::{Access, Boundary, StateChange, Statement};
+use crate::statement::{Access, Boundary, Reach, StateChange, Statement};
 
 pub(crate) struct PinnedConnection {
-    lease: PinnedLease,
+    lease: Lease,
     tie: Arc<dyn Tie>,
     /// The decision and the context of the statement that took it, or that began its transaction.
     pub(crate) decision: Decision,
     context: Context,
     transaction: Transaction,
-    /// For the sessions that have written on it since it was leased.
-    writers: Vec<WriteGuard>,
+    /// Whether the session of `context` counts as writing on it.
+    has_written: bool,
+    /// Whether a statement has failed at once, as one does on a connection that had died while idle.
+    was_dead_on_arrival: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -37,102 +45,196 @@ enum Transaction {
     Open,
     /// It was open, and something has happened since that can end one.
     InDoubt,
+    /// One of its statements was cancelled, and may or may not have taken effect.
+    TimedOut,
 }
 
-/// A statement under way on a pinned connection. Dropping it leaves the transaction in doubt.
-pub(crate) struct PinnedStatement<'c> {
-    pub(crate) connection: InUse<'c>,
-    pub(crate) watch: Watch<'c>,
-    transaction: &'c mut Transaction,
-    once_finished: Transaction,
-}
-
-/// Keeps a statement from a server that has been lost or replaced.
-#[derive(Clone, Copy)]
-pub(crate) struct Watch<'c> {
-    decision: &'c Decision,
-    tie: &'c dyn Tie,
+/// What sending an operation has to know of it.
+struct Effects<'a> {
+    access: Access,
+    state_change: StateChange,
+    /// Whether a server that has been replaced must not get it.
     may_write: bool,
+    may_commit: bool,
+    is_repeatable: bool,
+    /// The context of a statement that counts as its session's write.
+    writer: Option<&'a Context>,
 }
 
-impl Watch<'_> {
-    /// Fails as a dead connection would, so that a transaction ends in the usual way.
-    pub(crate) async fn run<T>(self, work: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
-        let session = Session::of(self.tie);
-        if session.is_cut() || (self.may_write && !session.may_finish()) {
-            session.cut();
-            return Err(lost("the server that this connection is on has been lost, or takes no more writes".into()));
-        }
-        unless_lost(pin!(work), self.decision, session, &()).await
-    }
-}
-
-impl PinnedStatement<'_> {
-    /// As [`InUse::finish`].
-    pub(crate) fn finish(self) {
-        self.connection.finish();
-        *self.transaction = self.once_finished;
-    }
+impl Effects<'_> {
+    const NONE: Self = Self {
+        access: Access::Read,
+        state_change: StateChange::None,
+        may_write: false,
+        may_commit: false,
+        is_repeatable: false,
+        writer: None,
+    };
 }
 
 impl PinnedConnection {
     pub(super) fn new(lease: Lease, decision: Decision, context: Context) -> Self {
-        Self {
-            tie: lease.tie(),
-            lease: lease.pin(),
-            decision,
-            context,
-            transaction: Transaction::None,
-            writers: Vec::new(),
-        }
-    }
-
-    pub(super) fn in_transaction(self) -> Self {
-        Self { transaction: Transaction::Open, ..self }
+        let (tie, transaction) = (lease.tie(), Transaction::None);
+        Self { tie, lease, decision, context, transaction, has_written: false, was_dead_on_arrival: false }
     }
 
     /// Takes it up again, for a later statement that was routed to the same pool.
     pub(crate) fn resume(self, decision: Decision, context: Context) -> Self {
-        Self { decision, context, ..self }
+        Self { decision, context, has_written: false, ..self }
     }
 
-    /// Admits a statement. Without a context, it has the one that the connection was taken with.
-    pub(crate) fn start(
+    /// Runs one of the caller's statements. With `is_repeatable`, the operation can be run again.
+    pub(super) async fn run<O: Operation>(
         &mut self,
         statement: &Statement,
-        context: Option<&Context>,
-    ) -> Result<PinnedStatement<'_>, Error> {
-        let (facts, decision) = (&statement.facts, &self.decision);
+        context: &Context,
+        deadline: &Deadline,
+        is_repeatable: bool,
+        operation: &mut O,
+    ) -> Result<O::Output, Error> {
+        let (facts, decision, session) = (&statement.facts, &self.decision, Session::of(&*self.tie));
         if decision.replica.is_some() && facts.access == Access::Write {
             let key = quoted(&decision.member().key);
             return Err(RouteErrorKind::Forbidden.because(format!("a write cannot run on {key}, a replica")).into());
         }
-        guard::check_state(decision, statement, Session::of(&*self.tie))?;
-        if decision.replica.is_none() && facts.access != Access::Read {
-            let writer = decision.group.start_write(context.unwrap_or(&self.context));
-            self.writers.retain(|other| !other.is_redundant_beside(Some(&writer)));
-            self.writers.push(writer);
+        guard::check_state(decision, statement, session, &mut self.lease)?;
+        let was_timed_out = self.transaction == Transaction::TimedOut;
+        if was_timed_out && !statement.only_rolls_back() {
+            return Err(only_rollback());
         }
-        // A commit counts, unless the transaction was opened to read.
-        let may_write =
-            facts.access == Access::Write || (facts.access != Access::Read && decision.access != Access::Read);
-        let before = self.transaction;
-        if before == Transaction::Open {
+        // State keeps a session's reads on the primary, where that state is.
+        let is_passing = facts.reach != Reach::Data && facts.lasting_change != StateChange::Intended;
+        let writes = facts.access != Access::Read && !(is_passing && decision.transaction.is_some());
+        let effects = Effects {
+            access: if decision.replica.is_some() { Access::Read } else { facts.access },
+            state_change: facts.lasting_change,
+            // A commit counts, unless the transaction was opened to read.
+            may_write: facts.access == Access::Write
+                || (facts.access != Access::Read && decision.access != Access::Read),
+            may_commit: facts.access != Access::Read && (!self.has_transaction() || statement.may_commit()),
+            is_repeatable,
+            writer: (writes && decision.replica.is_none()).then_some(context),
+        };
+        if facts.boundary.is_some() {
+            self.lease.set_transaction(true);
+        }
+        let output = self.send(effects, deadline, operation).await?;
+        if self.has_transaction() && (was_timed_out || facts.boundary.is_some()) {
             self.transaction = Transaction::InDoubt;
         }
-        let once_finished = if facts.boundary.is_some() { self.transaction } else { before };
-        Ok(PinnedStatement {
-            connection: self.lease.start(facts.state_change)?,
-            watch: Watch { decision, tie: &*self.tie, may_write },
-            transaction: &mut self.transaction,
-            once_finished,
-        })
+        Ok(output)
+    }
+
+    pub(super) async fn control(&mut self, mut control: Control, deadline: &Deadline) -> Result<(), Error> {
+        let rolls_back = matches!(control, Control::Rollback | Control::RollbackTo(_));
+        if self.transaction == Transaction::TimedOut && !rolls_back {
+            return Err(only_rollback());
+        }
+        let (is_commit, can_write) = (matches!(control, Control::Commit), self.decision.access != Access::Read);
+        let effects = Effects { may_write: can_write && !rolls_back, may_commit: is_commit, ..Effects::NONE };
+        self.send(effects, deadline, &mut control).await?;
+        match control {
+            Control::Begin(_) | Control::BeginAsText(_) | Control::RollbackTo(_) => self.set_transaction(true),
+            Control::Commit | Control::Rollback => self.set_transaction(false),
+            Control::Savepoint(_) | Control::Release(_) => {}
+        }
+        Ok(())
+    }
+
+    async fn send<O: Operation>(
+        &mut self,
+        effects: Effects<'_>,
+        deadline: &Deadline,
+        operation: &mut O,
+    ) -> Result<O::Output, Error> {
+        let Self { lease, tie, decision, context, transaction, has_written, was_dead_on_arrival } = self;
+        let session = Session::of(&**tie);
+        // It fails as a dead connection would, so that a transaction ends in the usual way.
+        if session.is_cut() || (effects.may_write && !session.may_finish()) {
+            session.cut();
+            return Err(lost("the server that this connection is on has been lost, or takes no more writes".into()));
+        }
+        if deadline.has_passed() {
+            return Err(deadline.error(Some(decision), Fate::NotRun).into());
+        }
+        let before = *transaction;
+        if before == Transaction::Open {
+            *transaction = Transaction::InDoubt;
+        }
+        let mut attempt = Attempt::new(decision);
+        (attempt.access, attempt.state_change) = (effects.access, effects.state_change);
+        (attempt.is_pinned, attempt.is_in_transaction) = (true, before != Transaction::None);
+        attempt.is_repeatable = effects.is_repeatable;
+        let work = async {
+            if !lease.is_settled() {
+                Box::pin(lease.settle()).await?;
+            }
+            if let Some(writer) = effects.writer {
+                // It is the transaction's own session that commits, whichever one a statement has.
+                let own = (!std::mem::replace(has_written, true)).then_some(&*context);
+                let other = (!writer.has_session_of(context)).then_some(writer);
+                own.into_iter().chain(other).for_each(|writer| lease.attach_write(decision.group.start_write(writer)));
+            }
+            operation.run(lease, &attempt).await
+        };
+        let outcome = watch(pin!(work), &attempt, session, deadline).await;
+        let Some(result) = outcome else {
+            lease.cancel();
+            let mut fate = Fate::Cancelled;
+            if before != Transaction::None {
+                (*transaction, fate) = (Transaction::TimedOut, Fate::EndedTransaction);
+            }
+            return Err(deadline
+                .error(Some(decision), if effects.may_commit { Fate::MayHaveCommitted } else { fate })
+                .into());
+        };
+        let Err(error) = &result else {
+            *transaction = before;
+            return result;
+        };
+        match decision.member().pool.engine().classify(error) {
+            failure if failure.ends_connection() => {
+                *was_dead_on_arrival = attempt.answers() == 0 && !session.is_cut() && deadline.elapsed() < SLOW;
+                lease.mark_dead();
+            }
+            // A reset asks whether the server has been demoted.
+            Failure::NeedsPrimary if decision.replica.is_none() => lease.require_reset(),
+            _ => {}
+        }
+        if error.as_database_error().is_some() {
+            lease.note_refusal();
+        }
+        result
+    }
+
+    /// The connection, for a statement that the caller reads by itself, with no deadline.
+    #[cfg(feature = "postgres")]
+    pub(crate) fn start(&mut self) -> Result<InUse<'_>, Error> {
+        self.lease.start(self.decision.access, self.decision.statement.facts.state_change)
+    }
+
+    /// Waits until the connection has nothing of an earlier statement left to read.
+    pub(super) async fn settle(&mut self, deadline: &Deadline) -> Result<(), Error> {
+        self.send(Effects::NONE, deadline, &mut ()).await
+    }
+
+    /// Counts what the host will not see as a write, by its own session and by that of `context`.
+    pub(crate) fn note_writer(&mut self, context: &Context) {
+        if self.decision.replica.is_none() && self.decision.access != Access::Read {
+            for writer in [&self.context, context] {
+                self.lease.attach_write(self.decision.group.start_write(writer));
+            }
+        }
     }
 
     /// The connection, for statements that the host will not see. It is reset afterwards.
     pub(crate) fn raw(&mut self) -> Result<&mut dyn Connection, Error> {
-        self.transaction = Transaction::InDoubt;
-        Ok(self.lease.start(StateChange::Possible)?.into_connection())
+        match self.transaction {
+            Transaction::TimedOut => return Err(only_rollback()),
+            Transaction::Open => self.transaction = Transaction::InDoubt,
+            _ => {}
+        }
+        Ok(self.lease.start(Access::Write, StateChange::Possible)?.into_connection())
     }
 
     /// Whether a transaction was open when that was last known.
@@ -140,65 +242,95 @@ impl PinnedConnection {
         self.transaction != Transaction::None
     }
 
-    /// Whether the transaction is still open. In doubt the server is asked, and one that cannot say means no.
-    pub(crate) async fn confirm_transaction(&mut self) -> Result<bool, Error> {
-        if self.transaction == Transaction::InDoubt {
-            let is_open = self.ask_if_in_transaction().await.transpose()?;
-            self.set_transaction(is_open == Some(true));
-        }
-        Ok(self.has_transaction())
+    pub(crate) fn is_surely_in_transaction(&self) -> bool {
+        self.transaction == Transaction::Open
     }
 
-    /// Runs `sql`, which commits or rolls back, and gives the connection up.
-    pub(crate) async fn end_transaction(mut self, sql: &str) -> Result<(), Error> {
-        let mut connection = self.lease.start(StateChange::None)?;
-        let watch =
-            Watch { decision: &self.decision, tie: &*self.tie, may_write: self.decision.access != Access::Read };
-        watch.run(connection.run(sql, None)).await?;
-        connection.finish();
-        self.unpin();
-        Ok(())
+    pub(crate) fn was_dead_on_arrival(&self) -> bool {
+        self.was_dead_on_arrival
+    }
+
+    pub(crate) fn has_timed_out(&self) -> bool {
+        self.transaction == Transaction::TimedOut
+    }
+
+    pub(crate) fn set_transaction(&mut self, is_open: bool) {
+        self.transaction = if is_open { Transaction::Open } else { Transaction::None };
+        self.lease.set_transaction(is_open);
+    }
+
+    /// What has become of the transaction. In doubt the server is asked.
+    pub(super) async fn transaction_status(&mut self, deadline: &Deadline) -> Result<TransactionStatus, Error> {
+        match self.transaction {
+            Transaction::None => Ok(TransactionStatus::None),
+            Transaction::Open | Transaction::TimedOut => Ok(TransactionStatus::Open),
+            Transaction::InDoubt => {
+                let status = Box::pin(self.send(Effects::NONE, deadline, &mut AskStatus)).await?;
+                match status {
+                    // The driver may still count it as open, so it is still to be rolled back.
+                    TransactionStatus::None => self.transaction = Transaction::None,
+                    TransactionStatus::Open => self.transaction = Transaction::Open,
+                    TransactionStatus::Aborted => {}
+                }
+                Ok(status)
+            }
+        }
     }
 
     /// Works out whether a statement that has ended, with or without an error, opened or closed a
-    /// transaction. False if the connection cannot be used again.
+    /// transaction. False if that cannot be known, or the connection cannot be used again.
     pub(crate) async fn follow_transaction(&mut self, statement: &Statement, error: Option<&Error>) -> bool {
         let (engine, was_open) = (self.decision.member().pool.engine(), self.has_transaction());
+        let (boundary, quirks) = (statement.facts.boundary, engine.quirks());
+        // After an error in the middle of a text, a `BEGIN` at its start has run, and a `COMMIT` at its end has not.
+        let is_half_done = error.is_some() && statement.has_several_parts();
+        match (error.and_then(RouteError::of).map(RouteError::kind), boundary) {
+            (Some(RouteErrorKind::TimedOut), Some(_))
+                if is_half_done && (was_open || boundary == Some(Boundary::Opens)) =>
+            {
+                self.transaction = Transaction::TimedOut;
+                return true;
+            }
+            (Some(RouteErrorKind::TimedOut), Some(Boundary::Closes)) => return false,
+            (Some(RouteErrorKind::TimedOut), Some(Boundary::Opens)) => return was_open,
+            (Some(_), _) => return true,
+            (None, _) => {}
+        }
         // Inside a transaction, a dead connection is kept to fail each statement until its end.
         if !was_open && error.is_some_and(|error| engine.classify(error).ends_connection()) {
             return false;
         }
-        let boundary = statement.facts.boundary;
-        if boundary.is_none() && !(was_open && error.is_some() && engine.quirks().can_ask_for_rollback) {
+        if boundary.is_none() && !(was_open && error.is_some() && quirks.can_ask_for_rollback) {
             return true;
         }
-        // After an error in the middle of a text, a `BEGIN` at its start has run, and a `COMMIT` at its end has not.
-        let is_half_done = error.is_some() && statement.has_several_parts();
-        let is_open = match (self.ask_if_in_transaction().await, boundary) {
-            (Some(Ok(is_open)), _) => is_open,
-            (Some(Err(_)), _) => return false,
-            (None, Some(Boundary::Opens)) => was_open || error.is_none() || is_half_done,
-            (None, _) if is_half_done => was_open,
-            // A commit that failed can leave its transaction open. A reset is sure to end it.
-            (None, _) if error.is_some() => return false,
-            (None, _) => false,
+        let is_open = match boundary {
+            _ if quirks.can_stay_in_transaction => {
+                let Ok(status) = self.send(Effects::NONE, &Deadline::none(), &mut AskStatus).await else {
+                    return false;
+                };
+                status != TransactionStatus::None
+            }
+            Some(Boundary::Opens) => was_open || error.is_none() || is_half_done,
+            _ if is_half_done => was_open,
+            // A commit that failed can leave its transaction open.
+            _ if error.is_some() => return false,
+            _ => false,
         };
-        self.set_transaction(is_open);
+        if !(is_open && self.has_timed_out()) {
+            self.set_transaction(is_open);
+        }
+        // What a failed text left is not known for sure.
+        self.lease.set_transaction(is_open || error.is_some());
         true
     }
 
-    /// Refuses a context that says something new, if a transaction with it would go elsewhere.
+    /// For a transaction that was routed once. Refuses a context that says something new, if a
+    /// transaction with it would go elsewhere.
     pub(crate) async fn check_stays(&self, data_plane: &DataPlane, context: &Context) -> Result<(), RouteError> {
-        let began = &self.context;
-        let differs = |now: Option<&str>, then| now.is_some() && now != then;
-        let names_its_own =
-            differs(context.get_tenant(), began.get_tenant()) || differs(context.get_hint(), began.get_hint());
-        let has_moved = context.attributes().any(|(name, now)| differs(Some(now), began.get_attribute(name)));
-        if !names_its_own && !has_moved {
+        if !context.departs_from(&self.context) {
             return Ok(());
         }
-        let context = if names_its_own { context.clone() } else { context.clone().over(began) };
-        let here = self.decision.member();
+        let (here, context) = (self.decision.member(), context.clone().inside(&self.context));
         let elsewhere = match decide(data_plane, Work::Connection(self.decision.access), &context).await {
             Ok(there) if there.member().key == here.key => return Ok(()),
             Ok(there) if there.is_by_group && there.group.primary.key == self.decision.group.primary.key => {
@@ -212,29 +344,14 @@ impl PinnedConnection {
             .because(format!("the transaction is on {key}, and this request {elsewhere}: commit or roll back first")))
     }
 
-    /// As [`PinnedLease::unpin`].
-    pub(crate) fn unpin(self) {
-        self.lease.unpin();
+    /// As [`Lease::release`].
+    pub(crate) async fn release(self) {
+        self.lease.release().await;
     }
+}
 
-    /// As [`PinnedLease::reset`].
-    pub(crate) async fn reset(self) {
-        self.lease.reset().await;
-    }
-
-    async fn ask_if_in_transaction(&mut self) -> Option<Result<bool, Error>> {
-        let mut connection = match self.lease.start(StateChange::None) {
-            Ok(connection) => connection,
-            Err(error) => return Some(Err(error)),
-        };
-        let answer = connection.is_in_transaction().await;
-        if !matches!(answer, Some(Err(_))) {
-            connection.finish();
-        }
-        answer
-    }
-
-    fn set_transaction(&mut self, is_open: bool) {
-        self.transaction = if is_open { Transaction::Open } else { Transaction::None };
-    }
+pub(crate) fn only_rollback() -> Error {
+    RouteErrorKind::BadRequest
+        .because("a statement of this transaction timed out, so it can only be rolled back")
+        .into()
 }

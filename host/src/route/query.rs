@@ -1,21 +1,27 @@
 //! One query, from its text to its answer.
 
 use std::pin::pin;
+use std::sync::Arc;
 
 use sqlx::Error;
 
-use super::attempt::{self, Operation};
+use super::control::Control;
 use super::data_plane::Routing;
+use super::deadline::{Deadline, Fate};
 use super::decider::{self, Decider, DialectCheck};
-use super::decision::{Decision, Work};
-use super::lease;
+use super::decision::Decision;
+use super::operation::Operation;
 use super::pinned::PinnedConnection;
 use super::retry::{AttemptError, Retries};
 use super::telemetry::{self, Telemetry};
+use super::work::Work;
+use super::{attempt, guard, lease};
 use crate::context::Context;
 use crate::dialect::Dialect;
+use crate::engine::TransactionStatus;
+use crate::error::RouteError;
 use crate::pool::Lease;
-use crate::statement::Access;
+use crate::statement::{Access, Statement};
 
 /// However it ends, it is counted, traced, logged and recorded once, when it is dropped.
 pub(crate) struct Query {
@@ -24,6 +30,7 @@ pub(crate) struct Query {
     dialect: DialectCheck,
     /// That of the latest attempt, or of the first one if [`decide`](Self::decide) has made it ahead.
     decision: Option<Decision>,
+    deadline: Deadline,
     retries: Retries,
     telemetry: Telemetry,
 }
@@ -31,9 +38,35 @@ pub(crate) struct Query {
 impl Query {
     /// `dialect` is the handle's, if it has one.
     pub(crate) fn new(routing: Routing, dialect: Option<Dialect>, context: Context) -> Self {
-        let telemetry = Telemetry::start();
+        Self::with_telemetry(routing, dialect, context, Telemetry::start())
+    }
+
+    /// For work on a pinned connection that the policy is not asked about. It has a deadline, and no span.
+    pub(crate) fn untraced(routing: Routing, context: Context) -> Self {
+        Self::with_telemetry(routing, None, context, Telemetry::untraced())
+    }
+
+    #[inline]
+    fn with_telemetry(routing: Routing, dialect: Option<Dialect>, context: Context, telemetry: Telemetry) -> Self {
         let (dialect, retries) = (DialectCheck::new(dialect), Retries::new(telemetry.started));
-        Self { routing, context, dialect, decision: None, retries, telemetry }
+        let deadline = Deadline::new(telemetry.started, &context);
+        Self { routing, context, dialect, decision: None, deadline, retries, telemetry }
+    }
+
+    pub(crate) fn context(&self) -> &Context {
+        &self.context
+    }
+
+    /// Counts an error that a handle has found by itself.
+    pub(crate) fn refuse(&mut self, error: RouteError) -> Error {
+        self.telemetry.unrouted(error)
+    }
+
+    /// Forgets an attempt on a pinned connection that was dead, so that another can be taken.
+    pub(crate) fn again(mut self) -> Self {
+        self.telemetry.forget_error();
+        self.decision = None;
+        self
     }
 
     /// The way of a query: statement, policy, guard, member, lease, run, retry.
@@ -51,16 +84,25 @@ impl Query {
                         let decider = Decider::new(data_plane, &self.context);
                         let statement = decider.statement(work, self.dialect.to_read_in());
                         let (choice, policy) = decider.policy(&statement)?;
-                        let allowed = self.retries.in_time(pin!(decider.guard(&statement, choice))).await??;
-                        decider.member(statement, allowed, policy, &self.retries.failed_replicas)?
+                        let allowed = {
+                            let guard = pin!(decider.guard(&statement, choice));
+                            let guarded = self.deadline.limit(pin!(self.retries.in_time(guard))).await;
+                            guarded.ok_or_else(|| self.deadline.error(None, Fate::NotRun))???
+                        };
+                        decider.member(work, statement, allowed, policy, &self.retries.failed_replicas)?
                     }
                 };
                 if !self.dialect.fits(&decision)? {
                     return Err(AttemptError::Outdated);
                 }
                 let decision = self.decision.insert(self.retries.redirect(decision));
-                let mut lease = lease::acquire(decision, &self.routing, &self.context, &self.retries).await?;
-                Ok((attempt::run(operation, &mut lease, decision, &mut self.retries).await?, lease))
+                self.deadline.add_source(decision);
+                let mut lease = {
+                    let leasing = pin!(lease::acquire(decision, &self.routing, &self.context, &self.retries));
+                    let leased = self.deadline.limit(leasing).await;
+                    leased.ok_or_else(|| self.deadline.error(Some(decision), Fate::NotRun))??
+                };
+                Ok((attempt::run(operation, &mut lease, decision, &mut self.retries, &self.deadline).await?, lease))
             };
             match attempt.await {
                 Ok(answer) => return Ok(answer),
@@ -73,7 +115,10 @@ impl Query {
     /// `Ok` means try again.
     async fn retry(&mut self, error: AttemptError) -> Result<(), Error> {
         let metrics = self.routing.data_plane().map(|data_plane| &data_plane.metrics);
-        self.retries.recover(error, self.decision.as_ref(), &mut self.telemetry, metrics).await?;
+        let decision = self.decision.as_ref();
+        let recovered =
+            self.deadline.limit(pin!(self.retries.recover(error, decision, &mut self.telemetry, metrics))).await;
+        recovered.unwrap_or_else(|| Err(self.telemetry.unrouted(self.deadline.error(decision, Fate::NotRun))))?;
         self.decision = None;
         Ok(())
     }
@@ -99,14 +144,76 @@ impl Query {
         Ok((output, PinnedConnection::new(lease, self.decision().clone(), self.context.clone())))
     }
 
-    /// The same, for an operation that begins a transaction.
-    pub(crate) async fn begin<O: Operation>(
+    /// The same, for a connection that is to be lent as sqlx's own type.
+    pub(crate) async fn lend<O: Operation>(
         &mut self,
         access: Access,
         operation: &mut O,
     ) -> Result<(O::Output, PinnedConnection), Error> {
-        let (output, connection) = self.pin(Work::Connection(access), operation).await?;
-        Ok((output, connection.in_transaction()))
+        let lent = self.pin(Work::Connection(access), operation).await?;
+        guard::check_loan(self.decision(), &self.context).map_err(|error| self.telemetry.unrouted(error))?;
+        Ok(lent)
+    }
+
+    /// Reads the text that a connection has just been taken for, with [`Work::First`]. The policy has
+    /// passed it, or the statement of it that leads.
+    pub(crate) fn admit_first(&mut self, pinned: &PinnedConnection, sql: &str) -> Result<Arc<Statement>, Error> {
+        match pinned.decision.for_first_statement(sql) {
+            Some(decision) => Ok(Arc::clone(&self.decision.insert(decision).statement)),
+            None => self.admit(pinned, Some(sql)),
+        }
+    }
+
+    /// Reads a later text for a pinned connection. If the policy sees its statements, it is asked
+    /// about this one, or with none, about handing the connection over.
+    pub(crate) fn admit(&mut self, pinned: &PinnedConnection, sql: Option<&str>) -> Result<Arc<Statement>, Error> {
+        let (taken, context) = (&pinned.decision, &self.context);
+        let dialect = taken.statement.dialect;
+        let (Some(route), Some(data_plane)) = (&taken.transaction, self.routing.data_plane()) else {
+            return Ok(self.routing.read(sql.unwrap_or_default(), dialect));
+        };
+        let statement = route.snapshot.statement(sql.map_or(Work::Connection(taken.access), Work::Sql), dialect);
+        data_plane.recent.note(&statement, context);
+        let holder = if pinned.has_transaction() { "transaction" } else { "connection" };
+        let ask = |statement: &_| route.ask_policy(statement, context);
+        let decision = taken.next(route, Arc::clone(&statement), context, holder, &ask);
+        self.decision = Some(decision.map_err(|error| self.telemetry.unrouted(error))?);
+        Ok(statement)
+    }
+
+    /// Runs a statement that has been admitted. With `is_repeatable`, the operation can be run again.
+    pub(crate) async fn run_on<O: Operation>(
+        &mut self,
+        pinned: &mut PinnedConnection,
+        statement: &Statement,
+        is_repeatable: bool,
+        operation: &mut O,
+    ) -> Result<O::Output, Error> {
+        self.deadline.add_source(&pinned.decision);
+        let result = pinned.run(statement, &self.context, &self.deadline, is_repeatable, operation).await;
+        if let Some(decision) = &self.decision {
+            telemetry::warn_if_slow(decision, self.retries.step_elapsed());
+        }
+        result.map_err(|error| self.telemetry.failed(error))
+    }
+
+    pub(crate) async fn control(&mut self, pinned: &mut PinnedConnection, control: Control) -> Result<(), Error> {
+        self.deadline.add_source(&pinned.decision);
+        pinned.control(control, &self.deadline).await.map_err(|error| self.telemetry.failed(error))
+    }
+
+    pub(crate) async fn transaction_status(
+        &mut self,
+        pinned: &mut PinnedConnection,
+    ) -> Result<TransactionStatus, Error> {
+        self.deadline.add_source(&pinned.decision);
+        pinned.transaction_status(&self.deadline).await.map_err(|error| self.telemetry.failed(error))
+    }
+
+    /// Waits until the connection has nothing of an earlier statement left to read.
+    pub(crate) async fn settle(&mut self, pinned: &mut PinnedConnection) -> Result<(), Error> {
+        self.deadline.add_source(&pinned.decision);
+        pinned.settle(&self.deadline).await.map_err(|error| self.telemetry.failed(error))
     }
 
     /// Makes the decision for the first attempt ahead, for a caller that may have the connection already.
@@ -115,7 +222,9 @@ impl Query {
             let decided = match &self.routing {
                 Routing::Direct(group) => Decision::direct(group, work, self.dialect.of_handle),
                 Routing::Policy(data_plane) => {
-                    self.retries.in_time(pin!(decider::decide(data_plane, work, &self.context))).await.flatten()
+                    let deciding = pin!(decider::decide(data_plane, work, &self.context));
+                    let decided = self.deadline.limit(pin!(self.retries.in_time(deciding))).await;
+                    decided.map_or_else(|| Err(self.deadline.error(None, Fate::NotRun)), Result::flatten)
                 }
             };
             match decided {
@@ -123,6 +232,10 @@ impl Query {
                 Err(error) => Box::pin(self.retry(error.into())).await?,
             }
         }
+    }
+
+    pub(crate) fn decided(&self) -> Option<&Decision> {
+        self.decision.as_ref()
     }
 
     /// # Panics

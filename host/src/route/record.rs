@@ -2,6 +2,7 @@
 
 use std::io::{BufWriter, Write};
 use std::path::Path;
+use std::sync::Arc;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 
 use serde_json::{Map, Value, json};
@@ -63,17 +64,19 @@ fn request_line(decision: &Decision, context: &Context) -> Value {
     };
     let attributes: Map<_, _> = context.attributes().map(|(name, value)| (name.to_owned(), value.into())).collect();
     // Which replica answered is chance, so a replay is held to the group alone.
-    let expect = if decision.is_by_group {
+    let expect = if decision.is_by_group || decision.transaction.is_some() {
         json!({ "group": decision.group.primary.key })
     } else {
         json!({ "source": decision.member().key })
     };
+    let later = decision.transaction.as_ref().filter(|route| !Arc::ptr_eq(&route.first, &decision.statement));
     let mut line = json!({
         "sql": sql,
         "tenant": context.get_tenant(),
         "use": context.get_hint(),
         "caller": context.get_caller(),
         "attrs": (!attributes.is_empty()).then_some(attributes),
+        "transaction": later.map(|route| route.group_key()),
         "expect": expect,
     });
     if let Value::Object(fields) = &mut line {

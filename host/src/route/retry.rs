@@ -43,6 +43,8 @@ pub(super) enum AttemptError {
     Demoted(sqlx::Error),
     /// The primary has gone silent, and the caller has waited long enough.
     Unanswered(sqlx::Error),
+    /// It was sent, and its deadline has passed.
+    TimedOut(RouteError),
 }
 
 impl From<RouteError> for AttemptError {
@@ -88,6 +90,7 @@ impl Retries {
             (AttemptError::Outdated, _) => {}
             // A change takes as long as it takes, and is not counted against `acquire_timeout`.
             (AttemptError::WaitedForChange, _) => self.start_step(),
+            (AttemptError::TimedOut(error), _) => return Err(telemetry.failed(error.into())),
             (AttemptError::WaitedForOnOpen, _) => self.eligible = self.eligible.max(Eligible::Primary),
             (AttemptError::NoConnection(Unreachable { error, is_unsuitable: true, .. }), Some(decision)) => {
                 self.pass_over(decision, error).await.map_err(|error| telemetry.unrouted(error))?;

@@ -1,18 +1,19 @@
 //! Everything that a decision depends on, at one moment.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 
-use super::decision::Work;
 use super::directory::directory;
 use super::guard;
 use super::record::Recorder;
+use super::work::Work;
 use crate::config::{Settings, UnknownKey};
 use crate::context::Context;
 use crate::dialect::Dialect;
 use crate::error::{RouteError, RouteErrorKind, quoted, suggestion};
-use crate::policy::{Choice, Deployment, Directory, Question, Target};
+use crate::policy::{Choice, Deployment, Directory, Question, Share, Target};
 use crate::source::{MemberRef, Table};
-use crate::statement::{Statement, Statements};
+use crate::statement::{Statement, Statements, split_script};
 
 #[derive(Clone)]
 pub(crate) struct Snapshot {
@@ -48,8 +49,22 @@ impl Snapshot {
     pub(crate) fn statement(&self, work: Work, dialect: Dialect) -> Arc<Statement> {
         match work {
             Work::Sql(text) => self.statements.get(text, dialect),
-            Work::Connection(access) => Arc::new(Statement::begin(access, dialect)),
+            Work::First(Some(text), _) => self.leading_statement(text, dialect),
+            Work::Connection(access) | Work::First(None, access) => Arc::new(Statement::begin(access, dialect)),
         }
+    }
+
+    /// The statement of a text that decides where a transaction goes: the first that reaches furthest.
+    fn leading_statement(&self, text: &str, dialect: Dialect) -> Arc<Statement> {
+        let whole = self.statements.get(text, dialect);
+        let leading = self.parts_of(&whole).min_by_key(|part| Reverse(part.facts.reach));
+        leading.unwrap_or(whole)
+    }
+
+    /// Nothing for a text of one statement.
+    pub(super) fn parts_of<'a>(&'a self, whole: &'a Statement) -> impl Iterator<Item = Arc<Statement>> + use<'a> {
+        let pieces = whole.has_several_parts().then(|| split_script(&whole.text, whole.dialect));
+        pieces.into_iter().flatten().map(|piece| self.statements.get(piece.sql, whole.dialect))
     }
 
     /// Refuses a query that no policy should be asked about.
@@ -61,15 +76,19 @@ impl Snapshot {
         guard::check_context(context, &self.table, self.settings.require_tenant)
     }
 
-    /// The policy's choice, and the SHA-256 of the version that made it.
+    /// The policy's choice, and the SHA-256 of the version that made it. `transaction` is the group that
+    /// the statement's transaction is on.
     #[inline]
     pub(crate) fn ask_policy(
         &self,
         statement: &Arc<Statement>,
         context: &Context,
+        share: Share,
+        transaction: Option<&Arc<str>>,
     ) -> Result<(Choice, &Arc<str>), RouteError> {
         self.admit(context)?;
-        let ask = |statement| self.deployment.decide(Question { statement, context, directory: &self.directory });
+        let directory = &self.directory;
+        let ask = |statement| self.deployment.decide(Question { statement, context, directory, transaction }, share);
         let (choice, version) = ask(statement);
         let choice = choice?;
         for write in &statement.other_writes {

@@ -28,6 +28,8 @@ pub(super) struct Telemetry {
 enum Stopped {
     ByHost(RouteErrorKind),
     ByDatabase,
+    /// After it had been sent.
+    ByDeadline,
 }
 
 impl Telemetry {
@@ -47,6 +49,11 @@ impl Telemetry {
         Self { started: Instant::now(), span, error: None }
     }
 
+    /// For what the policy is not asked about.
+    pub(super) fn untraced() -> Self {
+        Self { started: Instant::now(), span: Span::none(), error: None }
+    }
+
     /// Notes that the query reached no database.
     pub(super) fn unrouted(&mut self, error: RouteError) -> sqlx::Error {
         self.error = Some(Stopped::ByHost(error.kind()));
@@ -54,19 +61,31 @@ impl Telemetry {
         error.into()
     }
 
-    /// Notes that a database or its driver failed the query.
+    /// Notes that a query which had its connection has failed.
     pub(super) fn failed(&mut self, error: sqlx::Error) -> sqlx::Error {
+        if let Some(kind) = RouteError::of(&error).map(RouteError::kind) {
+            self.error =
+                Some(if kind == RouteErrorKind::TimedOut { Stopped::ByDeadline } else { Stopped::ByHost(kind) });
+            self.span.record("error.type", kind.as_str());
+            return error;
+        }
         self.error = Some(Stopped::ByDatabase);
         let code = error.as_database_error().and_then(|error| error.code());
         self.span.record("error.type", code.as_deref().unwrap_or("driver"));
         error
     }
 
+    pub(super) fn forget_error(&mut self) {
+        self.error = None;
+    }
+
     /// However the query ended, this is called once. `decision` is that of its last attempt.
     pub(super) fn report(&self, data_plane: &DataPlane, decision: Option<&Decision>, context: &Context) {
-        if let Some(Stopped::ByHost(kind)) = self.error {
-            data_plane.metrics.routing_errors[kind as usize].fetch_add(1, Relaxed);
-            return;
+        let count = |kind: RouteErrorKind| _ = data_plane.metrics.routing_errors[kind as usize].fetch_add(1, Relaxed);
+        match self.error {
+            Some(Stopped::ByHost(kind)) => return count(kind),
+            Some(Stopped::ByDeadline) => count(RouteErrorKind::TimedOut),
+            _ => {}
         }
         let Some(decision) = decision else { return };
         let (member, statement) = (decision.member(), &decision.statement);

@@ -1,4 +1,4 @@
-//! Ends a wait on a server that will not answer.
+//! Ends a wait on a server that will not answer, or not in time.
 
 use std::future::poll_fn;
 use std::io::ErrorKind;
@@ -6,9 +6,11 @@ use std::pin::{Pin, pin};
 use std::task::Poll;
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep_until};
 
+use super::deadline::Deadline;
 use super::decision::Decision;
+use super::operation::Attempt;
 use crate::error::{RouteError, RouteErrorKind, quoted};
 use crate::server::{Connector, Session};
 
@@ -19,52 +21,43 @@ const PROBE_AFTER: Duration = Duration::from_secs(2);
 /// A wait for a connection to a silent server lasts this long, since its address may be about to move.
 const CONNECTION_PATIENCE: Duration = Duration::from_secs(7);
 
-/// How far a statement has got.
-pub(super) trait Progress: Sync {
-    /// How many items of its answer have gone to the caller.
-    fn answers(&self) -> usize;
-
-    /// Whether it could go to another member, and so should leave a replica at the first sign of trouble.
-    fn can_move(&self) -> bool;
-}
-
-/// For a statement whose answer is read whole, and that stays where it is.
-impl Progress for () {
-    fn answers(&self) -> usize {
-        0
-    }
-
-    fn can_move(&self) -> bool {
-        false
-    }
-}
-
-/// Runs `work` until it ends, or its server is lost.
-pub(super) async fn unless_lost<T>(
+/// Runs `work` until it ends, or its server is lost. Nothing if its deadline passes first.
+pub(super) async fn watch<T>(
     mut work: Pin<&mut impl Future<Output = Result<T, sqlx::Error>>>,
-    decision: &Decision,
+    attempt: &Attempt<'_>,
     session: &Session,
-    progress: &impl Progress,
-) -> Result<T, sqlx::Error> {
+    deadline: &Deadline,
+) -> Option<Result<T, sqlx::Error>> {
     let (mut timer, mut started) = (pin!(None::<tokio::time::Sleep>), None);
     poll_fn(|context| {
-        let answers = progress.answers();
+        let answers = attempt.answers();
+        // A stream whose rows are always ready never waits for the timer.
+        if answers > 0 && deadline.has_passed() {
+            return Poll::Ready(None);
+        }
         let polled = work.as_mut().poll(context);
         // A stream stops after each row, and is polled again when its caller wants the next.
-        if polled.is_ready() || progress.answers() != answers {
-            return polled;
+        if polled.is_ready() || attempt.answers() != answers {
+            return polled.map(Some);
         }
         loop {
+            if deadline.has_passed() {
+                return Poll::Ready(None);
+            }
             if let Some(timer) = timer.as_mut().as_pin_mut() {
                 std::task::ready!(timer.poll(context));
                 let waited = started.get_or_insert_with(Instant::now).elapsed() + LOOK_EVERY;
-                if let Some(cause) = look(decision, session, waited, progress.can_move() && answers == 0) {
+                if let Some(cause) = look(attempt.decision, session, waited, attempt.can_move && answers == 0) {
                     session.cut();
-                    decision.member().pool.note_silence();
-                    return Poll::Ready(Err(lost(cause)));
+                    attempt.decision.member().pool.note_silence();
+                    return Poll::Ready(Some(Err(lost(cause))));
                 }
             }
-            timer.set(Some(sleep(LOOK_EVERY)));
+            let next_look = Instant::now() + LOOK_EVERY;
+            match deadline.instant().map(Instant::from).filter(|due| *due < next_look) {
+                Some(due) if due <= Instant::now() => return Poll::Ready(None),
+                due => timer.set(Some(sleep_until(due.unwrap_or(next_look)))),
+            }
         }
     })
     .await

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 
-use crate::config::{Catalog, Config, NoReplica, OnFailure, Policy, Source, UnknownKey};
+use crate::config::{Catalog, Config, NoReplica, OnFailure, Policy, Source, Transactions, UnknownKey};
 use crate::control::base::Loader;
 use crate::error::{BoxError, RouteErrorKind, quoted};
 use crate::handle::Direct;
@@ -84,6 +84,11 @@ impl Builder {
     /// What happens to a query when the policy traps or reaches a limit.
     pub fn on_failure(self, choice: OnFailure) -> Self {
         self.edit(move |config| config.policy_rules.on_failure = choice)
+    }
+
+    /// When the policy is asked about the transactions of `Untyped`, SeaORM and SQL Server.
+    pub fn transactions(self, choice: Transactions) -> Self {
+        self.edit(move |config| config.settings.transactions = choice)
     }
 
     /// Adds an Ed25519 public key, in hexadecimal. With any, only signed policies are accepted.

@@ -6,13 +6,15 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use async_trait::async_trait;
+
 use super::endpoint::Endpoint;
 use super::registry::Found;
 use super::state::{Problem, Server};
 use super::succession::{Permission, Succession};
 use crate::clock::{AtomicMoment, Moment};
 use crate::engine::{Connection, Coverage, Greeting, Sharing, Wants};
-use crate::pool::Tie;
+use crate::pool::{Stop, Tie};
 use crate::sync::lock;
 
 /// A connection to a primary that takes no writes is replaced after this long, to see where its address leads.
@@ -60,9 +62,13 @@ pub(crate) struct Session {
     opened: Moment,
     /// A server can come back from a crash with less, so what it said before this does not count.
     pub(super) running_since: Moment,
+    /// Its id on the server, unless other clients take turns on that session.
     id: Option<u64>,
     is_cut: AtomicBool,
     was_read_only: bool,
+    /// Whether a reset can miss a user variable, and whether one has been made.
+    hides_variables: bool,
+    was_reset: AtomicBool,
 }
 
 impl Link {
@@ -125,15 +131,22 @@ impl Link {
 impl Session {
     pub(super) fn new(link: Arc<Link>, connection: &dyn Connection, running_since: Moment) -> Arc<Self> {
         let is_writer = link.succession.is_some() && link.permission() == Permission::Anything;
-        // Behind a pooler, the id may be another client's by the time that it is used.
-        let id = connection
-            .greeting()
-            .filter(|_| is_writer && link.sharing == Sharing::Direct)
-            .and_then(|greeting| greeting.session);
-        lock(&link.sessions).extend(id);
+        let id =
+            connection.greeting().and_then(|greeting| greeting.session).filter(|_| !link.sharing.shares_sessions());
+        // Behind any pooler, the id may be another client's by the time that the server is replaced.
+        lock(&link.sessions).extend(id.filter(|_| is_writer && link.sharing == Sharing::Direct));
         link.connections.fetch_add(1, Relaxed);
         let was_read_only = connection.greeting().is_some_and(|greeting| !greeting.is_writable);
-        Arc::new(Self { link, was_read_only, opened: Moment::now(), running_since, id, is_cut: AtomicBool::new(false) })
+        Arc::new(Self {
+            link,
+            opened: Moment::now(),
+            running_since,
+            id,
+            is_cut: false.into(),
+            was_read_only,
+            hides_variables: connection.hides_variables(),
+            was_reset: false.into(),
+        })
     }
 
     /// # Panics
@@ -177,6 +190,16 @@ impl Session {
     #[inline]
     pub(crate) fn is_shared(&self) -> bool {
         self.link.sharing.shares_sessions()
+    }
+
+    /// Whether a reset of it can miss a user variable.
+    pub(crate) fn hides_variables(&self) -> bool {
+        self.hides_variables
+    }
+
+    /// Whether an earlier caller may have left such a variable.
+    pub(crate) fn may_have_variables(&self) -> bool {
+        self.hides_variables && self.was_reset.load(Relaxed)
     }
 
     /// Whether its server has just failed a probe.
@@ -229,6 +252,7 @@ impl Session {
     }
 }
 
+#[async_trait]
 impl Tie for Session {
     #[inline]
     fn is_open(&self) -> bool {
@@ -246,6 +270,22 @@ impl Tie for Session {
 
     fn note_demotion(&self) {
         self.link.succession.iter().for_each(|succession| succession.note_demotion(&self.link.server));
+    }
+
+    fn note_reset(&self) {
+        self.was_reset.store(true, Relaxed);
+    }
+
+    async fn stop(&self, what: Stop) -> bool {
+        let Link { server, endpoint, .. } = &*self.link;
+        let sql = self.id.and_then(|id| match what {
+            Stop::Statement => endpoint.engine.cancel_statement(id),
+            Stop::Session => endpoint.engine.end_session(id),
+        });
+        match sql {
+            Some(sql) => server.cancel(endpoint, &sql).await,
+            None => true,
+        }
     }
 }
 

@@ -11,7 +11,7 @@ use super::state::Server;
 use crate::clock::Moment;
 use crate::engine::{Ask, Rows};
 use crate::pool::{Lease, Pool};
-use crate::statement::StateChange;
+use crate::statement::{Access, StateChange};
 use crate::sync::lock;
 
 const SURVEY_EVERY: Duration = Duration::from_secs(2);
@@ -24,7 +24,7 @@ impl Ask for Through {
     async fn ask(&self, sql: &str) -> Result<Rows, sqlx::Error> {
         let suits = |tie: &dyn crate::pool::Tie| Arc::ptr_eq(&Session::of(tie).link.server, &self.1);
         let mut lease = Lease::acquire_if(&self.0, self.0.enter_anyway(), &suits).await.map_err(|cause| cause.error)?;
-        let mut connection = lease.start(StateChange::None)?;
+        let mut connection = lease.start(Access::Read, StateChange::None)?;
         let rows = connection.run(sql, None).await?;
         connection.finish();
         Ok(rows)

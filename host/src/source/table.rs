@@ -153,13 +153,14 @@ impl Table {
     }
 
     /// Lets writes go back to replaced primaries: those of every source, or of those that an operator
-    /// has changed since `before` in more than their pool and login.
+    /// has changed since `before` in more than their pool, login and timeout.
     pub(crate) fn lift_replacements(&self, before: Option<&Self>) {
         let essence = |source: &Source| Source {
             url: Source::new("").url,
             username: None,
             password: None,
             pool: Default::default(),
+            timeout: None,
             lazy: false,
             ..source.clone()
         };

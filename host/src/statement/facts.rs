@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 
 use super::lexer::{self, Conditionals, Lexed, Token};
 use super::tree::{Parsed, Shapes};
-use super::{Access, Boundary, Effect, MAX_TEXT_BYTES, StateChange, Verb, keywords, script, tables, writes};
+use super::{
+    Access, Boundary, Effect, MAX_TEXT_BYTES, Reach, StateChange, Verb, keywords, reach, script, tables, writes,
+};
 use crate::dialect::Dialect;
 
 /// How many tokens are read of a text that is too long to read whole.
@@ -18,7 +20,13 @@ pub(crate) struct Facts {
     pub(crate) verb: Verb,
     pub(crate) tables: Vec<String>,
     pub(crate) state_change: StateChange,
+    /// The same, less the transaction or savepoint that it may leave open.
+    pub(crate) lasting_change: StateChange,
     pub(crate) boundary: Option<Boundary>,
+    pub(crate) reach: Reach,
+    /// Whether it names one of MySQL's user variables.
+    pub(crate) has_variables: bool,
+    pub(super) may_have_several_parts: bool,
     /// Each verb of the text that may write, with the tables of the statements that have it.
     pub(super) writes: BTreeMap<Verb, Vec<String>>,
 }
@@ -26,7 +34,18 @@ pub(crate) struct Facts {
 impl Facts {
     pub(super) fn new(verb: Verb, Effect { access, state_change }: Effect) -> Self {
         let writes = BTreeMap::from_iter(verb.may_write().then(|| (verb, Vec::new())));
-        Self { access, verb, tables: Vec::new(), state_change, boundary: None, writes }
+        Self {
+            access,
+            verb,
+            tables: Vec::new(),
+            state_change,
+            lasting_change: state_change,
+            boundary: None,
+            reach: Reach::Data,
+            has_variables: false,
+            may_have_several_parts: true,
+            writes,
+        }
     }
 
     pub(super) fn of(text: &str, dialect: Dialect, shapes: &Shapes) -> Self {
@@ -52,7 +71,7 @@ impl Facts {
     fn of_tokens(Lexed { mut tokens, is_doubtful, .. }: Lexed, dialect: Dialect, shapes: &Shapes) -> Self {
         writes::normalise(&mut tokens, dialect);
         let facts = script::statements(&tokens, dialect)
-            .map(|range| Self::of_one(&tokens[range], dialect, shapes))
+            .map(|range| Self::of_one(&tokens[range.clone()], dialect, shapes).with_reach(&tokens[range], dialect))
             .reduce(Self::then)
             .unwrap_or(Self::new(Verb::Other, Effect::LOCAL));
         if is_doubtful { facts.then(Self::new(Verb::Other, Effect::OPAQUE)) } else { facts }
@@ -85,6 +104,21 @@ impl Facts {
         facts
     }
 
+    /// Completes the facts of one statement.
+    fn with_reach(self, tokens: &[Token], dialect: Dialect) -> Self {
+        let (verb, access, state_change) = (self.verb, self.access, self.state_change);
+        let known = reach::Known { verb, access, state_change, names_tables: !self.tables.is_empty() };
+        let reach = reach::of(tokens, dialect, &known);
+        let is_passing = reach == Reach::Transaction && state_change == StateChange::Possible;
+        Self {
+            lasting_change: if is_passing { StateChange::None } else { state_change },
+            reach,
+            has_variables: tokens.iter().any(|token| matches!(token, Token::UserVariable)),
+            may_have_several_parts: false,
+            ..self
+        }
+    }
+
     /// What keywords suggest of a statement that is not understood. It errs towards the gravest
     /// verb, and towards naming a table. `depth` counts the strings that the statement is inside.
     fn guess(tokens: &[Token], dialect: Dialect, depth: usize) -> Self {
@@ -103,7 +137,11 @@ impl Facts {
         self.verb = self.verb.graver(next.verb);
         self.access = self.access.and(next.access);
         self.state_change = self.state_change.max(next.state_change);
+        self.lasting_change = self.lasting_change.max(next.lasting_change);
         self.boundary = next.boundary.or(self.boundary);
+        self.reach = self.reach.max(next.reach);
+        self.has_variables |= next.has_variables;
+        self.may_have_several_parts = true;
         self.tables.extend(next.tables);
         next.writes.into_iter().for_each(|(verb, tables)| self.writes.entry(verb).or_default().extend(tables));
         self

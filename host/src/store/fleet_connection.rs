@@ -11,7 +11,7 @@ use super::connections::Connections;
 use crate::engine::driver::SqlxConnection;
 use crate::pool::{Lease, Pool, Tie};
 use crate::server::Session;
-use crate::statement::StateChange;
+use crate::statement::{Access, StateChange};
 use crate::sync::lock;
 
 pub(super) struct FleetConnection {
@@ -33,7 +33,7 @@ impl Connections<Postgres> for FleetConnection {
         let leased = Lease::acquire_if(&self.pool, self.pool.enter_anyway(), &suits).await;
         let mut lease = leased.map_err(|cause| std::io::Error::other(cause.error.message()))?;
         *lock(&self.lent) = Some(lease.tie());
-        SqlxConnection::<Postgres>::of(&mut *lease.start(StateChange::Possible)?)?.lend()
+        SqlxConnection::<Postgres>::of(&mut *lease.start(Access::Write, StateChange::Possible)?)?.lend()
     }
 
     fn note_timeout(&self) {

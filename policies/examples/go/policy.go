@@ -1,5 +1,5 @@
 // Routes as `standard` does, but the audit log has its own source and is append-only.
-// A policy does not see the statements inside a transaction, so also revoke the
+// A policy cannot see into sqlx's own `begin()` or a trigger, so also revoke the
 // right to change the log in the database.
 package main
 

@@ -32,4 +32,5 @@ declare module "pointsman:policy/host@1.0.0" {
   export function defaultKey(): string;
   export function nowMs(): bigint;
   export function log(message: string): void;
+  export function transaction(): string | undefined;
 }

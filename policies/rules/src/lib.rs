@@ -138,6 +138,9 @@ impl Rule {
                 stable_hash(&[&value.ok_or_else(|| format!("traffic is split by `{name}`, which this query lacks"))?])
                     % WHOLE
             }
+            None if 0.0 < percent && percent < 100.0 && self.refuse.is_none() && host.transaction().is_some() => {
+                return Ok(self.leads_to_transaction(host));
+            }
             None => {
                 let turn = (self.turn.get().unwrap_or_else(|| host.now_ms()) + STRIDE) % WHOLE;
                 self.turn.set(Some(turn));
@@ -145,6 +148,14 @@ impl Rule {
             }
         };
         Ok(slot < (percent * 100.0).round() as u64)
+    }
+
+    /// A transaction keeps to the side of a split that its first statement put it on.
+    fn leads_to_transaction(&self, host: &dyn Host) -> bool {
+        let (target, group) = (self.group.as_ref().or(self.source.as_ref()), host.transaction());
+        target.zip(group).is_some_and(|(target, group)| {
+            *target == group || host.members(&group).iter().any(|member| member.key == *target)
+        })
     }
 }
 

@@ -104,3 +104,14 @@ fn a_fault_in_the_settings_points_at_its_rule() {
         assert!(error.starts_with(expected), "{error}");
     }
 }
+
+#[test]
+fn a_transaction_stays_on_its_side_of_a_split() {
+    let side = |percent: u8, group: &str| {
+        let (rules, host) = (rule(&format!(r#""percent": {percent}"#)), FakeHost::new().with_transaction(group));
+        (0..100).filter(|_| hits(&rules, &Query::write(Verb::Update), &host)).count()
+    };
+    assert_eq!([side(10, "hit"), side(90, "main")], [100, 0]);
+    // These are no splits, so a transaction that is elsewhere cannot override them.
+    assert_eq!([side(0, "hit"), side(100, "main")], [0, 100]);
+}

@@ -15,6 +15,7 @@ pub struct FakeHost {
     labels: BTreeMap<String, BTreeMap<String, String>>,
     default_key: Option<String>,
     now_ms: u64,
+    transaction: Option<String>,
 }
 
 impl FakeHost {
@@ -61,6 +62,11 @@ impl FakeHost {
     pub fn with_now_ms(self, now_ms: u64) -> Self {
         Self { now_ms, ..self }
     }
+
+    /// Puts the statement in a transaction that is open on this group.
+    pub fn with_transaction(self, group: &str) -> Self {
+        Self { transaction: Some(group.into()), ..self }
+    }
 }
 
 impl crate::sealed::Sealed for FakeHost {}
@@ -96,6 +102,10 @@ impl Host for FakeHost {
 
     fn log(&self, message: &str) {
         eprintln!("{message}");
+    }
+
+    fn transaction(&self) -> Option<String> {
+        self.transaction.clone()
     }
 }
 

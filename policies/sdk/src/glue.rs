@@ -88,4 +88,8 @@ impl Host for Imports {
     fn log(&self, message: &str) {
         host::log(message);
     }
+
+    fn transaction(&self) -> Option<String> {
+        host::transaction()
+    }
 }

@@ -73,6 +73,9 @@ pub trait Host: sealed::Sealed {
     fn now_ms(&self) -> u64;
     /// Writes to the host's log, which limits the rate.
     fn log(&self, message: &str);
+    /// The key of the group that the statement's transaction, or held connection, is already on.
+    /// A choice of any other is forbidden. Nothing for a first statement, and outside a transaction.
+    fn transaction(&self) -> Option<String>;
 }
 
 /// Makes a policy from its settings, as the host does. An error names the setting at fault.

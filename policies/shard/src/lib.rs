@@ -16,6 +16,9 @@ struct Shard {
     /// The sharded tables. If there are none, every table is sharded.
     #[serde(default)]
     tables: Vec<String>,
+    /// Tables that every shard has. A statement that names only these goes to its key's or its transaction's.
+    #[serde(default)]
+    everywhere: Vec<String>,
     #[serde(default)]
     hash: Vec<String>,
     #[serde(default)]
@@ -47,6 +50,9 @@ impl Policy for Shard {
         if let Some(index) = (0..self.hash.len()).find(|&index| self.hash[..index].contains(&self.hash[index])) {
             return Err(format!("hash[{index}]: {:?} is given twice", self.hash[index]));
         }
+        if let Some(index) = self.everywhere.iter().position(|table| is_among(table, &self.tables)) {
+            return Err(format!("everywhere[{index}]: {:?} is also in `tables`", self.everywhere[index]));
+        }
         for (index, pair) in self.ranges.windows(2).enumerate() {
             match (pair[0].below, pair[1].below) {
                 (None, _) => return Err(format!("ranges[{index}]: only the last range may leave out `below`")),
@@ -61,7 +67,8 @@ impl Policy for Shard {
 
     fn route(&self, query: &Query, host: &dyn Host) -> Result<Choice, String> {
         let attribute = &self.attribute;
-        let tables = host.tables();
+        let (everywhere, tables): (Vec<_>, Vec<_>) =
+            host.tables().into_iter().partition(|table| is_among(table, &self.everywhere));
         let sharded = self.sharded_table(&tables, query, host);
         // What a transaction or a procedure runs is not shown, and may name a sharded table.
         let is_hidden = query.verb == Verb::Begin || (self.tables.is_empty() && query.access != Access::Read);
@@ -71,7 +78,15 @@ impl Policy for Shard {
                 // Naming a shard is how migrations and reports reach each one.
                 _ if query.hint.is_some() && self.is_shard(choice.key(), host) => Ok(choice),
                 Some(table) => Err(format!("{table} is sharded, and the context has no `{attribute}`")),
-                None if !is_hidden || query.hint.is_some() => Ok(choice),
+                None if query.hint.is_some() => Ok(choice),
+                None if let Some(shard) = self.shard_of_transaction(&tables, query, host) => {
+                    Ok(Choice::group(shard, "the transaction's shard"))
+                }
+                None if query.access != Access::Read && tables.is_empty() && !everywhere.is_empty() => Err(format!(
+                    "every shard has {}, so changing it needs `{attribute}` in the context, or a hint that names a source",
+                    everywhere[0]
+                )),
+                None if !is_hidden => Ok(choice),
                 None if query.verb == Verb::Begin && self.takes_keyless(&choice, host) => Ok(choice),
                 None => {
                     let what = if query.verb == Verb::Begin { "a transaction" } else { "this statement" };
@@ -104,13 +119,18 @@ impl Shard {
         self.shards().any(|shard| is_member(key, shard, host))
     }
 
+    /// For a statement that any shard could run. What a call works on is not shown.
+    fn shard_of_transaction(&self, tables: &[String], query: &Query, host: &dyn Host) -> Option<String> {
+        let fits_any = tables.is_empty() && query.verb != Verb::Call;
+        fits_any.then(|| host.transaction())?.filter(|group| self.shards().any(|shard| shard == group))
+    }
+
     fn takes_keyless(&self, choice: &Choice, host: &dyn Host) -> bool {
         self.keyless_transactions && !self.is_shard(choice.key(), host)
     }
 
     fn sharded_table(&self, named: &[String], query: &Query, host: &dyn Host) -> Option<String> {
-        let is_sharded =
-            |name: &str| self.tables.iter().any(|table| unqualified(table).eq_ignore_ascii_case(unqualified(name)));
+        let is_sharded = |name: &str| is_among(name, &self.tables);
         if let Some(table) = named.iter().find(|name| self.tables.is_empty() || is_sharded(name)) {
             return Some(table.clone());
         }
@@ -142,6 +162,10 @@ impl Shard {
         let range = self.ranges.iter().find(|range| range.below.is_none_or(|below| number < below));
         range.map(|range| &*range.group).ok_or_else(|| format!("this `{attribute}` is past the last range"))
     }
+}
+
+fn is_among(name: &str, tables: &[String]) -> bool {
+    tables.iter().any(|table| unqualified(table).eq_ignore_ascii_case(unqualified(name)))
 }
 
 fn unqualified(table: &str) -> &str {

@@ -120,3 +120,26 @@ fn ranges_out_of_order_are_refused() {
     let settings = r#"{"attribute": "c", "ranges": [{"below": 5, "group": "a"}, {"below": 5, "group": "b"}]}"#;
     assert_eq!(configure::<Shard>(settings).err().unwrap(), "ranges[1]: `below` must be above 5");
 }
+
+#[test]
+fn a_table_that_is_everywhere_follows_the_key_or_the_transaction() {
+    for tables in [r#"["orders"]"#, "[]"] {
+        let settings =
+            r#"{"attribute": "customer", "everywhere": ["countries"], "list": {"7": "s1"}, "tables": TABLES}"#;
+        let policy: Shard = configure(&settings.replace("TABLES", tables)).unwrap();
+        let host = || FakeHost::new().with_table("public.countries");
+        let route = |query: Query, host: FakeHost| policy.route(&query, &host).map(|choice| choice.key().to_owned());
+        for query in [Query::read, || Query::write(Verb::Insert)] {
+            assert_eq!(route(query(), host().with_attribute("customer", "7")).unwrap(), "s1");
+            assert_eq!(route(query(), host().with_transaction("s1")).unwrap(), "s1");
+            assert!(
+                route(query(), host().with_table("orders").with_transaction("s1")).unwrap_err().contains("sharded")
+            );
+        }
+        assert_eq!(route(Query::read(), host()).unwrap(), "main");
+        assert!(route(Query::write(Verb::Insert), host()).unwrap_err().contains("every shard has public.countries"));
+        assert_eq!(route(Query::write(Verb::Insert).with_hint("s1"), host()).unwrap(), "s1");
+    }
+    let both = r#"{"attribute": "customer", "tables": ["t"], "everywhere": ["T"], "hash": ["s0"]}"#;
+    assert!(configure::<Shard>(both).err().unwrap().contains("everywhere[0]"));
+}

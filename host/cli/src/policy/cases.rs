@@ -5,9 +5,9 @@ use std::path::PathBuf;
 
 use anyhow::{Result, bail};
 use clap::Args;
-use pointsman::internals::{Offline, Request};
-use pointsman::{Policy, Source};
-use serde_json::Value;
+use pointsman::internals::{Offline, Replay, Request};
+use pointsman::{Policy, RouteError, Source};
+use serde_json::{Map, Value, json};
 
 use super::files;
 use crate::output::{answer, count, printable, say};
@@ -35,6 +35,8 @@ pub(crate) struct Options {
 pub(super) struct Case {
     pub(super) line: usize,
     pub(super) request: Request,
+    /// For a statement of a case that is a transaction, what opened that.
+    opening: Option<Request>,
 }
 
 impl Options {
@@ -54,15 +56,9 @@ impl Options {
         let file = self.cases_file();
         let mut cases = Vec::new();
         for (line, text) in (1..).zip(input::read_file(&file)?.lines()).filter(|(_, text)| !text.trim().is_empty()) {
-            let wrong = |cause: &str| usage(format!("{}, line {line}: {cause}", file.display()));
-            let request = Request::parse(text).map_err(|error| wrong(error.message()))?;
-            let is_known = |expect: &Value| {
-                expect.as_object().is_some_and(|fields| fields.keys().all(|key| FIELDS.contains(&&**key)))
-            };
-            if !request.expect.as_ref().is_none_or(is_known) {
-                return Err(wrong(&format!("`expect` must be an object with some of: {}", FIELDS.join(", "))));
-            }
-            cases.push(Case { line, request });
+            let read =
+                read_case(line, text).map_err(|cause| usage(format!("{}, line {line}: {cause}", file.display())));
+            cases.extend(read?);
         }
         if cases.is_empty() {
             return Err(usage(format!("{} has no cases", file.display())));
@@ -96,17 +92,49 @@ impl Options {
     }
 }
 
+/// One line: a request, or a `transaction` with a list of them.
+fn read_case(line: usize, text: &str) -> Result<Vec<Case>, String> {
+    let mut fields = serde_json::from_str::<Map<String, Value>>(text).unwrap_or_default();
+    let Some(Value::Array(statements)) = fields.remove("transaction") else {
+        return Ok(vec![Case { line, request: checked(Request::parse(text))?, opening: None }]);
+    };
+    if statements.is_empty() || fields.insert("sql".into(), "".into()).is_some() || fields.contains_key("expect") {
+        return Err("a `transaction` is a list of statements, each with its own `sql` and `expect`".into());
+    }
+    let opening = checked(Request::from_json(fields.into()))?;
+    let read = |(index, statement): (usize, Value)| {
+        let statement = if statement.is_string() { json!({ "sql": statement }) } else { statement };
+        let mut request =
+            checked(Request::from_json(statement)).map_err(|cause| format!("transaction[{index}]: {cause}"))?;
+        let title = request.name.as_ref().unwrap_or(&request.sql);
+        request.name = Some(format!("{}: {title}", opening.name.as_deref().unwrap_or("a transaction")));
+        Ok(Case { line, request, opening: Some(opening.clone()) })
+    };
+    statements.into_iter().enumerate().map(read).collect()
+}
+
+fn checked(request: Result<Request, RouteError>) -> Result<Request, String> {
+    let request = request.map_err(|error| error.message().to_owned())?;
+    let is_known =
+        |expect: &Value| expect.as_object().is_some_and(|fields| fields.keys().all(|key| FIELDS.contains(&&**key)));
+    if !request.expect.as_ref().is_none_or(is_known) {
+        return Err(format!("`expect` must be an object with some of: {}", FIELDS.join(", ")));
+    }
+    Ok(request)
+}
+
 /// With no configuration, each key that the cases name is a source, and each tenant owns its own.
 fn implied_sources(cases: &[Case]) -> BTreeMap<String, Source> {
     let source = || Source::new("postgres://localhost");
     let mut sources = BTreeMap::new();
     for Case { request, .. } in cases {
         let expected = |field| Some(request.expect.as_ref()?.get(field)?.as_str()?.to_owned());
-        for key in [expected("source"), expected("group")].into_iter().flatten() {
+        for key in [expected("source"), expected("group"), request.transaction.clone()].into_iter().flatten() {
             sources.entry(key).or_insert_with(source);
         }
     }
-    for tenant in cases.iter().filter_map(|case| case.request.tenant.clone()) {
+    let requests = cases.iter().flat_map(|case| case.opening.iter().chain([&case.request]));
+    for tenant in requests.filter_map(|request| request.tenant.clone()) {
         sources.entry(tenant.clone()).and_modify(|owned| *owned = source().tenant(tenant));
     }
     sources
@@ -150,17 +178,21 @@ impl Case {
     }
 }
 
-pub(super) async fn replay(offline: &Offline, cases: &[Case]) -> Vec<Value> {
-    let mut answers = Vec::new();
-    for Case { request, .. } in cases {
-        answers.push(answer(offline.explain(&request.context(), &request.sql).await));
+pub(super) async fn replay(replay: Replay<'_>, cases: &[Case]) -> Vec<Value> {
+    let mut routes = Vec::new();
+    for cases in cases.chunk_by(|case, next| case.line == next.line) {
+        let requests = Vec::from_iter(cases.iter().map(|case| &case.request));
+        match &cases[0].opening {
+            Some(opening) => routes.extend(replay.transaction(&opening.context(), &requests).await),
+            None => routes.push(replay.request(requests[0]).await),
+        }
     }
-    answers
+    routes.into_iter().map(answer).collect()
 }
 
 pub(super) async fn test(options: Options) -> Result<()> {
     let cases = options.read_cases()?;
-    let answers = replay(&options.load_module(&cases).await?, &cases).await;
+    let answers = replay(Replay { offline: &options.load_module(&cases).await?, native: None }, &cases).await;
     let mut failed = 0;
     for (case, answer) in cases.iter().zip(&answers) {
         if !case.accepts(answer) {

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::Result;
 use clap::Args;
+use pointsman::internals::Replay;
 use serde_json::Value;
 
 use super::cases::{self, Case};
@@ -87,7 +88,7 @@ impl Runner {
                 if rebuild {
                     build::run(&policy.dir)?;
                 }
-                cases::replay(&policy.load_module(&cases).await?, &cases).await
+                cases::replay(Replay { offline: &policy.load_module(&cases).await?, native: None }, &cases).await
             }
             #[cfg(feature = "native-dev")]
             Self::Native(native) => {
@@ -110,7 +111,7 @@ fn report(cases: &[Case], answers: &[Value], before: &mut HashMap<String, String
             Some(_) => format!("{}: {}", text("/error/kind"), text("/error/message")),
             None => format!("{} ({})", text("/source"), text("/reason")),
         };
-        let request = format!("{:?}", (&case.request.sql, case.request.context()));
+        let request = format!("{:?}", (&case.request.sql, &case.request.name, case.request.context()));
         if let Some(was) = before.get(&request).filter(|was| **was != now) {
             changed += 1;
             say(format!("changed  {}\n           {was}  →  {now}", case.title()))?;

@@ -7,11 +7,10 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use hot_lib_reloader::LibReloader;
 use pointsman::Policy;
-use pointsman::internals::Offline;
+use pointsman::internals::{NativePolicy, Offline, Replay};
 use serde_json::{Value, json};
 
 use super::cases::{self, Case};
-use crate::output::answer;
 
 /// The one function that the SDK exports: bytes in and bytes out, since no signature is checked.
 type Decide = unsafe extern "C" fn(*const u8, usize, *mut u8, usize) -> usize;
@@ -70,10 +69,7 @@ impl Native {
         };
         let settings = options.config_file().map(|file| Offline::settings_in(&file)).transpose()?.unwrap_or(json!({}));
         let offline = options.load(Policy::default(), cases).await?;
-        let mut answers = Vec::new();
-        for Case { request, .. } in cases {
-            answers.push(answer(offline.explain_with(&request.context(), &request.sql, &settings, decide).await));
-        }
-        Ok(answers)
+        let native = Some(NativePolicy { settings: &settings, decide: &decide });
+        Ok(cases::replay(Replay { offline: &offline, native }, cases).await)
     }
 }

@@ -1,133 +1,62 @@
-//! SeaORM's transactions and savepoints, on a transaction of the typed handle.
+//! SeaORM's transactions and savepoints, on a connection of the typed handle.
 
 use std::fmt::{self, Debug, Display};
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use futures_util::TryStreamExt;
 use futures_util::future::BoxFuture;
 use sea_orm::{
     AccessMode, ConnectionTrait, DbBackend, DbErr, ExecResult, IsolationLevel, QueryResult, Statement,
     TransactionError, TransactionOptions, TransactionSession, TransactionTrait,
 };
-use sqlx::{AssertSqlSafe, Execute, Transaction};
-use sqlx_core::transaction::TransactionManager;
-use tokio::sync::Mutex;
+use sqlx::{AssertSqlSafe, Executor, SqlSafeStr, SqlStr};
+use tokio::sync::{MappedMutexGuard, Mutex, MutexGuard};
 
 use super::backend::OrmBackend;
 use super::{Orm, failed, prepared};
-use crate::handle::Backend;
+use crate::handle::{Connection, Level};
+use crate::sync::lock;
 
 /// A transaction of an [`Orm`], or a savepoint inside one. Dropping it rolls it back.
 pub struct OrmTransaction<DB: OrmBackend> {
     shared: Arc<Shared<DB>>,
-    /// 1 for the transaction itself, and one more for each savepoint. 0 once it has ended.
-    depth: usize,
+    level: Level,
+    is_savepoint: bool,
 }
 
-struct Shared<DB: OrmBackend> {
-    /// Absent once it has ended.
-    transaction: Mutex<Option<Transaction<'static, DB>>>,
-    /// The depths of savepoints that were dropped. `Drop` cannot wait for the lock, so they are
-    /// rolled back by whoever takes it next.
-    abandoned: std::sync::Mutex<Vec<usize>>,
+struct Shared<DB> {
+    /// Absent once the transaction has ended.
+    connection: Mutex<Option<Connection<DB>>>,
+    /// `Drop` cannot wait for the lock, so these are given up by whoever takes it next.
+    dropped: std::sync::Mutex<Vec<Level>>,
 }
 
 impl<DB: OrmBackend> OrmTransaction<DB> {
-    async fn with_connection<T>(
-        &self,
-        work: impl for<'c> FnOnce(&'c mut DB::Connection) -> BoxFuture<'c, Result<T, sqlx::Error>>,
-    ) -> Result<T, sqlx::Error> {
-        let mut transaction = self.shared.transaction.lock().await;
-        let ended = || sqlx::Error::InvalidArgument("this transaction has already ended".into());
-        let connection = &mut **transaction.as_mut().ok_or_else(ended)?;
-        let shallowest = crate::sync::lock(&self.shared.abandoned).drain(..).min();
-        let deepest = DB::TransactionManager::get_transaction_depth(connection);
-        for _ in shallowest.unwrap_or(usize::MAX)..=deepest {
-            DB::TransactionManager::start_rollback(connection);
-            // SQLite's worker thread counts the depth, so wait for it.
-            sqlx::Connection::ping(connection).await?;
-        }
-        let depth = DB::TransactionManager::get_transaction_depth(connection);
-        if let Some(stuck) = shallowest.filter(|&shallowest| depth >= shallowest) {
-            crate::sync::lock(&self.shared.abandoned).push(stuck);
-            return Err(sqlx::Error::InvalidArgument("a savepoint that was dropped cannot be rolled back".into()));
-        }
-        if depth < self.depth {
-            return Err(ended());
-        }
-        work(connection).await
-    }
-
-    async fn steps(
-        &self,
-        query: impl Execute<'static, DB> + 'static,
-    ) -> Result<(DB::QueryResult, Vec<QueryResult>), sqlx::Error> {
-        let steps = self
-            .with_connection(|connection| Box::pin(DB::fetch_many(connection, Owned(query)).try_collect::<Vec<_>>()))
-            .await?;
-        let (mut done, mut rows) = (DB::QueryResult::default(), Vec::new());
-        for step in steps {
-            step.either(|result| done.extend([result]), |row| rows.push(row.into()));
-        }
-        Ok((done, rows))
-    }
-
-    async fn end(mut self, commit: bool) -> Result<(), DbErr> {
-        let depth = self.depth;
-        if !commit {
-            crate::sync::lock(&self.shared.abandoned).push(depth + 1);
-        }
-        let end = self.with_connection(|connection| {
-            Box::pin(async move {
-                match commit {
-                    // sqlx would only release that savepoint.
-                    _ if DB::TransactionManager::get_transaction_depth(connection) > depth => {
-                        Err(sqlx::Error::InvalidArgument("a savepoint inside this transaction is still open".into()))
-                    }
-                    _ if depth == 1 => Ok(()),
-                    true => DB::TransactionManager::commit(connection).await,
-                    false => DB::TransactionManager::rollback(connection).await,
-                }
-            })
+    async fn connection(&self) -> Result<MappedMutexGuard<'_, Connection<DB>>, sqlx::Error> {
+        let connection = MutexGuard::try_map(self.shared.connection.lock().await, |connection| {
+            let connection = connection.as_mut()?;
+            lock(&self.shared.dropped).drain(..).for_each(|level| connection.held.drop_level(level));
+            connection.held.is_open(self.level).then_some(connection)
         });
+        connection.map_err(|_| sqlx::Error::InvalidArgument("this transaction has already ended".into()))
+    }
+
+    async fn end(self, commit: bool) -> Result<(), DbErr> {
+        let end = async {
+            let held = &mut self.connection().await?.held;
+            if commit { held.commit(self.level).await } else { held.rollback(self.level).await }
+        };
         end.await.map_err(failed(DbErr::Exec))?;
-        self.depth = 0;
-        match self.shared.transaction.lock().await.take_if(|_| depth == 1) {
-            Some(transaction) if commit => transaction.commit().await,
-            Some(transaction) => transaction.rollback().await,
-            None => Ok(()),
+        if !self.is_savepoint {
+            self.shared.connection.lock().await.take();
         }
-        .map_err(failed(DbErr::Exec))
-    }
-}
-
-/// Lets a query that borrows nothing be run for any lifetime.
-struct Owned<E>(E);
-
-impl<DB: Backend, E: Execute<'static, DB>> Execute<'_, DB> for Owned<E> {
-    fn sql(self) -> sqlx::SqlStr {
-        self.0.sql()
-    }
-
-    fn statement(&self) -> Option<&DB::Statement> {
-        None
-    }
-
-    fn take_arguments(&mut self) -> Result<Option<DB::Arguments>, sqlx::error::BoxDynError> {
-        self.0.take_arguments()
-    }
-
-    fn persistent(&self) -> bool {
-        true
+        Ok(())
     }
 }
 
 impl<DB: OrmBackend> Drop for OrmTransaction<DB> {
     fn drop(&mut self) {
-        if self.depth > 0 {
-            crate::sync::lock(&self.shared.abandoned).push(self.depth);
-        }
+        lock(&self.shared.dropped).push(self.level);
     }
 }
 
@@ -138,19 +67,23 @@ impl<DB: OrmBackend> ConnectionTrait for OrmTransaction<DB> {
     }
 
     async fn execute_raw(&self, statement: Statement) -> Result<ExecResult, DbErr> {
-        Ok(self.steps(prepared::<DB>(statement)).await.map_err(failed(DbErr::Exec))?.0.into())
+        let done = async { self.connection().await?.execute(prepared::<DB>(statement)).await };
+        done.await.map(Into::into).map_err(failed(DbErr::Exec))
     }
 
     async fn execute_unprepared(&self, sql: &str) -> Result<ExecResult, DbErr> {
-        Ok(self.steps(AssertSqlSafe(sql.to_owned())).await.map_err(failed(DbErr::Exec))?.0.into())
+        let done = async { self.connection().await?.execute(AssertSqlSafe(sql)).await };
+        done.await.map(Into::into).map_err(failed(DbErr::Exec))
     }
 
     async fn query_one_raw(&self, statement: Statement) -> Result<Option<QueryResult>, DbErr> {
-        Ok(self.query_all_raw(statement).await?.into_iter().next())
+        let row = async { self.connection().await?.fetch_optional(prepared::<DB>(statement)).await };
+        Ok(row.await.map_err(failed(DbErr::Query))?.map(Into::into))
     }
 
     async fn query_all_raw(&self, statement: Statement) -> Result<Vec<QueryResult>, DbErr> {
-        Ok(self.steps(prepared::<DB>(statement)).await.map_err(failed(DbErr::Query))?.1)
+        let rows = async { self.connection().await?.fetch_all(prepared::<DB>(statement)).await };
+        Ok(rows.await.map_err(failed(DbErr::Query))?.into_iter().map(Into::into).collect())
     }
 }
 
@@ -167,12 +100,14 @@ impl<DB: OrmBackend> TransactionSession for OrmTransaction<DB> {
 
 impl<DB: OrmBackend> Orm<DB> {
     async fn start(&self, options: TransactionOptions) -> Result<OrmTransaction<DB>, DbErr> {
-        let begun = match DB::sea_orm_begin(&options) {
-            Some(statement) => self.0.begin_with(AssertSqlSafe(statement)).await,
-            None => self.0.begin_read_only().await,
-        };
-        let transaction = Mutex::new(Some(begun.map_err(failed(DbErr::Conn))?));
-        Ok(OrmTransaction { shared: Arc::new(Shared { transaction, abandoned: Default::default() }), depth: 1 })
+        let statement = DB::sea_orm_begin(&options).map(|sql| AssertSqlSafe(sql).into_sql_str());
+        let is_read_only = statement.is_none();
+        let statement = statement.unwrap_or(SqlStr::from_static(DB::BEGIN_READ_ONLY));
+        let mut connection = self.0.hold()();
+        let level = connection.held.begin_alone(Some(statement), is_read_only).map_err(failed(DbErr::Conn))?;
+        connection.held.route_as_configured(true).await.map_err(failed(DbErr::Conn))?;
+        let shared = Arc::new(Shared { connection: Mutex::new(Some(connection)), dropped: Default::default() });
+        Ok(OrmTransaction { shared, level, is_savepoint: false })
     }
 }
 
@@ -183,13 +118,8 @@ impl<DB: OrmBackend> OrmTransaction<DB> {
                 "a savepoint keeps the isolation level and access mode of its transaction".into(),
             ));
         }
-        let begin = self.with_connection(|connection| {
-            Box::pin(async move {
-                DB::TransactionManager::begin(connection, None).await?;
-                Ok(DB::TransactionManager::get_transaction_depth(connection))
-            })
-        });
-        Ok(Self { depth: begin.await.map_err(failed(DbErr::Exec))?, shared: Arc::clone(&self.shared) })
+        let level = self.connection().await.map_err(failed(DbErr::Exec))?.held.begin();
+        Ok(Self { shared: Arc::clone(&self.shared), level, is_savepoint: true })
     }
 }
 

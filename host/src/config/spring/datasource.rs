@@ -149,6 +149,7 @@ fn meaning(folded: &str) -> Option<&'static str> {
         "assumelag" => "assume_lag",
         "followprimary" => "follow_primary",
         "pooler" => "pooler",
+        "timeout" => "timeout",
         "labels" => "labels",
         "onconnect" | "connectioninitsql" | "connectioninitsqls" => "on_connect",
         "max" | "maximumpoolsize" | "maxpoolsize" | "maxactive" | "maxtotal" => "pool.max",
@@ -157,6 +158,7 @@ fn meaning(folded: &str) -> Option<&'static str> {
         "idletimeout" | "minevictableidletimemillis" => "pool.idle_timeout",
         "maxlifetime" => "pool.max_lifetime",
         "alwaysping" | "testonborrow" => "pool.always_ping",
+        "reset" => "pool.reset",
         _ => return None,
     })
 }

@@ -7,12 +7,13 @@ use async_trait::async_trait;
 use futures_util::TryStreamExt;
 use futures_util::stream::BoxStream;
 use sqlx::pool::PoolConnection;
-use sqlx::{AssertSqlSafe, Column, Connection as _, Database, Error, Execute, SqlSafeStr, Statement};
+use sqlx::{AssertSqlSafe, Column, Connection as _, Database, Error, Execute, SqlSafeStr, SqlStr, Statement};
+use sqlx_core::transaction::TransactionManager;
 
 use super::pool_of_one::PoolOfOne;
 use super::{Driver, Step, untyped};
 use crate::engine::failure::out_of_step;
-use crate::engine::{CLEAN_UP_TIMEOUT, Connection, Greeting, Rows, Sharing};
+use crate::engine::{CLEAN_UP_TIMEOUT, Connection, Greeting, Rows, Sharing, TransactionStatus};
 use crate::sync::spawn_if_running;
 
 pub(crate) struct SqlxConnection<DB: Database> {
@@ -54,13 +55,14 @@ impl<DB: Driver> SqlxConnection<DB> {
         self.greeting.as_ref().is_some_and(|greeting| greeting.sharing == Sharing::TransactionUnprepared)
     }
 
-    /// Runs a query that is in no transaction. sqlx prepares and executes in two round trips, so
-    /// where statements are lost, a transaction keeps both on one session.
+    /// Runs a query. sqlx prepares and executes in two round trips, so where statements are lost,
+    /// it takes a transaction to keep both on one session.
     pub(crate) fn fetch_many<'e, E: Execute<'e, DB> + 'e>(
         &'e mut self,
         query: E,
+        is_in_transaction: bool,
     ) -> Result<BoxStream<'e, Step<DB>>, Error> {
-        if !self.loses_statements() {
+        if is_in_transaction || !self.loses_statements() {
             return Ok(DB::fetch_many(self.get()?, query));
         }
         Ok(Box::pin(async_stream::try_stream! {
@@ -88,6 +90,13 @@ impl<DB: Driver> SqlxConnection<DB> {
         self.connection.take().ok_or(Error::PoolClosed)
     }
 
+    /// Lets the present loan end with no more cleaning than sqlx's own.
+    pub(crate) fn skip_reset(&self) {
+        if let Owner::Ours(pool) = &self.owner {
+            pool.skip_next_reset();
+        }
+    }
+
     /// Lends the connection inside its pool, for what only a sqlx pool can start.
     #[cfg(feature = "postgres")]
     pub(crate) async fn lend_in_pool(&mut self) -> Result<sqlx::Pool<DB>, Error> {
@@ -102,6 +111,7 @@ impl<DB: Driver> SqlxConnection<DB> {
     pub(super) async fn take_baseline(&mut self) -> Result<(), Error> {
         if let (Owner::Ours(pool), Some(connection)) = (&self.owner, &mut self.connection) {
             let baseline = pool.baseline();
+            DB::obey(connection, &baseline.interrupt).await?;
             if self.greeting.as_ref().is_some_and(|greeting| greeting.sharing.shares_sessions()) {
                 baseline.is_shared.store(true, Relaxed);
             } else {
@@ -132,7 +142,7 @@ impl<DB: Driver> Connection for SqlxConnection<DB> {
         Ok(())
     }
 
-    async fn recover(&mut self) -> Result<(), Error> {
+    async fn recover(&mut self, _has_transaction: bool) -> Result<(), Error> {
         self.ping().await?;
         if DB::CAN_FALL_OUT_OF_STEP {
             let number = fastrand::u32(..).to_string();
@@ -140,6 +150,52 @@ impl<DB: Driver> Connection for SqlxConnection<DB> {
             answer.text("echo").filter(|echo| *echo == number).ok_or_else(out_of_step)?;
         }
         Ok(())
+    }
+
+    fn can_interrupt(&self) -> bool {
+        DB::CAN_INTERRUPT && matches!(self.owner, Owner::Ours(_))
+    }
+
+    async fn interrupt(&mut self) -> Result<(), Error> {
+        let Owner::Ours(pool) = &self.owner else { return Ok(()) };
+        let interrupt = pool.baseline().interrupt.clone();
+        interrupt.set_raised(true);
+        self.ping().await?;
+        interrupt.set_raised(false);
+        Ok(())
+    }
+
+    async fn begin(&mut self, statement: Option<SqlStr>) -> Result<(), Error> {
+        // An adopted pool's connection is not reset, so nothing may be left on it.
+        let is_ours = matches!(self.owner, Owner::Ours(_));
+        let statement = statement.filter(|sql| is_ours || !DB::outlasts_transaction(sql.as_str()));
+        // Through sqlx, whose count of transactions makes its own next `begin` a savepoint.
+        DB::TransactionManager::begin(self.get()?, statement).await
+    }
+
+    async fn commit(&mut self) -> Result<(), Error> {
+        let mut ending = Ending::<DB>(Some(self.get()?));
+        DB::TransactionManager::commit(ending.connection()?).await.inspect(|()| ending.0 = None)
+    }
+
+    async fn rollback(&mut self) -> Result<(), Error> {
+        // SQLite's count is kept by its thread, which may have work still to do.
+        if DB::CAN_INTERRUPT {
+            self.ping().await?;
+        }
+        if !self.get()?.is_in_transaction() {
+            let is_open = self.transaction_status().await? != TransactionStatus::None;
+            return if is_open { self.run("ROLLBACK", None).await.map(drop) } else { Ok(()) };
+        }
+        while self.get()?.is_in_transaction() {
+            let mut ending = Ending::<DB>(Some(self.get()?));
+            DB::TransactionManager::rollback(ending.connection()?).await.inspect(|()| ending.0 = None)?;
+        }
+        Ok(())
+    }
+
+    async fn transaction_status(&mut self) -> Result<TransactionStatus, Error> {
+        DB::transaction_status(self.get()?).await
     }
 
     async fn reset(&mut self) -> bool {
@@ -155,7 +211,7 @@ impl<DB: Driver> Connection for SqlxConnection<DB> {
         match key {
             Some(key) => {
                 let (sql, arguments) = DB::bind(sql, key)?;
-                untyped::collect::<DB>(self.fetch_many((AssertSqlSafe(sql), Some(arguments)))?).await
+                untyped::collect::<DB>(self.fetch_many((AssertSqlSafe(sql), Some(arguments)), false)?).await
             }
             None => untyped::run::<DB>(self.get()?, sql, None).await,
         }
@@ -169,11 +225,9 @@ impl<DB: Driver> Connection for SqlxConnection<DB> {
         prepared.iter().flat_map(Statement::columns).map(|column| column.name().to_owned()).collect()
     }
 
-    async fn is_in_transaction(&mut self) -> Option<Result<bool, Error>> {
-        match self.get() {
-            Ok(connection) => DB::is_in_transaction(connection).await,
-            Err(error) => Some(Err(error)),
-        }
+    fn hides_variables(&self) -> bool {
+        let Owner::Ours(pool) = &self.owner else { return false };
+        pool.baseline().leftovers.get().is_some_and(|when_new| when_new.hides_variables)
     }
 
     fn is_lent(&self) -> bool {
@@ -190,6 +244,21 @@ impl<DB: Driver> Connection for SqlxConnection<DB> {
         if let Ok(connection) = self.lend() {
             let _ = connection.detach().close().await;
         }
+    }
+}
+
+/// A commit or rollback under way. sqlx expects one that fails or is cancelled to be followed by `start_rollback`.
+struct Ending<'c, DB: Database>(Option<&'c mut DB::Connection>);
+
+impl<DB: Database> Ending<'_, DB> {
+    fn connection(&mut self) -> Result<&mut DB::Connection, Error> {
+        self.0.as_deref_mut().ok_or(Error::PoolClosed)
+    }
+}
+
+impl<DB: Database> Drop for Ending<'_, DB> {
+    fn drop(&mut self) {
+        self.0.take().into_iter().for_each(DB::TransactionManager::start_rollback);
     }
 }
 

@@ -18,7 +18,7 @@ use tokio::time::timeout;
 
 use super::reset::Baseline;
 use super::{ConnectOptions, Driver};
-use crate::engine::{CLEAN_UP_TIMEOUT, LOAN_POLL, WRITE_TIMEOUT};
+use crate::engine::{LOAN_POLL, WRITE_TIMEOUT};
 
 /// A loan that lasts this long may be a leak. Finding out costs the connection, which is little
 /// beside so long a use.
@@ -39,6 +39,8 @@ struct HookState {
     opened: AtomicUsize,
     /// Nobody will take the connection from the pool again, so the pool is to close it.
     is_given_up: AtomicBool,
+    /// Whether the present loan is to end with no reset.
+    skips_reset: AtomicBool,
 }
 
 /// The host keeps the timeouts. With none here, sqlx starts no task for the pool.
@@ -58,7 +60,8 @@ impl<DB: Driver> PoolOfOne<DB> {
         baseline: Baseline,
     ) -> Result<(Self, PoolConnection<DB>), Error> {
         let (report, returns) = mpsc::unbounded_channel();
-        let hooks = Arc::new(HookState { baseline, opened: AtomicUsize::new(0), is_given_up: AtomicBool::new(false) });
+        let hooks =
+            Arc::new(HookState { baseline, opened: 0.into(), is_given_up: false.into(), skips_reset: false.into() });
         let (on_connect, on_release) = (Arc::clone(&hooks), Arc::clone(&hooks));
         let pool = options::<DB>()
             .acquire_timeout(Duration::from_secs(3600))
@@ -69,7 +72,10 @@ impl<DB: Driver> PoolOfOne<DB> {
             .after_release(hook(move |connection, _| {
                 let (hooks, report) = (Arc::clone(&on_release), report.clone());
                 async move {
-                    let is_reset = timeout(WRITE_TIMEOUT, hooks.baseline.restore::<DB>(connection)).await == Ok(true);
+                    let is_reset = match hooks.skips_reset.swap(false, SeqCst) {
+                        true => timeout(WRITE_TIMEOUT, hooks.baseline.keep::<DB>(connection)).await,
+                        false => timeout(WRITE_TIMEOUT, hooks.baseline.restore::<DB>(connection)).await,
+                    } == Ok(true);
                     let _ = report.send(is_reset);
                     Ok(is_reset && !hooks.is_given_up.load(SeqCst))
                 }
@@ -82,6 +88,10 @@ impl<DB: Driver> PoolOfOne<DB> {
 
     pub(super) fn baseline(&self) -> &Baseline {
         &self.hooks.baseline
+    }
+
+    pub(super) fn skip_next_reset(&self) {
+        self.hooks.skips_reset.store(true, SeqCst);
     }
 
     /// The pool itself, once its connection has been put back into it.
@@ -116,7 +126,8 @@ impl<DB: Driver> PoolOfOne<DB> {
                 _ => return None,
             }
         }
-        timeout(CLEAN_UP_TIMEOUT, pool.acquire()).await.ok()?.ok()
+        // With no reset, it is sqlx's ping that waits for a write that was cancelled.
+        timeout(WRITE_TIMEOUT, pool.acquire()).await.ok()?.ok()
     }
 
     /// sqlx pings a connection that comes back, and opens another if that fails.

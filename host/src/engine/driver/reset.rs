@@ -2,12 +2,18 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use sqlx::Connection as _;
 
-use super::{Driver, Leftovers};
+use super::{Driver, Interrupt, Leftovers};
+use crate::clock::AtomicMoment;
+
+/// How often a connection that is never reset asks for its server's role.
+const ROLE_CHECK_EVERY: Duration = Duration::from_secs(1);
 
 /// What one connection was like when it was new.
+#[derive(Default)]
 pub(super) struct Baseline {
     /// The statements that set it up.
     pub(super) setup: Arc<[String]>,
@@ -17,25 +23,49 @@ pub(super) struct Baseline {
     pub(super) is_shared: AtomicBool,
     /// Whether the last reset found the server read-only. The host sees no error of a lent connection.
     pub(super) is_read_only: AtomicBool,
+    role_checked: AtomicMoment,
+    pub(super) interrupt: Interrupt,
 }
 
 impl Baseline {
     pub(super) fn new(setup: Arc<[String]>) -> Self {
-        Self { setup, leftovers: OnceLock::new(), is_shared: false.into(), is_read_only: false.into() }
+        let baseline = Self { setup, ..Self::default() };
+        baseline.role_checked.touch();
+        baseline
     }
 
     /// Resets the connection, and returns whether it is now as it was.
     pub(super) async fn restore<DB: Driver>(&self, connection: &mut DB::Connection) -> bool {
+        if self.is_shared.load(Relaxed) {
+            return self.check_role::<DB>(connection).await;
+        }
         // sqlx's own count of open transactions is only above zero here if one was leaked.
-        if connection.is_in_transaction() {
+        let Some(when_new) = self.leftovers.get().filter(|_| !connection.is_in_transaction()) else {
+            self.check_role::<DB>(connection).await;
+            return false;
+        };
+        let Ok(left) = DB::reset(connection, &self.setup, when_new).await else { return false };
+        self.is_read_only.store(left.is_read_only, Relaxed);
+        when_new.state == left.state && DB::obey(connection, &self.interrupt).await.is_ok()
+    }
+
+    /// In place of [`restore`](Self::restore), for a source with `reset = false`.
+    pub(super) async fn keep<DB: Driver>(&self, connection: &mut DB::Connection) -> bool {
+        // SQLite's count is kept by its thread, which may have a rollback still to run.
+        if connection.is_in_transaction() && connection.ping().await.is_err() {
             return false;
         }
-        let is_shared = self.is_shared.load(Relaxed);
-        let left =
-            if is_shared { DB::reset_shared(connection).await } else { DB::reset(connection, &self.setup).await };
-        left.is_ok_and(|left| {
-            self.is_read_only.store(left.is_read_only, Relaxed);
-            is_shared || self.leftovers.get().is_some_and(|when_new| when_new.state == left.state)
-        })
+        match self.role_checked.get().is_within(ROLE_CHECK_EVERY) {
+            true => !connection.is_in_transaction(),
+            false => self.check_role::<DB>(connection).await,
+        }
+    }
+
+    /// It also ends any transaction. False if the connection cannot be used again.
+    async fn check_role<DB: Driver>(&self, connection: &mut DB::Connection) -> bool {
+        self.role_checked.touch();
+        let is_leaked = connection.is_in_transaction();
+        let left = DB::reset_shared(connection).await;
+        left.inspect(|left| self.is_read_only.store(left.is_read_only, Relaxed)).is_ok() && !is_leaked
     }
 }

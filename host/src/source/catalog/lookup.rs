@@ -6,7 +6,7 @@ use crate::engine::{Rows, text_of};
 use crate::error::{RouteError, RouteErrorKind, quoted};
 use crate::pool::Lease;
 use crate::source::Declared;
-use crate::statement::StateChange;
+use crate::statement::{Access, StateChange};
 
 /// What a key stands for.
 pub(super) struct Definition {
@@ -142,7 +142,8 @@ impl OpenCatalog {
         let mut may_retry = true;
         loop {
             let mut lease = Lease::acquire(pool, pool.enter_anyway()).await?;
-            let mut connection = lease.start(StateChange::None).map_err(|error| pool.unreachable(&error))?;
+            let mut connection =
+                lease.start(Access::Read, StateChange::None).map_err(|error| pool.unreachable(&error))?;
             match connection.run(sql, key).await {
                 Ok(rows) => {
                     connection.finish();

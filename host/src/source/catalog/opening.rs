@@ -11,7 +11,7 @@ use crate::engine::Failure;
 use crate::error::{RouteError, RouteErrorKind, quoted};
 use crate::pool::{Lease, Pool};
 use crate::source::{Declared, Group, Member};
-use crate::statement::StateChange;
+use crate::statement::{Access, StateChange};
 
 impl OpenCatalog {
     pub(super) async fn open(
@@ -92,7 +92,7 @@ impl OpenCatalog {
 
 /// Asks on a connection of the pool, so that it counts against the catalog's budget.
 async fn key_target(pool: &Pool, mut lease: Lease, parts: KeyedParts) -> Result<KeyTarget, RouteError> {
-    let mut connection = lease.start(StateChange::None).map_err(|error| pool.unreachable(&error))?;
+    let mut connection = lease.start(Access::Read, StateChange::None).map_err(|error| pool.unreachable(&error))?;
     let identity = pool.identify_on(&mut *connection, &parts.setting_names()).await?;
     connection.finish();
     Ok(KeyTarget::new(parts, identity))

@@ -133,6 +133,9 @@ func hostLabel(key, name string, out unsafe.Pointer)
 //go:wasmimport pointsman:policy/host@1.0.0 default-key
 func hostDefaultKey(out unsafe.Pointer)
 
+//go:wasmimport pointsman:policy/host@1.0.0 transaction
+func hostTransaction(out unsafe.Pointer)
+
 // NowMs is the milliseconds since the Unix epoch.
 //
 //go:wasmimport pointsman:policy/host@1.0.0 now-ms
@@ -199,4 +202,11 @@ func DefaultKey() string {
 	defer release()
 	hostDefaultKey(unsafe.Pointer(&answer))
 	return answer.text()
+}
+
+// Transaction is the key of the group that the statement's transaction is already on, or nil.
+func Transaction() *string {
+	defer release()
+	hostTransaction(unsafe.Pointer(&optionalAnswer))
+	return optionalAnswer.text()
 }

@@ -1,0 +1,158 @@
+//! What each method of sqlx's `Executor` does with a connection.
+
+use futures_util::TryStreamExt;
+use sqlx::error::BoxDynError;
+use sqlx::{Either, Error, Execute, SqlStr};
+use sqlx_core::ext::async_stream::Yielder;
+
+use super::backend::Backend;
+use crate::engine::driver::SqlxConnection;
+use crate::pool::{InUse, Lease};
+use crate::route::{Attempt, Operation};
+use crate::statement::Access;
+
+/// A query taken apart, so that its text can be read and a read can be sent again.
+///
+/// A prepared statement's metadata is left behind: it describes the server that prepared it.
+pub(super) struct Parts<DB: Backend> {
+    pub(super) sql: SqlStr,
+    arguments: Option<DB::Arguments>,
+    persistent: bool,
+}
+
+impl<DB: Backend> Parts<DB> {
+    pub(super) fn of<'q>(mut query: impl Execute<'q, DB>) -> Result<Self, Error> {
+        let arguments = query.take_arguments().map_err(Error::Encode)?;
+        // Cloning makes the text shared, so that each attempt's copy is free.
+        Ok(Self { arguments, persistent: query.persistent(), sql: query.sql().clone() })
+    }
+
+    pub(super) fn bare(sql: SqlStr) -> Self {
+        Self { sql, arguments: None, persistent: true }
+    }
+
+    /// The last possible attempt gives up its arguments.
+    fn for_attempt(&mut self, attempt: &Attempt) -> Self {
+        let arguments =
+            if attempt.is_repeatable { self.arguments.as_ref().map(DB::copy_arguments) } else { self.arguments.take() };
+        Self { sql: self.sql.clone(), arguments, persistent: self.persistent }
+    }
+}
+
+impl<DB: Backend> Execute<'_, DB> for Parts<DB> {
+    fn sql(self) -> SqlStr {
+        self.sql
+    }
+
+    fn statement(&self) -> Option<&DB::Statement> {
+        None
+    }
+
+    fn take_arguments(&mut self) -> Result<Option<DB::Arguments>, BoxDynError> {
+        Ok(self.arguments.take())
+    }
+
+    fn persistent(&self) -> bool {
+        self.persistent
+    }
+}
+
+fn typed<'c, DB: Backend>(connection: &'c mut InUse<'_>) -> Result<&'c mut DB::Connection, Error> {
+    SqlxConnection::<DB>::of(&mut **connection)?.get()
+}
+
+/// Passes each row on as it arrives.
+pub(super) struct FetchMany<DB: Backend>(pub(super) Parts<DB>, pub(super) Yielder<Either<DB::QueryResult, DB::Row>>);
+
+impl<DB: Backend> Operation for FetchMany<DB> {
+    type Output = ();
+
+    async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<(), Error> {
+        let mut connection = attempt.start(lease)?;
+        let mut steps = SqlxConnection::<DB>::of(&mut *connection)?
+            .fetch_many(self.0.for_attempt(attempt), attempt.is_in_transaction)?;
+        while let Some(step) = steps.try_next().await? {
+            attempt.note_answer();
+            self.1.r#yield(step).await;
+        }
+        drop(steps);
+        connection.finish();
+        Ok(())
+    }
+}
+
+/// Reads the whole answer, and adds each item of it to a `T` with this function.
+pub(super) struct Collect<DB: Backend, T>(
+    pub(super) Parts<DB>,
+    pub(super) fn(&mut T, Either<DB::QueryResult, DB::Row>),
+);
+
+impl<DB: Backend, T: Default + Send> Operation for Collect<DB, T> {
+    type Output = T;
+
+    async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<T, Error> {
+        let (mut connection, mut collected) = (attempt.start(lease)?, T::default());
+        let mut steps = SqlxConnection::<DB>::of(&mut *connection)?
+            .fetch_many(self.0.for_attempt(attempt), attempt.is_in_transaction)?;
+        while let Some(step) = steps.try_next().await? {
+            self.1(&mut collected, step);
+        }
+        drop(steps);
+        connection.finish();
+        Ok(collected)
+    }
+}
+
+pub(super) struct FetchOptional<DB: Backend>(pub(super) Parts<DB>);
+
+impl<DB: Backend> Operation for FetchOptional<DB> {
+    type Output = Option<DB::Row>;
+
+    async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<Self::Output, Error> {
+        let (mut connection, mut first) = (attempt.start(lease)?, None);
+        let (query, is_read) = (self.0.for_attempt(attempt), attempt.access == Access::Read);
+        let driver = SqlxConnection::<DB>::of(&mut *connection)?;
+        if is_read && DB::FETCH_OPTIONAL_FINISHES && !driver.loses_statements() {
+            first = DB::fetch_optional(driver.get()?, query).await?;
+        } else {
+            // A write runs to its end, since only then has it committed, or failed to.
+            let mut steps = driver.fetch_many(query, attempt.is_in_transaction)?;
+            while let Some(step) = steps.try_next().await? {
+                match (step, &first) {
+                    (Either::Right(row), None) => first = Some(row),
+                    // Not finished, so the rest is read when the connection has come back.
+                    (Either::Right(_), Some(_)) if is_read && !attempt.is_pinned => return Ok(first),
+                    _ => {}
+                }
+            }
+        }
+        connection.finish();
+        Ok(first)
+    }
+}
+
+pub(super) struct Prepare<'e, DB: Backend>(pub(super) Parts<DB>, pub(super) &'e [DB::TypeInfo]);
+
+impl<DB: Backend> Operation for Prepare<'_, DB> {
+    type Output = DB::Statement;
+
+    async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<Self::Output, Error> {
+        let mut connection = attempt.start(lease)?;
+        let statement = DB::prepare(typed::<DB>(&mut connection)?, self.0.sql.clone(), self.1).await?;
+        connection.finish();
+        Ok(statement)
+    }
+}
+
+pub(super) struct Describe<DB: Backend>(pub(super) Parts<DB>);
+
+impl<DB: Backend> Operation for Describe<DB> {
+    type Output = sqlx::Describe<DB>;
+
+    async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<Self::Output, Error> {
+        let mut connection = attempt.start(lease)?;
+        let description = DB::describe(typed::<DB>(&mut connection)?, self.0.sql.clone()).await?;
+        connection.finish();
+        Ok(description)
+    }
+}

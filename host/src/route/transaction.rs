@@ -1,0 +1,134 @@
+//! Keeps the later statements of a transaction, or of a held connection, where the first one went.
+//!
+//! They are judged by the snapshot that judged the first, so no change can fail one. Nothing here
+//! waits: a look-up in the catalog, or a gate, could deadlock with a pause that waits for the transaction.
+
+use std::sync::Arc;
+
+use super::guard;
+use super::snapshot::Snapshot;
+use crate::context::Context;
+use crate::error::{RouteError, RouteErrorKind, quoted};
+use crate::policy::{Choice, Share};
+use crate::source::MemberRef;
+use crate::statement::{Reach, Statement};
+
+/// The reason of a statement that runs where it does only because its transaction is there.
+pub(crate) const IN_TRANSACTION: &str = "transaction";
+
+/// Where a transaction is, and all that put it there.
+pub(crate) struct TransactionRoute {
+    pub(crate) snapshot: Arc<Snapshot>,
+    pub(super) share: Share,
+    /// The first statement, and its context.
+    pub(super) first: Arc<Statement>,
+    pub(super) context: Context,
+    /// The primary of its group.
+    pub(super) group: MemberRef,
+    /// A key that was found to have no source, and so stands for the default.
+    pub(super) unknown_key: Option<String>,
+}
+
+/// Asks a policy about one statement. It gives the choice, and the SHA-256 of the version.
+pub(crate) type Ask<'a> = &'a dyn Fn(&Arc<Statement>) -> Result<(Choice, Arc<str>), RouteError>;
+
+/// Why a statement may not run in a transaction.
+pub(super) enum Objection {
+    Error(RouteError),
+    Elsewhere(Choice),
+}
+
+impl From<RouteError> for Objection {
+    fn from(error: RouteError) -> Self {
+        Self::Error(error)
+    }
+}
+
+impl TransactionRoute {
+    pub(crate) fn group_key(&self) -> &Arc<str> {
+        &self.group.group.primary.key
+    }
+
+    pub(crate) fn ask_policy(
+        &self,
+        statement: &Arc<Statement>,
+        context: &Context,
+    ) -> Result<(Choice, Arc<str>), RouteError> {
+        let (choice, policy) = self.snapshot.ask_policy(statement, context, self.share, Some(self.group_key()))?;
+        Ok((choice, Arc::clone(policy)))
+    }
+
+    /// Checks each statement of a text. It gives the reason and the version of the policy, if that was asked.
+    pub(super) fn check(
+        &self,
+        text: &Arc<Statement>,
+        context: &Context,
+        ask: Ask,
+    ) -> Result<Option<(String, Arc<str>)>, Objection> {
+        let mut parts = self.snapshot.parts_of(text).peekable();
+        if parts.peek().is_none() {
+            return self.check_one(text, context, ask);
+        }
+        // Only so that it can refuse, as by a pattern that spans statements.
+        ask(text)?;
+        parts.try_fold(None, |first, part| Ok(self.check_one(&part, context, ask)?.or(first)))
+    }
+
+    fn check_one(
+        &self,
+        statement: &Arc<Statement>,
+        context: &Context,
+        ask: Ask,
+    ) -> Result<Option<(String, Arc<str>)>, Objection> {
+        let belongs_anywhere =
+            (statement.facts.reach != Reach::Data || statement.text.is_empty()) && !context.departs_from(&self.context);
+        // No policy may leave a caller with a transaction that it cannot end.
+        if belongs_anywhere && (statement.only_ends_transaction() || statement.only_rolls_back()) {
+            return Ok(None);
+        }
+        let (mut choice, policy) = ask(statement)?;
+        match self.leads_here(&mut choice, statement, context) {
+            Ok(true) => Ok(Some((choice.reason, policy))),
+            _ if belongs_anywhere => Ok(Some((IN_TRANSACTION.into(), policy))),
+            Ok(false) => Err(Objection::Elsewhere(choice)),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    /// Whether a choice names this group, or a member of it. If so, the guard has passed it.
+    fn leads_here(&self, choice: &mut Choice, statement: &Statement, context: &Context) -> Result<bool, RouteError> {
+        let (key, table) = (choice.target.key(), &self.snapshot.table);
+        let source = match (table.get(key), &table.catalog) {
+            (Some(declared), _) => declared,
+            (None, Some(catalog)) if *key == **self.group_key() => {
+                guard::check_catalog(key, catalog.config.shared, context)?;
+                &self.group
+            }
+            (None, Some(_)) if self.unknown_key.as_deref() != Some(key) => return Ok(false),
+            (None, _) => self.snapshot.fall_back(choice, context)?,
+        };
+        let is_here = source.group.primary.key == *self.group_key();
+        if is_here {
+            guard::check_choice(source, statement.facts.access, context)?;
+        }
+        Ok(is_here)
+    }
+}
+
+impl Objection {
+    /// `holder` is "transaction" or "connection", and `member` is the key of the source that it is on.
+    #[cold]
+    pub(super) fn into_error(self, holder: &str, member: &str, group: &str) -> RouteError {
+        let choice = match self {
+            Self::Error(error) => return error,
+            Self::Elsewhere(choice) => choice,
+        };
+        let of_group = if member == group { String::new() } else { format!(", a replica of {}", quoted(group)) };
+        RouteErrorKind::Forbidden.because(format!(
+            "the {holder} is on {}{of_group}, and this statement belongs on {} ({}): run it outside the {holder}",
+            quoted(member),
+            quoted(choice.target.key()),
+            choice.reason
+        ))
+    }
+}
