@@ -1,7 +1,10 @@
 //! What the benchmarks share.
 
 pub mod bare;
+pub mod clients;
+pub mod delay;
 pub mod peers;
+pub mod transactions;
 pub mod work;
 
 use std::time::Instant;

@@ -21,7 +21,7 @@ on_both_servers!(
 const DUPLICATE: &str = "insert into counter values (0, 0)";
 
 /// Polls `work` this often, with time for an answer in between, and drops it.
-fn has_ended_within(polls: u32, work: impl Future) -> bool {
+pub(crate) fn has_ended_within(polls: u32, work: impl Future) -> bool {
     let mut work = Box::pin(work);
     (0..polls).any(|_| {
         let has_ended = work.as_mut().now_or_never().is_some();

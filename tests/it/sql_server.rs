@@ -60,6 +60,14 @@ async fn exercise(url: &str) {
     assert_eq!(value(&other, &fresh(), "select count(*) from pointsman_notes").await, 3, "a pause waits for it");
     router.sources().resume("main").await.unwrap();
 
+    let hurried = db.with(Context::new().with_timeout(Duration::from_millis(400)));
+    let slow = "waitfor delay '00:00:01'; delete from pointsman_notes";
+    assert_eq!(kind(hurried.execute(slow, &[]).await), Kind::TimedOut);
+    let mut stopped = hurried.begin().await.unwrap();
+    assert_eq!(kind(stopped.execute(slow, &[]).await), Kind::TimedOut);
+    assert_eq!(kind(stopped.commit().await), Kind::BadRequest);
+    assert_eq!(value(&router, &fresh(), "select count(*) from pointsman_notes").await, 3, "both were cancelled");
+
     let echoed = db.call("dbo.echo", &[("n", &7), ("@word", &"it's")]).await.unwrap();
     assert_eq!((echoed[0].get("n"), echoed[0].get("word")), (Some(7), Some("it's")));
     assert!(db.call("dbo.echo", &[("n = 1; drop table pointsman_notes; --", &7)]).await.is_err());
@@ -108,6 +116,34 @@ async fn replicas_have_read_only_intent_and_sources_change_live() {
         Finished::of(&mut pointsman(folder.path(), "sql -c a.ini"), "select db_name() as [name];").ok(),
         " one\n1 row on erp",
     );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn each_statement_of_a_transaction_can_go_to_the_policy() {
+    let folder = TempDir::new().unwrap();
+    let server = tds::Server::start(folder.path().into()).await;
+    let rules =
+        json!({ "rules": [{ "verb": "delete", "refuse": "nothing is erased" }, { "table": "log", "group": "audit" }] });
+    let builder = Router::builder().source("main", url(&server, "one")).source("audit", url(&server, "two"));
+    let builder = builder.default_source("main").policy(Policy::builtin("rules").settings(rules));
+    let router = builder.transactions(pointsman::Transactions::Each).build().await.unwrap();
+    let (db, mut untyped) = (router.sql_server(), router.untyped());
+    untyped.run("create table log (id int)").await.unwrap();
+
+    let mut transaction = db.begin().await.unwrap();
+    assert_eq!(kind(transaction.client().map(drop)), Kind::BadRequest);
+    transaction.execute("insert into log values (@P1)", &[&1]).await.unwrap();
+    assert_eq!(transaction.query("select db_name()", &[]).await.unwrap()[0].get(0), Some("two"));
+    assert_eq!(kind(transaction.execute("delete from log", &[]).await), Kind::Refused);
+    assert_eq!(kind(transaction.execute("insert into orders values (1)", &[]).await), Kind::Forbidden);
+    transaction.raw().await.unwrap().execute("insert into log values (2)", &[]).await.unwrap();
+    transaction.commit().await.unwrap();
+
+    untyped.run("begin transaction").await.unwrap();
+    assert_eq!(untyped.run("insert into log values (3)").await.unwrap().route.source, "audit");
+    assert_eq!(kind(untyped.run("commit delete from log").await), Kind::Refused);
+    untyped.run("rollback").await.unwrap();
+    assert_eq!(untyped.run("select id from log").await.unwrap().rows, [[1], [2]]);
 }
 
 /// So that the test server and tiberius cannot be wrong in the same way.

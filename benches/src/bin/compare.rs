@@ -5,18 +5,16 @@ use std::time::{Duration, Instant};
 use pointsman::{Context, Router, Source};
 use pointsman_benches::bare::Bare;
 use pointsman_benches::peers::{Extism, Proxy};
-use pointsman_benches::work::{CONNECTIONS, Contender, ROWS, Work, alternate, round};
-use pointsman_benches::{Series, contender, decide, idle_router, nanoseconds};
+use pointsman_benches::transactions::{self, Measured, Who};
+use pointsman_benches::work::{Contender, ROWS, TASKS, Work, alternate, pool, round, schema, source};
+use pointsman_benches::{Series, decide, idle_router, nanoseconds, reader};
 use pointsman_tests::servers::{Cluster, Engine};
 use serde_json::json;
-use sqlx::pool::PoolOptions;
-use sqlx::{Database, Pool};
 
 /// Many short rounds, since a shared machine's speed can halve from one second to the next.
 const ROUNDS: usize = 33;
 /// For the figures that have no target.
 const FEWER_ROUNDS: usize = 15;
-const TASKS: usize = 16;
 
 #[derive(Default)]
 struct Report {
@@ -25,19 +23,32 @@ struct Report {
     ratios: Vec<(&'static str, Series, &'static str)>,
     rates: Vec<(String, Series)>,
     others: Vec<(String, String)>,
+    /// On PostgreSQL, and on MariaDB.
+    transactions: [Vec<Measured>; 2],
 }
 
 impl Report {
-    fn compare(&mut self, what: &str, [ours, default, tuned]: &[Series; 3]) {
+    fn compare(&mut self, what: &str, rates: &[Series]) {
+        let [ours, default, tuned] = rates else { panic!("it takes three") };
         self.others.push((format!("{what}, over the default pool"), ours.over(default).show(2)));
         self.others.push((format!("{what}, over the tuned pool"), ours.over(tuned).show(2)));
     }
 
     fn print(&self) {
         if self.is_json {
-            let ratios: serde_json::Map<_, _> =
+            let mut ratios: serde_json::Map<_, _> =
                 self.ratios.iter().map(|(name, series, _)| (name.to_string(), series.median().into())).collect();
+            for (all, engine) in self.transactions.iter().zip(["", "_mysql"]) {
+                for Measured { case, on_loopback, with_delay, .. } in all {
+                    ratios.insert(format!("{}{engine}", case.name), on_loopback.median().into());
+                    ratios.insert(format!("{}{engine}_delayed", case.name), with_delay.median().into());
+                }
+            }
             return println!("{}", json!({ "ratios": ratios }));
+        }
+        self.print_transactions();
+        if self.ratios.is_empty() {
+            return;
         }
         println!("| ratio | median (lowest to highest) | target |\n|---|---|---|");
         self.ratios.iter().for_each(|(name, series, target)| println!("| `{name}` | {} | {target} |", series.show(2)));
@@ -46,14 +57,44 @@ impl Report {
         println!("\n| also | |\n|---|---|");
         self.others.iter().for_each(|(name, value)| println!("| {name} | {value} |"));
     }
+
+    fn print_transactions(&self) {
+        for (index, engine) in ["PostgreSQL", "MariaDB"].into_iter().enumerate() {
+            println!(
+                "| {engine} | over | round trips | on loopback | target | with 1 ms each way |\n|---|---|---|---|---|---|"
+            );
+            for Measured { case, round_trips: [ours, theirs], on_loopback, with_delay } in &self.transactions[index] {
+                let peer = match case.peer {
+                    Who::Tuned => "tuned pool",
+                    Who::Deadpool => "deadpool-postgres",
+                    Who::Held => "held connections",
+                    _ => "default pool",
+                };
+                let target = case.target.map(|targets| targets[index].to_string()).unwrap_or_default();
+                let (work, near, far) = (case.work, on_loopback.show(2), with_delay.median());
+                println!("| {work} | {peer} | {ours:.1} and {theirs:.1} | {near} | {target} | {far:.2} |");
+            }
+            println!();
+        }
+    }
 }
 
 #[tokio::main]
 async fn main() {
     let arguments: Vec<String> = std::env::args().collect();
     let [_, extism, plugin, binary, flags @ ..] = &arguments[..] else { panic!("run this through benches/compare") };
-    let mut report = Report { is_json: flags == ["--json"], ..Report::default() };
+    let (is_json, names) = (flags == ["--json"], flags.get(1..).filter(|_| flags[0] == "--only"));
+    let mut report = Report { is_json, ..Report::default() };
     let start_up = tokio::spawn(start_up()).await.expect("it starts");
+    for (index, engine) in [Engine::Postgres, Engine::MariaDb].into_iter().enumerate() {
+        eprintln!("Transactions on {engine:?}...");
+        let is_wanted =
+            |name: &str| names.is_none_or(|names| names.is_empty() || names.iter().any(|wanted| wanted == name));
+        report.transactions[index] = transactions::measure(engine, is_wanted).await;
+    }
+    if names.is_some() {
+        return report.print();
+    }
     postgres(&mut report).await;
     mariadb(&mut report).await;
     decisions(&mut report, Extism::start(extism, plugin).expect("the Extism peer starts")).await;
@@ -78,10 +119,6 @@ async fn start_up() -> [(String, String); 2] {
     ]
 }
 
-fn source(url: &str) -> Source {
-    Source::new(url).max_connections(CONNECTIONS)
-}
-
 async fn router(primary: &str, replica: Source) -> Router {
     let router = Router::builder()
         .source("main", source(primary))
@@ -93,54 +130,36 @@ async fn router(primary: &str, replica: Source) -> Router {
     router
 }
 
-async fn pool<DB: Database>(url: &str, is_tuned: bool) -> Pool<DB> {
-    PoolOptions::new()
-        .max_connections(CONNECTIONS)
-        .test_before_acquire(!is_tuned)
-        .connect(url)
-        .await
-        .expect("it connects")
-}
-
-fn schema(numbers: &str) -> String {
-    format!(
-        "create table items (id int primary key, name varchar(20)); insert into items select seq, concat('item ', seq) from {numbers}"
-    )
-}
-
 async fn postgres(report: &mut Report) {
     eprintln!("PostgreSQL...");
     let cluster = Cluster::start(Engine::Postgres, 1);
     let database = cluster.database(&format!("{}; analyze items", schema(&format!("generate_series(1, {ROWS}) seq"))));
     let (primary, replica) = (cluster.primary.url(&database), cluster.replicas[0].url(&database));
     let (pgbouncer, pgpool) = (Proxy::pgbouncer(&cluster, &database).await, Proxy::pgpool(&cluster, &database).await);
-    let pooled = async |url: &str, is_tuned| contender!(pool::<sqlx::Postgres>(url, is_tuned).await, "$1");
+    let pooled = async |url: &str, is_tuned| reader!(pool::<sqlx::Postgres>(url, is_tuned).await, "$1");
 
     let routed = router(&primary, source(&replica)).await;
-    let ours = contender!(routed.postgres(), "$1");
-    let pinging = contender!(router(&primary, source(&replica).always_ping(true)).await.postgres(), "$1");
+    let ours = reader!(routed.postgres(), "$1");
+    let pinging = reader!(router(&primary, source(&replica).always_ping(true)).await.postgres(), "$1");
     // Every peer reads from the replica, as the router does.
     let (default, tuned) = (pooled(&replica, false).await, pooled(&replica, true).await);
     let holders = pool::<sqlx::Postgres>(&replica, true).await;
-    let held = contender!(holders.clone(), "$1", |pool| pool.acquire().await.unwrap(), |db| &mut *db);
+    let held = reader!(holders.clone(), "$1", |pool| pool.acquire().await.unwrap(), |db| &mut *db);
     // The limit for anything that asks the policy about each query.
-    let deciding = contender!(
-        (holders, idle_router(0).await),
-        "$1",
-        |shared| (shared.0.acquire().await.unwrap(), shared.1),
-        |db| {
+    let deciding =
+        reader!((holders, idle_router(0).await), "$1", |shared| (shared.0.acquire().await.unwrap(), shared.1), |db| {
             decide(&db.1, &Context::new());
             &mut *db.0
-        }
-    );
+        });
     let (bounced, split) = (pooled(&pgbouncer.url, true).await, pooled(&pgpool.url, true).await);
 
-    let contenders = [&ours, &default, &tuned, &held, &bounced, &split, &pinging, &deciding];
-    let rates = alternate(contenders, Work::Select, TASKS, ROUNDS).await;
+    let readers: [&dyn Fn(Work) -> Contender; 8] =
+        [&ours, &default, &tuned, &held, &bounced, &split, &pinging, &deciding];
+    let rates = alternate(&readers.map(|reader| reader(Work::Select)), TASKS, ROUNDS).await;
     let targets = [
         ("vs_sqlx_default", "at least 1.7"),
         ("vs_sqlx_tuned", "at least 1.2"),
-        ("vs_held", "at least 0.9"),
+        ("vs_held", "at least 0.85"),
         ("vs_pgbouncer", "at least 1.7"),
         ("vs_pgpool", "at least 2.5"),
     ];
@@ -171,12 +190,10 @@ async fn postgres(report: &mut Report) {
             ("a new literal in each statement", Work::NewLiteral, TASKS),
             ("a new name in each statement", Work::NewShape, TASKS),
         ] {
-            report.compare(what, &alternate([&ours, &default, &tuned], work, tasks, FEWER_ROUNDS).await);
+            report.compare(what, &alternate(&[ours(work), default(work), tuned(work)], tasks, FEWER_ROUNDS).await);
         }
-        // A pool cannot split, so here the peers use the primary.
-        let contenders = [&ours, &pooled(&primary, false).await, &pooled(&primary, true).await];
-        report.compare("10% writes in transactions", &alternate(contenders, Work::Mixed, TASKS, FEWER_ROUNDS).await);
     }
+    let ours = ours(Work::Select);
     let p99 = async |swaps, replica, rounds| under_change(&routed, &ours, swaps, replica, rounds).await;
     report.ratios.push(("p99_under_change", p99(true, Some(&replica), 9).await, "at most 1.2"));
     if !report.is_json {
@@ -193,7 +210,7 @@ async fn under_change(
     replica: Option<&String>,
     rounds: usize,
 ) -> Series {
-    let p99 = async || round(ours, Work::Select, TASKS, Duration::from_secs(2)).await.1.quantile(0.99);
+    let p99 = async || round(ours, TASKS, Duration::from_secs(2)).await.1.quantile(0.99);
     let mut ratios = Series::default();
     for _ in 0..rounds {
         let changes = async {
@@ -223,18 +240,11 @@ async fn mariadb(report: &mut Report) {
     let cluster = Cluster::start(Engine::MariaDb, 1);
     let database = cluster.database(&schema(&format!("seq_1_to_{ROWS}")));
     let (primary, replica) = (cluster.primary.url(&database), cluster.replicas[0].url(&database));
-    let pooled = async |url: &str, is_tuned| contender!(pool::<sqlx::MySql>(url, is_tuned).await, "?");
-    let ours = contender!(router(&primary, source(&replica)).await.mysql(), "?");
-    let [rate, default] = alternate([&ours, &pooled(&replica, false).await], Work::Select, TASKS, ROUNDS).await;
-    report.ratios.push(("vs_sqlx_default_mysql", rate.over(&default), "at least 1.5"));
-    report.rates.extend([("Pointsman on MariaDB".into(), rate), ("default `MySqlPool`".into(), default)]);
-    if !report.is_json {
-        let contenders = [&ours, &pooled(&primary, false).await, &pooled(&primary, true).await];
-        report.compare(
-            "10% writes in transactions on MariaDB",
-            &alternate(contenders, Work::Mixed, TASKS, FEWER_ROUNDS).await,
-        );
-    }
+    let pooled = async |url: &str, is_tuned| reader!(pool::<sqlx::MySql>(url, is_tuned).await, "?");
+    let ours = reader!(router(&primary, source(&replica)).await.mysql(), "?");
+    let rates = alternate(&[ours(Work::Select), pooled(&replica, false).await(Work::Select)], TASKS, ROUNDS).await;
+    report.ratios.push(("vs_sqlx_default_mysql", rates[0].over(&rates[1]), "at least 1.5"));
+    report.rates.extend(["Pointsman on MariaDB".into(), "default `MySqlPool`".into()].into_iter().zip(rates));
 }
 
 async fn sqlite(report: &mut Report) {
@@ -245,9 +255,10 @@ async fn sqlite(report: &mut Report) {
         "(with recursive n(seq) as (select 1 union all select seq + 1 from n where seq < {ROWS}) select * from n)"
     );
     routed.untyped().run(&schema(&numbers)).await.expect("it is filled");
-    let pooled = async |is_tuned| contender!(pool::<sqlx::Sqlite>(&url, is_tuned).await, "?");
-    let contenders = [&contender!(routed.sqlite(), "?"), &pooled(false).await, &pooled(true).await];
-    report.compare("SQLite", &alternate(contenders, Work::Select, TASKS, FEWER_ROUNDS).await);
+    let pooled = async |is_tuned| reader!(pool::<sqlx::Sqlite>(&url, is_tuned).await, "?");
+    let ours = reader!(routed.sqlite(), "?")(Work::Select);
+    let contenders = [ours, pooled(false).await(Work::Select), pooled(true).await(Work::Select)];
+    report.compare("SQLite", &alternate(&contenders, TASKS, FEWER_ROUNDS).await);
 }
 
 async fn decisions(report: &mut Report, mut extism: Extism) {

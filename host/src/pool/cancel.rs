@@ -7,24 +7,14 @@ use std::pin::pin;
 use std::time::Duration;
 
 use futures_util::future::maybe_done;
-use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 
 use super::connect::{Stop, Tie};
 use super::connections::Pool;
-use super::pooled::close;
-use super::release::CheckedOut;
-use crate::engine::{Connection, WRITE_TIMEOUT};
-use crate::error::quoted;
+use crate::engine::Connection;
 
-/// How long a read may run on after its caller has gone. Most end by then, and cost no cancel.
-pub(super) const GRACE: Duration = Duration::from_millis(200);
-/// A connection whose statement has not stopped by then leaves the pool.
-const CANCEL_TIMEOUT: Duration = Duration::from_secs(2);
 /// A cancel that arrives before its statement does nothing, so it is repeated, at growing intervals.
 const FIRST_INTERVAL: Duration = Duration::from_millis(25);
-/// How long the server has to end the session of such a connection.
-const END_SESSION_TIMEOUT: Duration = Duration::from_secs(1);
 /// Errors that can be waiting on a connection: the statement's own, and those of cancels that hit our pings.
 const MAX_ERRORS: usize = 4;
 
@@ -40,34 +30,8 @@ pub(super) async fn drain(connection: &mut dyn Connection, pool: &Pool, has_tran
     false
 }
 
-impl CheckedOut {
-    /// Stops its statement if that is still running after `grace`. `stopped` gets the connection if it can be
-    /// used again, and is dropped as soon as it is known that it cannot.
-    pub(super) async fn cancel(mut self, grace: Duration, has_transaction: bool, stopped: oneshot::Sender<Self>) {
-        let Some(mut connection) = self.pooled.connection.take() else { return };
-        let (pool, tie) = (self.slot.0.clone(), self.pooled.tie.clone());
-        let mut stopping = Box::pin(stop(&mut *connection, &pool, &*tie, grace, has_transaction));
-        let Ok(is_usable) = timeout(grace + CANCEL_TIMEOUT, &mut stopping).await else {
-            let source = quoted(&pool.key);
-            tracing::warn!("a statement on source {source} could not be cancelled, so its connection is closed");
-            drop((stopped, self.pooled, self.slot));
-            // Until a write has ended it can commit, and so its claims stay.
-            let patience = if self.claims.write.is_some() { WRITE_TIMEOUT } else { Duration::ZERO };
-            let _ = tokio::join!(timeout(END_SESSION_TIMEOUT, tie.stop(Stop::Session)), timeout(patience, stopping));
-            return close(connection).await;
-        };
-        drop(stopping);
-        self.pooled.connection = Some(connection);
-        if !is_usable {
-            drop(stopped);
-            self.pooled.close().await;
-        } else if let Err(mut unwanted) = stopped.send(self) {
-            unwanted.pooled.close().await;
-        }
-    }
-}
-
-async fn stop(
+/// Stops the statement if it is still running after `grace`. False if the connection cannot be used again.
+pub(super) async fn stop(
     connection: &mut dyn Connection,
     pool: &Pool,
     tie: &dyn Tie,

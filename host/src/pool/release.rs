@@ -7,14 +7,15 @@ use std::time::Duration;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
-use super::cancel::{GRACE, drain};
+use super::cancel::{drain, stop};
 use super::checkout::Slot;
 use super::claims::Claims;
-use super::connect::Tie;
+use super::connect::{Stop, Tie};
 use super::connections::Pool;
-use super::pooled::Pooled;
+use super::pooled::{Pooled, close};
 use crate::clock::Moment;
 use crate::engine::{CLEAN_UP_TIMEOUT, Connection, WRITE_TIMEOUT};
+use crate::error::quoted;
 use crate::statement::Access;
 use crate::sync::spawn_if_running;
 
@@ -23,6 +24,12 @@ use crate::sync::spawn_if_running;
 const BUDGET_TURN: Duration = Duration::from_millis(100);
 /// How often a connection that is slow to come back is checked for having lost its server.
 const LOSS_POLL: Duration = Duration::from_millis(250);
+/// How long a read may run on after its caller has gone. Most end by then, and cost no cancel.
+const GRACE: Duration = Duration::from_millis(200);
+/// A connection whose statement has not stopped by then leaves the pool.
+const CANCEL_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long the server has to end the session of such a connection.
+const END_SESSION_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// What a connection needs before anyone else may use it. One that is lent says so itself, and is
 /// waited for instead.
@@ -91,6 +98,31 @@ impl CheckedOut {
                 checked_out.clean_and_release(Cleanup { unfinished: None, ..cleanup }).await;
             }
         });
+    }
+
+    /// Stops its statement if that is still running after `grace`. `stopped` gets the connection if it can be
+    /// used again, and is dropped as soon as it is known that it cannot.
+    pub(super) async fn cancel(mut self, grace: Duration, has_transaction: bool, stopped: oneshot::Sender<Self>) {
+        let Some(mut connection) = self.pooled.connection.take() else { return };
+        let (pool, tie) = (self.slot.0.clone(), self.pooled.tie.clone());
+        let mut stopping = Box::pin(stop(&mut *connection, &pool, &*tie, grace, has_transaction));
+        let Ok(is_usable) = timeout(grace + CANCEL_TIMEOUT, &mut stopping).await else {
+            let source = quoted(&pool.key);
+            tracing::warn!("a statement on source {source} could not be cancelled, so its connection is closed");
+            drop((stopped, self.pooled, self.slot));
+            // Until a write has ended it can commit, and so its claims stay.
+            let patience = if self.claims.write.is_some() { WRITE_TIMEOUT } else { Duration::ZERO };
+            let _ = tokio::join!(timeout(END_SESSION_TIMEOUT, tie.stop(Stop::Session)), timeout(patience, stopping));
+            return close(connection).await;
+        };
+        drop(stopping);
+        self.pooled.connection = Some(connection);
+        if !is_usable {
+            drop(stopped);
+            self.pooled.close().await;
+        } else if let Err(mut unwanted) = stopped.send(self) {
+            unwanted.pooled.close().await;
+        }
     }
 
     pub(super) async fn clean_and_release(mut self, cleanup: Cleanup) {

@@ -31,7 +31,7 @@ pub(super) async fn run<O: Operation>(
     (attempt.is_repeatable, attempt.can_move) = (retries.may_repeat(decision), retries.can_move(decision));
     let tie = lease.tie();
     let session = Session::of(&*tie);
-    guard::check_state(decision, &decision.statement, session, lease)?;
+    guard::check_state(decision.member(), &decision.statement, session, lease)?;
     // The host does not see the errors inside a transaction, so it cannot wait for a refusal.
     if decision.access != Access::Read && session.awaits_a_primary() {
         decision.group.monitor.look_for_primary();

@@ -1,11 +1,10 @@
 //! What the host enforces, whatever a policy answers.
 
-use super::decision::Decision;
 use crate::context::Context;
 use crate::error::{RouteError, RouteErrorKind, quoted};
 use crate::pool::Lease;
 use crate::server::Session;
-use crate::source::{MemberRef, Table};
+use crate::source::{Group, Member, MemberRef, Table};
 use crate::statement::{Access, StateChange, Statement};
 
 #[cold]
@@ -59,7 +58,7 @@ pub(crate) fn check_choice(source: &MemberRef, access: Access, context: &Context
 /// Nothing is left on a session that other clients share, or where a reset would miss it.
 #[inline]
 pub(super) fn check_state(
-    decision: &Decision,
+    member: &Member,
     statement: &Statement,
     session: &Session,
     lease: &mut Lease,
@@ -76,14 +75,13 @@ pub(super) fn check_state(
     forbid(format!(
         "source {} is behind a pooler in transaction mode, where what this statement sets would reach other clients: \
          use `SET LOCAL` in a transaction",
-        quoted(&decision.member().key)
+        quoted(&member.key)
     ))
 }
 
 /// A connection that is lent with no reset to follow must not pass from one tenant to another.
-pub(super) fn check_loan(decision: &Decision, context: &Context) -> Result<(), RouteError> {
-    let member = decision.member();
-    if member.spec.source.pool.reset || context.get_tenant().is_none() || decision.group.primary.tenant().is_some() {
+pub(super) fn check_loan(group: &Group, member: &Member, context: &Context) -> Result<(), RouteError> {
+    if member.spec.source.pool.reset || context.get_tenant().is_none() || group.primary.tenant().is_some() {
         return Ok(());
     }
     forbid(format!(

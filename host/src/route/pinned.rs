@@ -97,7 +97,7 @@ impl PinnedConnection {
             let key = quoted(&decision.member().key);
             return Err(RouteErrorKind::Forbidden.because(format!("a write cannot run on {key}, a replica")).into());
         }
-        guard::check_state(decision, statement, session, &mut self.lease)?;
+        guard::check_state(decision.member(), statement, session, &mut self.lease)?;
         let was_timed_out = self.transaction == Transaction::TimedOut;
         if was_timed_out && !statement.only_rolls_back() {
             return Err(only_rollback());

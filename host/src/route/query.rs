@@ -151,7 +151,9 @@ impl Query {
         operation: &mut O,
     ) -> Result<(O::Output, PinnedConnection), Error> {
         let lent = self.pin(Work::Connection(access), operation).await?;
-        guard::check_loan(self.decision(), &self.context).map_err(|error| self.telemetry.unrouted(error))?;
+        let decision = &lent.1.decision;
+        guard::check_loan(&decision.group, decision.member(), &self.context)
+            .map_err(|error| self.telemetry.unrouted(error))?;
         Ok(lent)
     }
 

@@ -1,5 +1,6 @@
 //! Counts, traces, logs and records one query.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
@@ -8,6 +9,7 @@ use tracing::field::Empty;
 
 use super::data_plane::DataPlane;
 use super::decision::Decision;
+use super::record::Recorded;
 use crate::context::Context;
 use crate::error::{RouteError, RouteErrorKind, clip};
 use crate::statement::Statement;
@@ -105,9 +107,21 @@ impl Telemetry {
             tracing::info!(target: "pointsman::sql", source = &*member.key, reason = decision.reason, sql);
         }
         if let Some(recorder) = &snapshot.recorder {
-            recorder.record(decision, context);
+            recorder.record(recorded(decision, context));
         }
     }
+}
+
+fn recorded(decision: &Decision, context: &Context) -> Recorded {
+    let (statement, route) = (Arc::clone(&decision.statement), decision.transaction.as_ref());
+    // Which replica answered is chance, so a replay is held to the group alone.
+    let expect = match decision.is_by_group || route.is_some() {
+        true => ("group", Arc::clone(&decision.group.primary.key)),
+        false => ("source", Arc::clone(&decision.member().key)),
+    };
+    let transaction =
+        route.filter(|route| !Arc::ptr_eq(&route.first, &statement)).map(|route| route.group_key().clone());
+    Recorded { statement, context: context.clone(), expect, transaction }
 }
 
 pub(super) fn warn(decision: &Decision, cause: &str, message: &str) {

@@ -13,7 +13,7 @@ use super::registry::Found;
 use super::state::{Problem, Server};
 use super::succession::{Permission, Succession};
 use crate::clock::{AtomicMoment, Moment};
-use crate::engine::{Connection, Coverage, Greeting, Sharing, Wants};
+use crate::engine::{Ask, Connection, Coverage, Greeting, Sharing, Wants};
 use crate::pool::{Stop, Tie};
 use crate::sync::lock;
 
@@ -282,10 +282,14 @@ impl Tie for Session {
             Stop::Statement => endpoint.engine.cancel_statement(id),
             Stop::Session => endpoint.engine.end_session(id),
         });
-        match sql {
-            Some(sql) => server.cancel(endpoint, &sql).await,
-            None => true,
-        }
+        let Some(sql) = sql else { return true };
+        let result = match server.cancellers.run(&server.run, endpoint, &sql).await {
+            Some(result) => result,
+            // The address has moved, or the server is full. The probe's connection is there already.
+            None if server.is_probed() => server.ask(&sql).await,
+            None => return true,
+        };
+        !result.is_err_and(|error| endpoint.engine.classify(&error).ends_connection())
     }
 }
 

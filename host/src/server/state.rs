@@ -9,7 +9,7 @@ use tokio::sync::Notify;
 use tokio::time::timeout;
 
 use super::backoff::Backoff;
-use super::canceller::Canceller;
+use super::canceller::Cancellers;
 use super::endpoint::Endpoint;
 use super::pair::Pair;
 use super::positions::PositionLog;
@@ -41,8 +41,7 @@ pub(super) struct Server {
     /// How it stands to each primary that it has been compared with.
     pub(super) pairs: Mutex<HashMap<String, Pair>>,
     pub(super) probe: tokio::sync::Mutex<Option<Probe>>,
-    /// By login.
-    pub(super) cancellers: Mutex<HashMap<u64, Weak<Canceller>>>,
+    pub(super) cancellers: Cancellers,
     pub(super) observed: Notify,
     pub(super) hurry: Notify,
 }
@@ -105,7 +104,7 @@ impl Server {
             demand: Mutex::default(),
             pairs: Mutex::default(),
             probe: tokio::sync::Mutex::default(),
-            cancellers: Mutex::default(),
+            cancellers: Cancellers::default(),
             observed: Notify::new(),
             hurry: Notify::new(),
         }

@@ -1,9 +1,10 @@
 //! A small server for TDS 7.4, written from [MS-TDS]. It has no TLS, and SQLite runs its SQL.
 //!
-//! It knows pre-login, login, SQL batches, and `sp_executesql` with integers and strings.
+//! It knows pre-login, login, SQL batches, attention, and `sp_executesql` with integers and strings.
 
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use futures_util::TryStreamExt;
 use sqlx::sqlite::{SqliteConnectOptions, SqliteRow};
@@ -15,6 +16,7 @@ pub(super) const PASSWORD: &str = "marker-p@ss;word";
 
 const SQL_BATCH: u8 = 0x01;
 const RPC: u8 = 0x03;
+const ATTENTION: u8 = 0x06;
 const LOGIN: u8 = 0x10;
 const PRE_LOGIN: u8 = 0x12;
 const INTN: u8 = 0x26;
@@ -70,6 +72,10 @@ impl Server {
 
         loop {
             let (kind, message) = receive(&mut socket).await?;
+            if kind == ATTENTION {
+                send(&mut socket, &done(0x20, 0)).await?;
+                continue;
+            }
             let mut message = Bytes(&message);
             let headers = message.number(4);
             message.take(headers - 4);
@@ -78,6 +84,11 @@ impl Server {
                 RPC => with_parameters(message),
                 _ => return None,
             };
+            // Nothing but an attention may arrive while a request runs, and that ends the request.
+            let is_slow = sql.trim().to_lowercase().starts_with("waitfor");
+            if is_slow && tokio::time::timeout(Duration::from_secs(1), socket.peek(&mut [0])).await.is_ok() {
+                continue;
+            }
             let answer = session.answer(sql.trim()).await.unwrap_or_else(|(number, cause)| error(number, &cause));
             send(&mut socket, &answer).await?;
         }
@@ -103,10 +114,7 @@ impl Session {
                 self.connection.execute("rollback").await.unwrap();
                 return Err((245, "Conversion failed.".into()));
             }
-            "waitfor" => {
-                tokio::time::sleep(std::time::Duration::from_secs(1)).await;
-                lower.split_once(';').unwrap().1.to_owned()
-            }
+            "waitfor" => lower.split_once(';').unwrap().1.to_owned(),
             _ if self.is_read_only && first != "select" => return Err((3906, "The database is read-only.".into())),
             "create" if lower.contains("procedure") => return Ok(done(0, 0)),
             "exec" if sql.starts_with("EXEC [dbo].[echo] ") => {

@@ -89,7 +89,7 @@ pub(super) async fn work(world: Arc<World>, teller: u64) -> History {
     history
 }
 
-/// Moves money in a transaction, or writes a transfer of nothing in one statement.
+/// Moves money in a transaction of any of the three kinds, or writes a transfer of nothing in one statement.
 async fn transfer(
     router: &Router,
     engine: Engine,
@@ -109,7 +109,17 @@ async fn transfer(
             if amount == 0 {
                 return $db.execute(record).await.map(drop);
             }
-            let mut transaction = $db.begin().await?;
+            match random.u8(..3) {
+                0 => on!(@in $db, $db.begin()),
+                1 => on!(@in $db, $db.transaction()),
+                _ => {
+                    let mut connection = $db.connection().await?;
+                    on!(@in $db, connection.begin())
+                }
+            }
+        }};
+        (@in $db:expr, $begin:expr) => {{
+            let mut transaction = $begin.await?;
             transaction.execute(change(payer, -amount)).await?;
             transaction.execute(change(payee, amount)).await?;
             if strays {
