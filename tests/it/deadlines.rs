@@ -188,7 +188,7 @@ on_every_engine! {
         let mut child = command.stdout(std::process::Stdio::piped()).stderr(std::process::Stdio::piped()).spawn().unwrap();
         std::io::Read::read_exact(child.stdout.as_mut().unwrap(), &mut [0]).unwrap();
         match site.server.map(Cluster::shared) {
-            Some(cluster) => eventually("it runs", || async { sleepers(&cluster.primary, &url) == 1 }).await,
+            Some(cluster) => _ = eventually("it runs", || async { sleepers(&cluster.primary, &url) == 1 }).await,
             None => tokio::time::sleep(SOON).await,
         }
         assert!(std::process::Command::new("kill").args(["-INT", &child.id().to_string()]).status().unwrap().success());

@@ -367,7 +367,7 @@ async fn the_query_macros_work_in_it() {
     let mut tx = router.postgres().with(Context::using("r1")).transaction().await.unwrap();
     let row = sqlx::query!(r#"select $1::int + 1 as "next!", inet_server_port() as "port!""#, 41);
     let row = row.fetch_one(&mut *tx).await.unwrap();
-    assert_eq!((row.next, row.port), (42, cluster.primary.port.into()));
+    assert_eq!((row.next, row.port), (42, i32::from(cluster.primary.port)));
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -455,13 +455,13 @@ async fn a_session_has_written_only_if_a_statement_wrote(engine: Engine) {
         let mut reader = db.transaction_read_only().await.unwrap();
         assert_ne!(
             sqlx::query_scalar::<_, i32>(port).fetch_one(&mut *reader).await.unwrap(),
-            cluster.primary.port.into()
+            i32::from(cluster.primary.port)
         );
         assert_has(message(reader.execute(ADD).await, Kind::Forbidden), "a replica");
         reader.commit().await.unwrap();
 
         let mut tx = db.transaction().await.unwrap();
-        assert_eq!(sqlx::query_scalar::<_, i32>(port).fetch_one(&mut *tx).await.unwrap(), cluster.primary.port.into());
+        assert_eq!(sqlx::query_scalar::<_, i32>(port).fetch_one(&mut *tx).await.unwrap(), i32::from(cluster.primary.port));
         tx.execute("savepoint a").await.unwrap();
         tx.commit().await.unwrap();
         assert_eq!(router.save_session(session.get_session().unwrap()).await, unwritten);

@@ -3,15 +3,17 @@
 //! A request to cancel names a connection, not a statement. So the connection is used again only
 //! once every such request has been answered, and it has made a round trip of its own after that.
 
-use std::pin::pin;
+use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::maybe_done;
-use tokio::time::{sleep, timeout};
+use tokio::sync::oneshot;
+use tokio::task::AbortHandle;
+use tokio::time::timeout;
 
 use super::connect::{Stop, Tie};
 use super::connections::Pool;
 use crate::engine::Connection;
+use crate::sync::join;
 
 /// A cancel that arrives before its statement does nothing, so it is repeated, at growing intervals.
 const FIRST_INTERVAL: Duration = Duration::from_millis(25);
@@ -34,33 +36,50 @@ pub(super) async fn drain(connection: &mut dyn Connection, pool: &Pool, has_tran
 pub(super) async fn stop(
     connection: &mut dyn Connection,
     pool: &Pool,
-    tie: &dyn Tie,
+    tie: &Arc<dyn Tie>,
     grace: Duration,
     has_transaction: bool,
 ) -> bool {
-    let is_stopped = if connection.can_interrupt() {
+    if connection.can_interrupt() {
         if !grace.is_zero()
             && let Ok(is_usable) = timeout(grace, drain(connection, pool, has_transaction)).await
         {
             return is_usable;
         }
-        connection.interrupt().await.is_ok()
-    } else {
-        // It is read from all along, since a server that is waiting to write takes no cancel.
-        let mut drained = pin!(maybe_done(drain(connection, pool, has_transaction)));
-        if !grace.is_zero() && timeout(grace, &mut drained).await.is_ok() {
-            return drained.take_output() == Some(true);
-        }
-        let (mut is_answered, mut interval) = (true, FIRST_INTERVAL);
-        while drained.as_mut().output_mut().is_none() {
-            let mut request = pin!(tie.stop(Stop::Statement));
-            is_answered &= tokio::select! {
-                is_answered = &mut request => is_answered,
-                () = &mut drained => request.await,
-            };
-            tokio::select! { () = &mut drained => {}, () = sleep(interval) => interval *= 2 }
-        }
-        is_answered && drained.take_output() == Some(true)
-    };
-    is_stopped && drain(connection, pool, has_transaction).await
+        return connection.interrupt().await.is_ok() && drain(connection, pool, has_transaction).await;
+    }
+    let first = if grace.is_zero() { Some(tie.stop(Stop::Statement).await) } else { None };
+    // On a task of its own, since sqlx does not yield while rows keep arriving.
+    let (drained, is_drained) = oneshot::channel();
+    let later = tokio::spawn(request_cancels(Arc::clone(tie), grace, is_drained));
+    let _abort = AbortOnDrop(later.abort_handle());
+    tokio::task::yield_now().await;
+    let is_usable = drain(connection, pool, has_transaction).await;
+    let _ = drained.send(());
+    match (first, join(later).await) {
+        (None, None) => is_usable,
+        (Some(false), _) | (_, Some(false)) => false,
+        _ => is_usable && drain(connection, pool, has_transaction).await,
+    }
+}
+
+/// Keeps asking, after `grace`, until the connection has been drained. It gives whether every request
+/// was answered, or nothing if none was made.
+async fn request_cancels(tie: Arc<dyn Tie>, grace: Duration, mut is_drained: oneshot::Receiver<()>) -> Option<bool> {
+    let (mut is_answered, mut pause, mut interval) = (None, grace.max(FIRST_INTERVAL), FIRST_INTERVAL);
+    while timeout(pause, &mut is_drained).await.is_err() {
+        is_answered = Some(tie.stop(Stop::Statement).await && is_answered != Some(false));
+        interval *= 2;
+        pause = interval;
+    }
+    is_answered
+}
+
+/// A request that is still to be sent must not outlive the connection that it names.
+struct AbortOnDrop(AbortHandle);
+
+impl Drop for AbortOnDrop {
+    fn drop(&mut self) {
+        self.0.abort();
+    }
 }

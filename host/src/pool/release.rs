@@ -105,7 +105,7 @@ impl CheckedOut {
     pub(super) async fn cancel(mut self, grace: Duration, has_transaction: bool, stopped: oneshot::Sender<Self>) {
         let Some(mut connection) = self.pooled.connection.take() else { return };
         let (pool, tie) = (self.slot.0.clone(), self.pooled.tie.clone());
-        let mut stopping = Box::pin(stop(&mut *connection, &pool, &*tie, grace, has_transaction));
+        let mut stopping = Box::pin(stop(&mut *connection, &pool, &tie, grace, has_transaction));
         let Ok(is_usable) = timeout(grace + CANCEL_TIMEOUT, &mut stopping).await else {
             let source = quoted(&pool.key);
             tracing::warn!("a statement on source {source} could not be cancelled, so its connection is closed");

@@ -2,7 +2,7 @@
 
 use super::*;
 
-on_both_servers!(a_reset_is_one_round_trip_and_can_be_turned_off, a_demotion_is_noticed_with_no_reset);
+on_both_servers!(a_reset_is_one_round_trip_and_can_be_turned_off);
 
 async fn a_reset_is_one_round_trip_and_can_be_turned_off(engine: Engine) {
     // `BEGIN`, the update and `COMMIT`, the reset, and sqlx's ping.
@@ -22,7 +22,10 @@ async fn a_reset_is_one_round_trip_and_can_be_turned_off(engine: Engine) {
     }
 }
 
-async fn a_demotion_is_noticed_with_no_reset(engine: Engine) {
+/// PostgreSQL is demoted by a restart, which leaves no connection.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_demotion_of_mariadb_is_noticed_with_no_reset() {
+    let engine = Engine::MariaDb;
     let cluster = Cluster::start(engine, 1);
     let (old, new) = (&cluster.primary, &cluster.replicas[0]);
     let forwarder = Forwarder::to(&[old.port]);
