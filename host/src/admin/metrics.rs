@@ -45,7 +45,7 @@ fn queries(page: &mut Page, metrics: &Metrics) {
 
     let unrouted =
         RouteErrorKind::ALL.map(|kind| ([("kind", kind.as_str())], read(&metrics.routing_errors[kind as usize])));
-    page.counters("routing_errors_total", "Queries that reached no database.", unrouted);
+    page.counters("routing_errors_total", "Queries that reached no database, or that timed out.", unrouted);
 
     let help = "Statements that were sent again, to another member or on another connection.";
     page.counters("retries_total", help, [([], read(&metrics.retries))]);

@@ -100,7 +100,7 @@ async fn each_statement_is_counted_and_recorded_and_the_recording_replays() {
     tx.commit().await.unwrap();
     let metrics = api.try_call(TOKEN, "GET /metrics", "").unwrap().1;
     for line in
-        [r#"{access="read",source="audit"} 2"#, r#"{access="write",source="audit"} 1"#, r#"{kind="forbidden"} 1"#]
+        [r#"{source="audit",access="read"} 2"#, r#"{source="audit",access="write"} 1"#, r#"{kind="forbidden"} 1"#]
     {
         assert_has(&metrics, line);
     }
