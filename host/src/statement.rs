@@ -256,8 +256,10 @@ impl Statement {
     }
 
     /// Stands for a connection that is taken without SQL.
-    pub(crate) fn begin(access: Access, dialect: Dialect) -> Self {
-        Self::new("", dialect, Facts::new(Verb::Begin, Effect::new(access, StateChange::Possible)))
+    pub(crate) fn begin(access: Access, dialect: Dialect) -> Arc<Self> {
+        static ALL: [[OnceLock<Arc<Statement>>; 3]; Dialect::COUNT] = [const { [const { OnceLock::new() }; 3] }; _];
+        let new = || Self::new("", dialect, Facts::new(Verb::Begin, Effect::new(access, StateChange::Possible)));
+        Arc::clone(ALL[dialect as usize][access as usize].get_or_init(|| Arc::new(new())))
     }
 }
 

@@ -133,11 +133,14 @@ on_every_engine! {
         let url = site.database().await;
         let router = Router::builder().source("main", Source::new(&url).max_connections(12)).build().await.unwrap();
         let (db, cancelled) = (handle(&router), Arc::new(AtomicUsize::new(0)));
-        // It gives its number back, unless it was cancelled. MariaDB's `sleep` then gives 1, and no error.
+        // MariaDB waits for this lock, since among many calls of `sleep` one `KILL` in a thousand takes two seconds.
+        let mut holder = Router::builder().source("main", &url).build().await.unwrap().untyped();
+        holder.run(site.pick("select 1", "select get_lock(concat('sleep', database()), 0)", "select 1")).await.unwrap();
+        // It gives its number back, unless it was cancelled.
         let nap = site.pick(
             "select NUMBER from pg_sleep(LENGTH / 1000.0)",
-            "select NUMBER + sleep(LENGTH / 1000)",
-            "with recursive n(i) as (select 1 union all select i + 1 from n where i < 1000 * LENGTH) select NUMBER from n order by i desc limit 1",
+            "select NUMBER + get_lock(concat('sleep', database()), LENGTH / 1000)",
+            "with recursive n(i) as (select 1 union all select i + 1 from n where i < 200 * LENGTH) select NUMBER from n order by i desc limit 1",
         );
         let caller = |seed: u64| {
             let (db, cancelled, mut random) = (db.clone(), cancelled.clone(), fastrand::Rng::with_seed(seed));
@@ -147,7 +150,7 @@ on_every_engine! {
                     let (number, has_deadline) = (2 * random.i32(1..1 << 29), random.u8(..3) > 0);
                     let length = if has_deadline && random.bool() { 600_000 } else { random.u32(..4) };
                     let sql = AssertSqlSafe(nap.replace("NUMBER", &number.to_string()).replace("LENGTH", &length.to_string()));
-                    let timeout = if has_deadline { Duration::from_micros(random.u64(..6000)) } else { Duration::MAX };
+                    let timeout = if has_deadline { Duration::from_micros(random.u64(..4000)) } else { Duration::MAX };
                     let (db, way) = (db.with(Context::new().with_timeout(timeout)), random.u8(..8));
                     let row = match way {
                         0 => async { db.transaction().await?.fetch_one(sql).await }.await,

@@ -461,7 +461,10 @@ async fn a_session_has_written_only_if_a_statement_wrote(engine: Engine) {
         reader.commit().await.unwrap();
 
         let mut tx = db.transaction().await.unwrap();
-        assert_eq!(sqlx::query_scalar::<_, i32>(port).fetch_one(&mut *tx).await.unwrap(), i32::from(cluster.primary.port));
+        assert_eq!(
+            sqlx::query_scalar::<_, i32>(port).fetch_one(&mut *tx).await.unwrap(),
+            i32::from(cluster.primary.port)
+        );
         tx.execute("savepoint a").await.unwrap();
         tx.commit().await.unwrap();
         assert_eq!(router.save_session(session.get_session().unwrap()).await, unwritten);

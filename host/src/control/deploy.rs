@@ -126,7 +126,7 @@ impl Deployer<'_> {
 /// So that a host with no traffic yet has something to rehearse on.
 fn plain_queries() -> [(Arc<Statement>, Context); 2] {
     let read = Statements::new(&[]).get("select 1", Dialect::ASSUMED);
-    [read, Arc::new(Statement::begin(Access::Write, Dialect::ASSUMED))].map(|statement| (statement, Context::new()))
+    [read, Statement::begin(Access::Write, Dialect::ASSUMED)].map(|statement| (statement, Context::new()))
 }
 
 pub(crate) fn runs(version: &Version, stored: &StoredVersion) -> bool {

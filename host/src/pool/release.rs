@@ -28,8 +28,9 @@ const LOSS_POLL: Duration = Duration::from_millis(250);
 const GRACE: Duration = Duration::from_millis(200);
 /// A connection whose statement has not stopped by then leaves the pool.
 const CANCEL_TIMEOUT: Duration = Duration::from_secs(2);
-/// How long the server has to end the session of such a connection.
-const END_SESSION_TIMEOUT: Duration = Duration::from_secs(1);
+/// How long the server then has to end its session. The request can queue behind others, and on
+/// MariaDB one `KILL` can take two seconds.
+const END_SESSION_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// What a connection needs before anyone else may use it. One that is lent says so itself, and is
 /// waited for instead.

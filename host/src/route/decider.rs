@@ -83,7 +83,7 @@ impl<'a> Decider<'a> {
         // The first statement has chosen the group. The member has to suit all that may follow.
         if let Work::First(_, access) = work {
             let (snapshot, context) = (Arc::clone(&self.snapshot), self.context.clone());
-            let whole = Arc::new(Statement::begin(access, statement.dialect));
+            let whole = Statement::begin(access, statement.dialect);
             let (first, group) =
                 (std::mem::replace(&mut statement, whole), MemberRef::primary_of(source.group.clone()));
             if access != Access::Read && source.replica.is_some() {

@@ -44,10 +44,10 @@ impl Decision {
                 RouteErrorKind::BadRequest.because(format!("this is a {wanted} handle, and source {key} is {dialect}"))
             );
         }
-        let statement = Arc::new(match work {
-            Work::Sql(text) => Statement::unread(text, dialect),
+        let statement = match work {
+            Work::Sql(text) => Arc::new(Statement::unread(text, dialect)),
             Work::Connection(access) | Work::First(_, access) => Statement::begin(access, dialect),
-        });
+        };
         Ok(Self {
             access: statement.facts.access,
             statement,

@@ -13,7 +13,7 @@ use super::decision::Decision;
 use super::operation::Operation;
 use super::pinned::PinnedConnection;
 use super::retry::{AttemptError, Retries};
-use super::telemetry::{self, Telemetry};
+use super::telemetry::Telemetry;
 use super::work::Work;
 use super::{attempt, guard, lease};
 use crate::context::Context;
@@ -130,7 +130,6 @@ impl Query {
         if self.retries.was_refused() {
             decision.group.remember_refusal(&decision.statement.text);
         }
-        telemetry::warn_if_slow(decision, self.retries.step_elapsed());
         Ok(output)
     }
 
@@ -193,9 +192,6 @@ impl Query {
     ) -> Result<O::Output, Error> {
         self.deadline.add_source(&pinned.decision);
         let result = pinned.run(statement, &self.context, &self.deadline, is_repeatable, operation).await;
-        if let Some(decision) = &self.decision {
-            telemetry::warn_if_slow(decision, self.retries.step_elapsed());
-        }
         result.map_err(|error| self.telemetry.failed(error))
     }
 
@@ -249,8 +245,7 @@ impl Query {
 
 impl Drop for Query {
     fn drop(&mut self) {
-        if let Some(data_plane) = self.routing.data_plane() {
-            self.telemetry.report(data_plane, self.decision.as_ref(), &self.context);
-        }
+        let run_started = self.retries.step_started();
+        self.telemetry.report(self.routing.data_plane(), self.decision.as_ref(), &self.context, run_started);
     }
 }

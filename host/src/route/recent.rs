@@ -22,7 +22,7 @@ impl Recent {
     pub(super) fn note(&self, statement: &Arc<Statement>, context: &Context) {
         let uses = statement.uses.load(Relaxed);
         statement.uses.store(uses.wrapping_add(1), Relaxed);
-        // Each `begin` is a new statement, and has no count to go by.
+        // Every `begin` is the same statement, so its count says nothing of its context.
         let is_due = if statement.text.is_empty() {
             fastrand::u32(..FIRST_USES) == 0
         } else {

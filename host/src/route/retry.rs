@@ -240,6 +240,10 @@ impl Retries {
         (self.step_started, self.outage) = (Instant::now(), None);
     }
 
+    pub(super) fn step_started(&self) -> Instant {
+        self.step_started
+    }
+
     pub(super) fn step_elapsed(&self) -> Duration {
         self.step_started.elapsed()
     }

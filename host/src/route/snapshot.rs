@@ -50,7 +50,7 @@ impl Snapshot {
         match work {
             Work::Sql(text) => self.statements.get(text, dialect),
             Work::First(Some(text), _) => self.leading_statement(text, dialect),
-            Work::Connection(access) | Work::First(None, access) => Arc::new(Statement::begin(access, dialect)),
+            Work::Connection(access) | Work::First(None, access) => Statement::begin(access, dialect),
         }
     }
 

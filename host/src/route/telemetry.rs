@@ -82,16 +82,29 @@ impl Telemetry {
     }
 
     /// However the query ended, this is called once. `decision` is that of its last attempt.
-    pub(super) fn report(&self, data_plane: &DataPlane, decision: Option<&Decision>, context: &Context) {
-        let count = |kind: RouteErrorKind| _ = data_plane.metrics.routing_errors[kind as usize].fetch_add(1, Relaxed);
+    pub(super) fn report(
+        &self,
+        data_plane: Option<&DataPlane>,
+        decision: Option<&Decision>,
+        context: &Context,
+        run_started: Instant,
+    ) {
+        let count = |kind: RouteErrorKind| {
+            data_plane.inspect(|data_plane| _ = data_plane.metrics.routing_errors[kind as usize].fetch_add(1, Relaxed));
+        };
         match self.error {
             Some(Stopped::ByHost(kind)) => return count(kind),
             Some(Stopped::ByDeadline) => count(RouteErrorKind::TimedOut),
             _ => {}
         }
         let Some(decision) = decision else { return };
-        let (member, statement) = (decision.member(), &decision.statement);
-        data_plane.metrics.count(member, decision.access, self.started.elapsed(), self.error.is_some());
+        let (member, statement, now) = (decision.member(), &decision.statement, Instant::now());
+        if now - run_started > SLOW && self.error.is_none() && !statement.text.is_empty() {
+            let (source, sql, elapsed) = (&*member.key, shown(statement), now - run_started);
+            tracing::warn!(target: "pointsman::slow", source, sql, ?elapsed, "slow statement");
+        }
+        let Some(data_plane) = data_plane else { return };
+        data_plane.metrics.count(member, decision.access, now - self.started, self.error.is_some());
         if !self.span.is_disabled() {
             self.span.record("db.system.name", statement.dialect.system_name());
             self.span.record("db.namespace", member.spec.address.database.as_deref());
@@ -127,13 +140,6 @@ fn recorded(decision: &Decision, context: &Context) -> Recorded {
 pub(super) fn warn(decision: &Decision, cause: &str, message: &str) {
     let (source, sql) = (&*decision.member().key, shown(&decision.statement));
     tracing::warn!(source, sql, cause, "{message}");
-}
-
-pub(super) fn warn_if_slow(decision: &Decision, elapsed: Duration) {
-    if elapsed > SLOW {
-        let (source, sql) = (&*decision.member().key, shown(&decision.statement));
-        tracing::warn!(target: "pointsman::slow", source, sql, ?elapsed, "slow statement");
-    }
 }
 
 /// A statement as a log line has it.
