@@ -20,6 +20,7 @@ fn every_sample_is_accepted_or_is_part_of_a_tested_file() {
                     assert_eq!(cli(folder.path(), &format!("check -c sample.{language}")).err, "", "{sample}");
                 }
                 "json" => sample.lines().for_each(|line| drop(pointsman::internals::Request::parse(line).unwrap())),
+                "jsonl" => assert_has(example("cases.jsonl"), sample.trim()),
                 "python" => assert_has(example("python/app.py"), &unindented(sample)),
                 "rust,ignore" => assert_has(example("rust/src/lib.rs"), &unindented(sample)),
                 "sh" => sample
@@ -27,7 +28,8 @@ fn every_sample_is_accepted_or_is_part_of_a_tested_file() {
                     .filter_map(|line| line.strip_prefix("pointsman "))
                     .for_each(|command| drop(cli(folder.path(), &format!("{command} --help")).ok())),
                 "rust,no_run" => {
-                    assert!(page.ends_with("README.md") || page.ends_with("from-sqlx.md"), "{page:?} is not a doctest")
+                    let doctests = ["README.md", "from-sqlx.md", "transactions.md"];
+                    assert!(doctests.iter().any(|name| page.ends_with(name)), "{page:?} is not a doctest")
                 }
                 other => assert_eq!(other, "text"),
             }

@@ -30,4 +30,5 @@ pub fn resident_bytes() -> usize {
 /// Compiles the manual's Rust.
 #[cfg(doctest)]
 #[doc = include_str!("../../docs/from-sqlx.md")]
+#[doc = include_str!("../../docs/transactions.md")]
 struct Manual;

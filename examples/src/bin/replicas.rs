@@ -28,7 +28,7 @@ on_either_engine! {
 
         let mut seen = 0;
         let in_transaction = async {
-            let mut transaction = db.begin().await?;
+            let mut transaction = db.transaction().await?;
             sqlx::query("insert into orders values (2)").execute(&mut *transaction).await?;
             // Neither being a read, nor a hint, moves a statement out of its transaction.
             seen = Context::using("r1").scope(count(&mut *transaction)).await?;

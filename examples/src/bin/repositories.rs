@@ -13,7 +13,7 @@ on_either_engine! {
     #[pointsman::route]
     impl Members {
         async fn join(&self) -> sqlx::Result<i64> {
-            let mut transaction = self.0.begin().await?;
+            let mut transaction = self.0.transaction().await?;
             transaction.execute("create table members (name text); insert into members values ('Ada')").await?;
             transaction.commit().await?;
             sqlx::query_scalar("select count(*) from members").fetch_one(&self.0).await
@@ -25,7 +25,7 @@ on_either_engine! {
     #[pointsman::route]
     impl Billing {
         async fn charge(&self) -> sqlx::Result<i64> {
-            let mut transaction = self.0.begin().await?;
+            let mut transaction = self.0.transaction().await?;
             transaction.execute("create table entries (cents int); insert into entries values (500), (-500)").await?;
             transaction.commit().await?;
             sqlx::query_scalar("select count(*) from entries").fetch_one(&self.0).await
