@@ -192,6 +192,9 @@ pub(crate) trait Connection: Any + Send + Sync {
     /// Rolls back any transaction that is open, however it was begun.
     async fn rollback(&mut self) -> Result<(), Error>;
 
+    /// Starts on that at once, if it can be done with no wait. The caller still has to call `rollback`.
+    fn start_rollback(&mut self) {}
+
     async fn transaction_status(&mut self) -> Result<TransactionStatus, Error>;
 
     /// Removes whatever state callers left. False if it cannot, and then it must be closed.

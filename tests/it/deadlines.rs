@@ -88,13 +88,15 @@ on_every_engine! {
         assert_eq!(site.ids(&url, "orders").await, [4]);
     }
 
-    async fn a_stream_that_never_waits_has_its_deadline_too(site, handle) {
+    async fn rows_that_never_stop_arriving_have_their_deadline_too(site, handle) {
         let (router, _) = site.one_connection(|source| source).await;
         let digits = "(select 0 as n union all select 1 union all select 2 union all select 3 union all select 4)";
         let joined = Vec::from_iter((0..16).map(|index| format!("{digits} t{index}"))).join(", ");
         let db = handle(&router).with(soon());
-        let count = db.fetch(AssertSqlSafe(format!("select t0.n from {joined}"))).try_fold(0_u64, async |count, _| Ok(count + 1));
-        message(count.await, Kind::TimedOut);
+        let sql = format!("select t0.n from {joined}");
+        message(db.fetch(AssertSqlSafe(&*sql)).try_fold(0_u64, async |count, _| Ok(count + 1)).await, Kind::TimedOut);
+        message(db.execute(AssertSqlSafe(&*sql)).await, Kind::TimedOut);
+        message(run(&router, &soon(), &sql).await, Kind::TimedOut);
         assert_eq!(value(&router, &fresh(), "select 7").await, 7);
     }
 

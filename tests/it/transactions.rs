@@ -243,6 +243,35 @@ on_every_engine! {
         assert_eq!([site.ids(&url, "orders").await, site.ids(&url, "audit_log").await], [[0; 0]; 2]);
     }
 
+    async fn a_boundary_that_is_sent_as_text_is_followed(site, handle) {
+        let (router, url) = site.one_connection(|source| source).await;
+        let db = handle(&router);
+        for (way, id) in ["commit", "prepare", "fail"].into_iter().zip(1..) {
+            let mut tx = db.transaction().await.unwrap();
+            tx.execute(insert("orders", id)).await.unwrap();
+            match way {
+                "commit" => drop(tx.execute("commit").await.unwrap()),
+                "prepare" => drop(tx.prepare(sqlx::SqlStr::from_static("commit")).await.unwrap()),
+                _ => drop(tx.execute("insert into orders values (1); commit").await.unwrap_err()),
+            }
+            if way == "fail" {
+                assert_eq!(tx.commit().await.is_ok(), site.server != Some(Engine::Postgres));
+            } else {
+                drop(tx);
+            }
+            // The next caller has a transaction of its own.
+            let mut tx = db.transaction().await.unwrap();
+            tx.execute(insert("audit_log", id)).await.unwrap();
+            tx.commit().await.unwrap();
+            assert_eq!(site.ids(&url, "audit_log").await.last(), Some(&id));
+        }
+        let mut connection = db.connection().await.unwrap();
+        connection.execute("begin; insert into orders values (4); insert into orders values (1); commit").await.unwrap_err();
+        drop(connection);
+        db.execute(insert("orders", 5)).await.unwrap();
+        assert_eq!(site.ids(&url, "orders").await, site.pick(vec![1, 5], vec![1, 3, 5], vec![1, 3, 5]));
+    }
+
     async fn a_connection_is_reset_only_if_state_was_left_on_it(site, handle) {
         let (router, _) = site.one_connection(|source| source).await;
         let db = handle(&router);
@@ -297,6 +326,18 @@ on_every_engine! {
         paused.unwrap();
         assert_eq!(contents(site, &urls).await, [vec![1, 2, 3, 4], vec![], vec![], vec![]]);
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_dropped_transaction_gives_up_sqlite_s_lock_while_its_connection_is_held() {
+    let site = Site::new(None);
+    let url = site.database().await;
+    let db = Router::builder().source("main", &url).build().await.unwrap().sqlite();
+    let mut connection = db.connection().await.unwrap();
+    connection.begin().await.unwrap().execute(insert("orders", 1)).await.unwrap();
+    db.execute(insert("orders", 2)).await.unwrap();
+    connection.execute(insert("orders", 3)).await.unwrap();
+    assert_eq!(site.ids(&url, "orders").await, [2, 3]);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -378,7 +419,11 @@ async fn it_is_whole_behind_a_pooler_that_loses_prepared_statements() {
     let add = |id: i32| sqlx::query("insert into orders values ($1)").bind(id);
     let mut connection = router.postgres().connection().await.unwrap();
     add(1).execute(&mut *connection).await.unwrap();
+    add(1).execute(&mut *connection).await.unwrap_err();
     message(connection.execute("set search_path = other").await, Kind::Forbidden);
+    let mut setting = router.postgres().transaction_with("begin; set search_path = other").await.unwrap();
+    message(setting.execute("select 1").await, Kind::Forbidden);
+    assert_eq!(connection.fetch_all("select * from orders").await.unwrap().len(), 1);
     for (id, commits) in [(2, false), (3, true)] {
         let mut tx = connection.begin().await.unwrap();
         add(id).execute(&mut *tx).await.unwrap();

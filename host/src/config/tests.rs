@@ -326,12 +326,27 @@ fn an_empty_list_keeps_a_replica_from_its_primary_s_on_connect_in_every_format()
 }
 
 #[test]
+fn a_replica_takes_its_primary_s_timeout_unless_it_has_its_own() {
+    let spring = "spring.datasource.a.url=jdbc:postgresql://a/x\nspring.datasource.a.timeout=5s\nspring.datasource.a.pool.reset=false\n\
+        spring.datasource.b.url=jdbc:postgresql://b/x\nspring.datasource.b.replica-of=a\n\
+        spring.datasource.c.url=jdbc:postgresql://c/x\nspring.datasource.c.replica-of=a\nspring.datasource.c.timeout=0s";
+    let ours = spring.replace("spring.datasource", "sources");
+    for text in [spring, &ours] {
+        let specs = plan(text, Format::Properties).unwrap().specs;
+        let read = ["a", "b", "c"].map(|key| (specs[key].source.timeout.unwrap().as_secs(), specs[key].source.pool.reset));
+        assert_eq!(read, [(5, false), (5, true), (0, true)], "{text}");
+    }
+}
+
+#[test]
 fn a_stored_source_reads_back_as_it_was() {
     let source = Source::new("postgres://db/x")
         .password(" a${b} $${c} $$ ")
         .on_connect("select '${x}'")
         .replica_of("main")
         .label("k", "${v}")
+        .timeout(Duration::ZERO)
+        .reset(false)
         .idle_timeout(Duration::ZERO);
     let replica = Source::new("postgres://db/x").replica_of("main");
     for source in [source, replica.clone(), replica.without_on_connect().driver_log(true)] {

@@ -54,8 +54,8 @@ pub(crate) trait Driver: Database<Connection: Sync> {
     /// Whether sqlx can lose count of the answers that it is owed, when a ping or a prepare is cancelled.
     /// Each statement then gets the answer to the one before, and a write that failed seems to succeed.
     const CAN_FALL_OUT_OF_STEP: bool = false;
-    /// Whether [`obey`](Self::obey) does anything.
-    const CAN_INTERRUPT: bool = false;
+    /// Whether a thread of this process runs its statements. Only then does [`obey`](Self::obey) do anything.
+    const IS_IN_PROCESS: bool = false;
 
     fn options(address: &Address, is_replica: bool) -> Result<ConnectOptions<Self>, Error>;
 

@@ -66,7 +66,7 @@ impl Driver for Sqlite {
     const DIALECT: Dialect = Dialect::Sqlite;
     const SET_READ_ONLY: &'static str = "PRAGMA query_only = on";
     const BEGIN_READ_ONLY: &'static str = "PRAGMA query_only = on; BEGIN";
-    const CAN_INTERRUPT: bool = true;
+    const IS_IN_PROCESS: bool = true;
 
     forward_to_sqlx!();
 

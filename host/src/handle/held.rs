@@ -123,6 +123,8 @@ impl HeldConnection {
             self.levels.truncate(level.depth);
             if self.levels_sent > level.depth {
                 (self.levels_sent, self.dropped) = (level.depth, Some(level));
+                // SQLite's lock is on the whole database, and its owner may be about to need it elsewhere.
+                self.pinned.iter_mut().filter(|_| level.depth == 0).for_each(PinnedConnection::start_rollback);
             }
         }
     }
@@ -147,9 +149,12 @@ impl HeldConnection {
             }
             let pinned = self.pinned.as_mut().ok_or(Error::PoolClosed)?;
             let is_repeatable = std::mem::take(&mut may_repeat) && statement.facts.access == Access::Read;
+            let boundary = statement.facts.boundary.filter(|_| O::RUNS_STATEMENT);
+            boundary.inspect(|boundary| pinned.expect_boundary(*boundary));
             let result = query.run_on(pinned, &statement, is_repeatable, operation).await;
-            if statement.facts.boundary.is_some() {
-                Box::pin(pinned.follow_transaction(&statement, result.as_ref().err())).await;
+            // In any other case the server is asked, before the next statement.
+            if boundary.is_some() && result.is_ok() && self.levels.is_empty() {
+                Box::pin(pinned.follow_transaction(&statement, None)).await;
             }
             if !(is_repeatable && result.is_err() && pinned.was_dead_on_arrival()) {
                 return result;
@@ -243,19 +248,20 @@ impl HeldConnection {
     }
 
     fn is_up_to_date(&self) -> bool {
-        let is_sure = || self.pinned.as_ref().is_some_and(PinnedConnection::is_surely_in_transaction);
-        self.dropped.is_none() && self.levels_sent == self.levels.len() && (self.levels.is_empty() || is_sure())
+        let is_sure = |pinned: &PinnedConnection| match self.levels.is_empty() {
+            true => !pinned.is_in_doubt(),
+            false => pinned.is_surely_in_transaction(),
+        };
+        self.dropped.is_none() && self.levels_sent == self.levels.len() && self.pinned.as_ref().is_some_and(is_sure)
     }
 
     /// Makes the server's levels the caller's, and gives what it says of the transaction.
     async fn catch_up(&mut self, query: &mut Query) -> Result<TransactionStatus, Error> {
         self.roll_back_dropped(query).await?;
-        let (pinned, mut status) = (self.pinned.as_mut().ok_or(Error::PoolClosed)?, TransactionStatus::Open);
-        if self.levels_sent > 0 && !self.is_lenient {
-            status = query.transaction_status(pinned).await?;
-        }
+        let pinned = self.pinned.as_mut().ok_or(Error::PoolClosed)?;
+        let status = if self.is_lenient { TransactionStatus::Open } else { query.transaction_status(pinned).await? };
         // Each statement after a rollback by the server would otherwise commit alone.
-        if status == TransactionStatus::None {
+        if self.levels_sent > 0 && status == TransactionStatus::None {
             return Err(ended());
         }
         while let Some(&level) = self.levels.get(self.levels_sent) {

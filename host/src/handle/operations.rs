@@ -4,6 +4,7 @@ use futures_util::TryStreamExt;
 use sqlx::error::BoxDynError;
 use sqlx::{Either, Error, Execute, SqlStr};
 use sqlx_core::ext::async_stream::Yielder;
+use tokio::task::coop::consume_budget;
 
 use super::backend::Backend;
 use crate::engine::driver::SqlxConnection;
@@ -96,6 +97,8 @@ impl<DB: Backend, T: Default + Send> Operation for Collect<DB, T> {
             .fetch_many(self.0.for_attempt(attempt), attempt.is_in_transaction)?;
         while let Some(step) = steps.try_next().await? {
             self.1(&mut collected, step);
+            // sqlx does not yield while rows keep arriving, and the deadline has to be seen.
+            consume_budget().await;
         }
         drop(steps);
         connection.finish();
@@ -122,7 +125,7 @@ impl<DB: Backend> Operation for FetchOptional<DB> {
                     (Either::Right(row), None) => first = Some(row),
                     // Not finished, so the rest is read when the connection has come back.
                     (Either::Right(_), Some(_)) if is_read && !attempt.is_pinned => return Ok(first),
-                    _ => {}
+                    _ => consume_budget().await,
                 }
             }
         }
@@ -135,6 +138,7 @@ pub(super) struct Prepare<'e, DB: Backend>(pub(super) Parts<DB>, pub(super) &'e 
 
 impl<DB: Backend> Operation for Prepare<'_, DB> {
     type Output = DB::Statement;
+    const RUNS_STATEMENT: bool = false;
 
     async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<Self::Output, Error> {
         let mut connection = attempt.start(lease)?;
@@ -148,6 +152,7 @@ pub(super) struct Describe<DB: Backend>(pub(super) Parts<DB>);
 
 impl<DB: Backend> Operation for Describe<DB> {
     type Output = sqlx::Describe<DB>;
+    const RUNS_STATEMENT: bool = false;
 
     async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<Self::Output, Error> {
         let mut connection = attempt.start(lease)?;

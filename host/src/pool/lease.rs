@@ -89,6 +89,12 @@ impl Lease {
         self.cleanup.has_transaction = may_be_open;
     }
 
+    /// As [`Connection::start_rollback`].
+    pub(crate) fn start_rollback(&mut self) {
+        let connection = self.checked_out.as_mut().and_then(|checked_out| checked_out.pooled.connection.as_deref_mut());
+        connection.into_iter().for_each(Connection::start_rollback);
+    }
+
     /// Says that the statement which did not finish has had an error for its answer, and so is over.
     pub(crate) fn note_refusal(&mut self) {
         self.cleanup.unfinished = None;

@@ -4,9 +4,11 @@ use std::sync::Arc;
 
 use sqlx::{Error, SqlStr};
 
+use super::guard;
 use super::operation::{Attempt, Operation};
 use crate::engine::TransactionStatus;
 use crate::pool::Lease;
+use crate::server::Session;
 use crate::statement::{Access, StateChange, Statement};
 
 pub(crate) enum Control {
@@ -25,12 +27,15 @@ pub(crate) enum Control {
 impl Operation for Control {
     type Output = ();
 
-    async fn run(&mut self, lease: &mut Lease, _: &Attempt<'_>) -> Result<(), Error> {
+    async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<(), Error> {
         let state_change = match self {
             Self::Begin(Some((_, change))) => *change,
             Self::BeginAsText(statement) => statement.facts.lasting_change,
             _ => StateChange::None,
         };
+        if state_change == StateChange::Intended && Session::of(&*lease.tie()).is_shared() {
+            guard::refuse_shared_state(attempt.decision.member())?;
+        }
         lease.set_transaction(true);
         let mut connection = lease.start(Access::Write, state_change)?;
         let mut savepoint = async |verb, number| connection.run(&format!("{verb} pointsman_{number}"), None).await;

@@ -72,6 +72,10 @@ pub(super) fn check_state(
         }
         return Ok(());
     }
+    refuse_shared_state(member)
+}
+
+pub(super) fn refuse_shared_state(member: &Member) -> Result<(), RouteError> {
     forbid(format!(
         "source {} is behind a pooler in transaction mode, where what this statement sets would reach other clients: \
          use `SET LOCAL` in a transaction",

@@ -9,6 +9,8 @@ use crate::statement::{Access, StateChange};
 /// What a handle does with a connection. It is run again for each attempt.
 pub(crate) trait Operation: Send {
     type Output: Send;
+    /// False if it only prepares or describes the statement.
+    const RUNS_STATEMENT: bool = true;
 
     fn run(
         &mut self,

@@ -115,11 +115,12 @@ impl PinnedConnection {
             is_repeatable,
             writer: (writes && decision.replica.is_none()).then_some(context),
         };
-        if facts.boundary.is_some() {
+        let boundary = facts.boundary.filter(|_| O::RUNS_STATEMENT);
+        if boundary.is_some() {
             self.lease.set_transaction(true);
         }
         let output = self.send(effects, deadline, operation).await?;
-        if self.has_transaction() && (was_timed_out || facts.boundary.is_some()) {
+        if self.has_transaction() && ((was_timed_out && O::RUNS_STATEMENT) || boundary.is_some()) {
             self.transaction = Transaction::InDoubt;
         }
         Ok(output)
@@ -201,7 +202,8 @@ impl PinnedConnection {
             Failure::NeedsPrimary if decision.replica.is_none() => lease.require_reset(),
             _ => {}
         }
-        if error.as_database_error().is_some() {
+        // Behind a pooler, the driver may have a transaction of its own around the statement, still to be ended.
+        if error.as_database_error().is_some() && (before != Transaction::None || !session.is_shared()) {
             lease.note_refusal();
         }
         result
@@ -252,6 +254,27 @@ impl PinnedConnection {
 
     pub(crate) fn has_timed_out(&self) -> bool {
         self.transaction == Transaction::TimedOut
+    }
+
+    pub(crate) fn is_in_doubt(&self) -> bool {
+        self.transaction == Transaction::InDoubt
+    }
+
+    /// Call this before a statement that may begin or end a transaction, unless the caller follows its text.
+    pub(crate) fn expect_boundary(&mut self, boundary: Boundary) {
+        // On SQL Server transactions nest, and a commit would end only the inner one.
+        if boundary == Boundary::Opens && self.has_transaction() {
+            self.lease.require_reset();
+        }
+        if !self.has_timed_out() {
+            self.transaction = Transaction::InDoubt;
+        }
+        self.lease.set_transaction(true);
+    }
+
+    /// As [`Lease::start_rollback`].
+    pub(crate) fn start_rollback(&mut self) {
+        self.lease.start_rollback();
     }
 
     pub(crate) fn set_transaction(&mut self, is_open: bool) {

@@ -153,7 +153,7 @@ impl<DB: Driver> Connection for SqlxConnection<DB> {
     }
 
     fn can_interrupt(&self) -> bool {
-        DB::CAN_INTERRUPT && matches!(self.owner, Owner::Ours(_))
+        DB::IS_IN_PROCESS && matches!(self.owner, Owner::Ours(_))
     }
 
     async fn interrupt(&mut self) -> Result<(), Error> {
@@ -180,7 +180,7 @@ impl<DB: Driver> Connection for SqlxConnection<DB> {
 
     async fn rollback(&mut self) -> Result<(), Error> {
         // SQLite's count is kept by its thread, which may have work still to do.
-        if DB::CAN_INTERRUPT {
+        if DB::IS_IN_PROCESS {
             self.ping().await?;
         }
         if !self.get()?.is_in_transaction() {
@@ -192,6 +192,12 @@ impl<DB: Driver> Connection for SqlxConnection<DB> {
             DB::TransactionManager::rollback(ending.connection()?).await.inspect(|()| ending.0 = None)?;
         }
         Ok(())
+    }
+
+    fn start_rollback(&mut self) {
+        if DB::IS_IN_PROCESS {
+            self.connection.as_deref_mut().into_iter().for_each(DB::TransactionManager::start_rollback);
+        }
     }
 
     async fn transaction_status(&mut self) -> Result<TransactionStatus, Error> {

@@ -35,6 +35,8 @@ pub(super) async fn collect<DB: Driver>(mut steps: BoxStream<'_, Step<DB>>) -> R
                     result.rows.clear();
                 }
                 result.rows.push((0..row.len()).map(|index| DB::value(&row, index)).collect());
+                // sqlx does not yield while rows keep arriving, and the deadline has to be seen.
+                tokio::task::coop::consume_budget().await;
             }
         }
     }
