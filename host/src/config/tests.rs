@@ -333,7 +333,8 @@ fn a_replica_takes_its_primary_s_timeout_unless_it_has_its_own() {
     let ours = spring.replace("spring.datasource", "sources");
     for text in [spring, &ours] {
         let specs = plan(text, Format::Properties).unwrap().specs;
-        let read = ["a", "b", "c"].map(|key| (specs[key].source.timeout.unwrap().as_secs(), specs[key].source.pool.reset));
+        let read =
+            ["a", "b", "c"].map(|key| (specs[key].source.timeout.unwrap().as_secs(), specs[key].source.pool.reset));
         assert_eq!(read, [(5, false), (5, true), (0, true)], "{text}");
     }
 }
