@@ -129,7 +129,7 @@ fn a_case_can_be_a_transaction() {
     assert_has(passes.ok(), "line 1: logging: delete from orders\n\n3 passed");
 
     let fails = test(
-        json!({ "use": "audit", "transaction": ["delete from orders", { "sql": "delete from orders", "use": "main" }] }),
+        json!({ "use": "audit", "Transaction": ["delete from orders", { "sql": "delete from orders", "use": "main" }] }),
     );
     assert_eq!(fails.status, 1);
     assert_has(fails.out, "1 passed, 1 failed");

@@ -94,7 +94,8 @@ impl Options {
 
 /// One line: a request, or a `transaction` with a list of them.
 fn read_case(line: usize, text: &str) -> Result<Vec<Case>, String> {
-    let mut fields = serde_json::from_str::<Map<String, Value>>(text).unwrap_or_default();
+    let written = serde_json::from_str::<Map<String, Value>>(text).unwrap_or_default();
+    let mut fields: Map<_, _> = written.into_iter().map(|(key, value)| (key.trim().to_lowercase(), value)).collect();
     let Some(Value::Array(statements)) = fields.remove("transaction") else {
         return Ok(vec![Case { line, request: checked(Request::parse(text))?, opening: None }]);
     };
