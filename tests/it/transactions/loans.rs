@@ -1,6 +1,10 @@
 //! What `db.begin()` and `db.acquire()` cost, with and without their reset.
 
+use pointsman_tests::servers::Forwarder;
+
+use super::servers::{behind_forwarder, round_trips};
 use super::*;
+use crate::failover::service::*;
 
 on_both_servers!(a_reset_is_one_round_trip_and_can_be_turned_off);
 
