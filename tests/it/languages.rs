@@ -42,7 +42,7 @@ fn from_nothing_to_tested(language: &str, file: &str, before: &str, addition: &s
     cli(folder.path(), "policy build").ok();
     let tested = cli(folder.path(), "policy test");
     assert_has(&tested.err, "INFO printed without a file");
-    assert_has(tested.ok(), "12 passed, 0 failed");
+    assert_has(tested.ok(), "15 passed, 0 failed");
     folder
 }
 
@@ -154,7 +154,7 @@ fn dev_shows_what_a_save_changed_and_native_code_decides_as_the_sandbox_does() {
             }
             lines.concat().split(", in ").next().unwrap().to_owned()
         };
-        assert_eq!(report(), "0 decisions changed; 12 passed, 0 failed");
+        assert_eq!(report(), "0 decisions changed; 15 passed, 0 failed");
         let source = folder.path().join("src/lib.rs");
         edit(&source, "Ok(standard(", "Ok(standard)(");
         assert_has(report(), "cargo failed");
