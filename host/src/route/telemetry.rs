@@ -22,16 +22,16 @@ const MAX_SHOWN_BYTES: usize = 4096;
 pub(super) struct Telemetry {
     pub(super) started: Instant,
     span: Span,
-    error: Option<Stopped>,
+    error: Option<StoppedBy>,
 }
 
 /// What ended a query in an error.
 #[derive(Clone, Copy)]
-enum Stopped {
-    ByHost(RouteErrorKind),
-    ByDatabase,
+enum StoppedBy {
+    Host(RouteErrorKind),
+    Database,
     /// After it had been sent.
-    ByDeadline,
+    Deadline,
 }
 
 impl Telemetry {
@@ -58,7 +58,7 @@ impl Telemetry {
 
     /// Notes that the query reached no database.
     pub(super) fn unrouted(&mut self, error: RouteError) -> sqlx::Error {
-        self.error = Some(Stopped::ByHost(error.kind()));
+        self.error = Some(StoppedBy::Host(error.kind()));
         self.span.record("error.type", error.kind().as_str());
         error.into()
     }
@@ -67,11 +67,11 @@ impl Telemetry {
     pub(super) fn failed(&mut self, error: sqlx::Error) -> sqlx::Error {
         if let Some(kind) = RouteError::of(&error).map(RouteError::kind) {
             self.error =
-                Some(if kind == RouteErrorKind::TimedOut { Stopped::ByDeadline } else { Stopped::ByHost(kind) });
+                Some(if kind == RouteErrorKind::TimedOut { StoppedBy::Deadline } else { StoppedBy::Host(kind) });
             self.span.record("error.type", kind.as_str());
             return error;
         }
-        self.error = Some(Stopped::ByDatabase);
+        self.error = Some(StoppedBy::Database);
         let code = error.as_database_error().and_then(|error| error.code());
         self.span.record("error.type", code.as_deref().unwrap_or("driver"));
         error
@@ -93,8 +93,8 @@ impl Telemetry {
             data_plane.inspect(|data_plane| _ = data_plane.metrics.routing_errors[kind as usize].fetch_add(1, Relaxed));
         };
         match self.error {
-            Some(Stopped::ByHost(kind)) => return count(kind),
-            Some(Stopped::ByDeadline) => count(RouteErrorKind::TimedOut),
+            Some(StoppedBy::Host(kind)) => return count(kind),
+            Some(StoppedBy::Deadline) => count(RouteErrorKind::TimedOut),
             _ => {}
         }
         let Some(decision) = decision else { return };
