@@ -78,6 +78,20 @@ fn check_connect_names_what_the_probes_lack() {
 }
 
 #[test]
+fn check_connect_names_what_the_probes_lack_on_a_postgres_replica_that_is_behind() {
+    let (folder, cluster) = (TempDir::new().unwrap(), Cluster::start(Engine::Postgres, 1));
+    cluster.primary.admin("postgres", "create role plain login password 'pw'");
+    let database = cluster.database("");
+    cluster.replicas[0].pause_replay(true);
+    cluster.primary.admin(&database, "create table later (id int)");
+    let (main, replica) = (cluster.primary.url(&database), cluster.replicas[0].url_for("plain", "pw", &database));
+    save(&folder.path().join("a.ini"), format!("[main]\nurl = {main}\n[r1]\nurl = {replica}\nreplica_of = main"));
+    let said = cli(folder.path(), "check --connect -c a.ini").ok();
+    assert_has(&said, "has not yet reached");
+    assert_has(&said, "pg_monitor");
+}
+
+#[test]
 fn a_postgres_url_needs_no_host() {
     let folder = TempDir::new().unwrap();
     save(&folder.path().join("a.ini"), "[main]\nurl = postgres:///shop");

@@ -141,9 +141,10 @@ impl Standing {
         Self { condition: Condition::Broken, note: Some(why.into()), ..Self::default() }
     }
 
-    pub(super) fn behind() -> Self {
-        let note = "it has not yet reached any position seen on its primary";
-        Self { condition: Condition::Behind, note: Some(note.into()), ..Self::default() }
+    pub(super) fn behind(caveat: Option<&str>) -> Self {
+        let cause = "it has not yet reached any position seen on its primary";
+        let note = caveat.map_or_else(|| cause.to_owned(), |caveat| format!("{cause}; {caveat}"));
+        Self { condition: Condition::Behind, note: Some(note), ..Self::default() }
     }
 
     /// Whether it is known to follow, and how closely.

@@ -185,7 +185,7 @@ impl Case<'_> {
             }
             return Err(pair.disproof.as_deref().map_or_else(|| undecided(Some(claim.unproven)), broken));
         }
-        let (complete_until, is_level) = located.ok_or_else(|| Box::new(Standing::behind()))?;
+        let (complete_until, is_level) = located.ok_or_else(|| Box::new(Standing::behind(claim.caveat)))?;
         Ok((pair.held.clone(), complete_until, is_level))
     }
 
