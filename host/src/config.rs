@@ -3,25 +3,32 @@
 //! Bytes become text (`text`), text becomes a tree (`formats`), Spring's layouts are rearranged
 //! into ours (`spring`), and the tree is read into a [`Config`] (`read`). [`Plan`] is its table
 //! of sources, checked as a whole, with a [`Spec`] for each: the source with its URL and password
-//! read. `stored` writes a source back out, for the store.
+//! read. A source that is `within` another has a [`Tenancy`] in place of a URL. `stored` writes a
+//! source back out, for the store.
 
 mod address;
 mod catalog;
+mod credentials;
 mod formats;
+mod login;
 mod node;
+mod places;
 mod plan;
 mod policy;
 mod read;
 mod secret;
 mod source;
+mod spec;
 mod spring;
 pub(crate) mod stored;
 mod template;
+mod tenancy;
 #[cfg(test)]
 mod tests;
 #[allow(unreachable_pub, reason = "`internals` hands it to the command line")]
 pub mod text;
 mod variables;
+mod within;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -30,15 +37,19 @@ use std::time::Duration;
 
 pub(crate) use self::address::{Address, Host, WantedRole, schemas_in};
 pub use self::catalog::Catalog;
+pub use self::credentials::Credentials;
 pub(crate) use self::formats::Format;
-pub(crate) use self::plan::{Plan, Spec, check_key, implied_default};
+pub(crate) use self::plan::{Plan, check_key, implied_default};
 pub(crate) use self::policy::{Limits, Module, PolicyRules};
 pub use self::policy::{OnFailure, Policy};
 pub(crate) use self::read::{digest, source_from_json};
 pub(crate) use self::secret::Secret;
 pub(crate) use self::source::{Adopted, PoolSettings};
 pub use self::source::{Pooler, Source};
+pub(crate) use self::spec::Spec;
 pub(crate) use self::template::KeyedParts;
+pub(crate) use self::tenancy::Tenancy;
+pub(crate) use self::within::check_parent;
 use crate::error::ConfigError;
 
 /// What happens when a policy names a key that no source has.
@@ -128,6 +139,7 @@ pub(crate) struct Config {
     pub(crate) folder: PathBuf,
     /// For each source in the file, a digest of its entry as written.
     pub(crate) entries: BTreeMap<String, String>,
+    pub(crate) places: places::Places,
     pub(crate) warnings: Vec<String>,
 }
 
@@ -141,6 +153,7 @@ impl Config {
         };
         let (format, folder, decoded) = read().map_err(|cause: String| ConfigError::invalid(cause).at(&place))?;
         let mut config = Self::parse(&decoded.text, format, &folder).map_err(|problem| problem.in_file(&place))?;
+        config.places.file = Some(place.clone());
         config.warnings.extend(decoded.warning.map(|warning| format!("{place}: {warning}")));
         Ok(config)
     }

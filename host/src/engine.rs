@@ -23,8 +23,10 @@ mod rows;
 pub(crate) mod sql_server;
 #[cfg(feature = "sqlite")]
 mod sqlite;
+mod switch;
 
 use std::any::Any;
+use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -37,7 +39,8 @@ pub(crate) use self::replication::{
     Ask, Claim, Coverage, History, Method, Observation, Replication, Side, Upstream, Wants,
 };
 pub(crate) use self::rows::{Rows, text_of};
-use crate::config::Spec;
+pub(crate) use self::switch::{Residue, SwitchError};
+use crate::config::{Credentials, Spec, Tenancy};
 use crate::dialect::Dialect;
 
 /// A connection that takes longer than this to be reset, or to close, is cut.
@@ -53,10 +56,15 @@ pub(crate) const LOAN_POLL: Duration = Duration::from_millis(50);
 pub(crate) trait Engine: Any + Send + Sync {
     /// Opens a connection, greets its server, and runs the source's `on_connect`. A replica's must refuse writes,
     /// since statements of unknown access can reach it. A server that refuses is tried again for
-    /// about `retry_for`, which outlasts a quick restart.
-    async fn open(&self, retry_for: Duration) -> Result<Box<dyn Connection>, Error>;
+    /// about `retry_for`, which outlasts a quick restart. `login` takes the place of the address's own.
+    async fn open(&self, login: Option<&Credentials>, retry_for: Duration) -> Result<Box<dyn Connection>, Error>;
 
     fn classify(&self, error: &Error) -> Failure;
+
+    /// Whether another password might have been accepted. The default goes by SQL's class 28.
+    fn is_refused_login(&self, error: &Error) -> bool {
+        error.as_database_error().and_then(|error| error.code()).is_some_and(|code| code.starts_with("28"))
+    }
 
     fn quirks(&self) -> Quirks {
         Quirks::default()
@@ -88,8 +96,17 @@ pub(crate) trait Engine: Any + Send + Sync {
     }
 
     /// Logs in and asks nothing, which a pooler allows even when all of its sessions are busy.
-    async fn log_in(&self) -> Result<(), Error> {
-        self.open(Duration::ZERO).await.map(drop)
+    async fn log_in(&self, login: Option<&Credentials>) -> Result<(), Error> {
+        self.open(login, Duration::ZERO).await.map(drop)
+    }
+
+    /// Why a connection that is set for `tenancy` is not held to row-level security, if that matters.
+    async fn bypasses_row_security(
+        &self,
+        _connection: &mut dyn Connection,
+        _tenancy: &Tenancy,
+    ) -> Result<Option<String>, Error> {
+        Ok(None)
     }
 
     /// Greets the server again, to learn whether its role has changed.
@@ -200,6 +217,17 @@ pub(crate) trait Connection: Any + Send + Sync {
     /// Removes whatever state callers left. False if it cannot, and then it must be closed.
     async fn reset(&mut self) -> bool;
 
+    /// Whether it has this tenant's schema, role and settings, or with nothing, those of its own source.
+    fn is_set_for(&self, tenancy: Option<&Arc<Tenancy>>) -> bool {
+        tenancy.is_none()
+    }
+
+    /// Makes that so, and removes all that is left of earlier callers. If this fails or is cancelled,
+    /// the connection is set for nobody.
+    async fn switch(&mut self, _to: Option<&Arc<Tenancy>>, _residue: Residue) -> Result<(), SwitchError> {
+        Err(SwitchError::Refused("its engine has no `within`".into()))
+    }
+
     /// Runs any number of statements, or with a `key`, one that has it as its only parameter.
     async fn run(&mut self, sql: &str, key: Option<&str>) -> Result<Rows, Error>;
 
@@ -249,7 +277,7 @@ struct NotCompiledIn(Dialect);
 
 #[async_trait]
 impl Engine for NotCompiledIn {
-    async fn open(&self, _retry_for: Duration) -> Result<Box<dyn Connection>, Error> {
+    async fn open(&self, _login: Option<&Credentials>, _retry_for: Duration) -> Result<Box<dyn Connection>, Error> {
         Err(Error::Configuration(
             format!("its driver is not compiled in: turn on pointsman's `{}` feature", self.0).into(),
         ))

@@ -87,7 +87,7 @@ pub use self::adapters::attribute as __private;
 pub use self::adapters::sea_orm::{Orm, OrmBackend, OrmTransaction};
 #[cfg(feature = "tower")]
 pub use self::adapters::tower::{ContextBody, ContextLayer, ContextService};
-pub use self::config::{Catalog, NoReplica, OnFailure, Policy, Pooler, Source, Transactions, UnknownKey};
+pub use self::config::{Catalog, Credentials, NoReplica, OnFailure, Policy, Pooler, Source, Transactions, UnknownKey};
 pub use self::context::{Context, Session};
 pub use self::dialect::Dialect;
 pub use self::error::{BoxError, ConfigError, ConfigErrorKind, RouteError, RouteErrorKind};

@@ -9,10 +9,13 @@
 //! A connection can be *lent*: given to the service as sqlx's own type, with its lease lasting until
 //! it comes back. A pool can be *adopted*: drawn from a sqlx pool that the service opened.
 //!
+//! A [`Borrower`] is a source with no pool. It leases from another's, and `switch` sets each connection for it.
+//!
 //! Two limits reach across pools. A [`Gate`] counts the queries under way and can keep new ones
 //! out, which is how a source is paused or drained. A [`Budget`] caps the connections of all the
 //! pools of a catalog together.
 
+mod borrower;
 mod budget;
 mod cancel;
 mod checkout;
@@ -26,13 +29,16 @@ mod loans;
 mod maintenance;
 mod pooled;
 mod release;
+mod switch;
 mod unpooled;
 mod unreachable;
 
+pub(crate) use self::borrower::Borrower;
 pub(crate) use self::budget::Budget;
+pub(crate) use self::claims::KeyPasses;
 pub(crate) use self::connect::{Connect, NoServer, Stop, Tie};
-pub(crate) use self::connections::Pool;
-pub(crate) use self::gate::{Gate, Pass};
+pub(crate) use self::connections::{Pool, Usage};
+pub(crate) use self::gate::Gate;
 pub(crate) use self::lease::{InUse, Lease};
 pub(crate) use self::pooled::close;
 pub(crate) use self::unreachable::Unreachable;

@@ -4,7 +4,7 @@
 //! |---|---|---|
 //! | statement | reads the text, or finds it in the cache | `decider` |
 //! | policy | asks the sandbox for a source or a group | `decider` |
-//! | guard | finds that key, and refuses a choice that breaks a guarantee | `guard` |
+//! | guard | finds that key, and refuses a choice that breaks a guarantee | `guard`, `within` |
 //! | member | picks the primary or a replica | `member` |
 //! | lease | passes the gates, and waits for a connection | `lease` |
 //! | run | runs the handle's operation on it, until its server is lost or its time is up | `attempt`, `watch`, `deadline` |
@@ -37,6 +37,7 @@ mod snapshot;
 mod telemetry;
 mod transaction;
 mod watch;
+mod within;
 mod work;
 
 pub(crate) use self::control::Control;

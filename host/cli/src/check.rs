@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use anyhow::{Result, anyhow, bail};
 use clap::Args;
 use pointsman::internals::Offline;
-use pointsman::{ServerStatus, SourceStatus};
+use pointsman::{Dialect, ServerStatus, SourceStatus};
 use serde_json::{Value, json};
 
 use crate::ConfigFile;
@@ -29,9 +29,10 @@ pub(crate) struct Options {
 pub(crate) async fn run(options: Options) -> Result<()> {
     let offline = Offline::from_file(&options.file.config).await?;
     let suggestions = offline.sources.iter().filter_map(|source| suggest_replica(source, &offline));
-    let warnings: Vec<String> =
+    let mut warnings: Vec<String> =
         offline.warnings.iter().cloned().chain(suggestions).chain(dead_ends(&offline)).collect();
-    warnings.iter().for_each(|warning| eprintln!("warning: {}", printable(warning)));
+    let warn = |warning: &String| eprintln!("warning: {}", printable(warning));
+    warnings.iter().for_each(warn);
 
     let mut checks = Vec::new();
     for some in offline.sources.chunks(16) {
@@ -39,6 +40,10 @@ pub(crate) async fn run(options: Options) -> Result<()> {
             async |source: &SourceStatus| if options.connect { Some(offline.connect(&source.key).await) } else { None };
         checks.extend(futures_util::future::join_all(some.iter().map(check)).await);
     }
+    let is_usable = options.connect && checks.iter().flatten().all(|(_, check)| check.is_ok());
+    let catalog = if is_usable { offline.try_catalog().await } else { Ok(Vec::new()) };
+    let of_catalog = catalog.iter().flatten().map(|warning| format!("the catalog: {warning}"));
+    warnings.extend(tenancy_warnings(&offline, &checks).chain(of_catalog).inspect(warn));
     say(if options.json {
         format!("{:#}", as_json(&offline, &checks, &warnings))
     } else {
@@ -53,10 +58,16 @@ pub(crate) async fn run(options: Options) -> Result<()> {
     if !failed.is_empty() {
         bail!("{} cannot be used\n{}", count(failed.len() as u64, "source"), failed.join("\n"));
     }
-    if options.connect {
-        offline.try_catalog().await.map_err(|cause| anyhow!("the catalog cannot be used: {cause}"))?;
-    }
-    Ok(())
+    catalog.map(drop).map_err(|cause| anyhow!("the catalog cannot be used: {cause}"))
+}
+
+/// The caveats of the sources that are within others, each once.
+fn tenancy_warnings<'a>(offline: &'a Offline, checks: &'a [Option<Checked>]) -> impl Iterator<Item = String> {
+    let mut seen = BTreeSet::new();
+    offline.sources.iter().zip(checks).filter_map(move |(source, check)| {
+        let caveat = check.as_ref()?.1.as_ref().ok()?.as_ref().filter(|_| source.within.is_some())?;
+        seen.insert(caveat).then(|| format!("source {:?}: {caveat}", source.key))
+    })
 }
 
 /// A warning for each key in a built-in's settings that leads nowhere. It is no error, since the
@@ -84,7 +95,7 @@ fn suggest_replica(source: &SourceStatus, offline: &Offline) -> Option<String> {
     let key = source.key.to_lowercase();
     let sounds_like_one = ["replica", "slave", "standby", "secondary", "read"].iter().any(|word| key.contains(word));
     let default = offline.default.as_ref().filter(|default| **default != source.key)?;
-    (sounds_like_one && source.replica_of.is_none() && source.tenant.is_none()).then(|| {
+    (sounds_like_one && source.replica_of.is_none() && source.within.is_none() && source.tenant.is_none()).then(|| {
         format!("source {:?} is named like a replica, and is a primary that can take writes: if it is one, add `replica_of = {default:?}`", source.key)
     })
 }
@@ -99,6 +110,9 @@ fn as_json(offline: &Offline, checks: &[Option<Checked>], warnings: &[String]) -
             "database": source.database,
             "username": source.username,
             "replica_of": source.replica_of,
+            "within": source.within,
+            "schema": source.schema,
+            "role": source.role,
             "pool_max": source.pool_max,
             "tenant": source.tenant,
             "origin": source.origin,
@@ -131,12 +145,18 @@ fn as_table(offline: &Offline, checks: &[Option<Checked>]) -> String {
             _ if offline.default.as_ref() == Some(&source.key) => "default".into(),
             _ => "primary".into(),
         };
+        let role = source.within.iter().fold(role, |role, parent| format!("{role} within {parent}"));
         let database = source.database.clone().unwrap_or_default();
         let place = match (&source.host, source.port) {
             (host, Some(port)) => format!("{}:{port}/{database}", host.as_deref().unwrap_or("localhost")),
             _ if database.is_empty() => "in memory".into(),
             _ => database,
         };
+        let place = match &source.schema[..] {
+            schemas if schemas.is_empty() || source.dialect == Dialect::MySql => place,
+            schemas => format!("{place}, schema {}", schemas.join(",")),
+        };
+        let login = source.username.iter().chain(&source.role).cloned().collect::<Vec<_>>().join(" as ");
         let stored = (source.origin == "run-time").then(|| "stored run-time change".to_owned());
         let checked = check.as_ref().map(|(_, check)| match check {
             Ok(None) => "ok".into(),
@@ -144,15 +164,7 @@ fn as_table(offline: &Offline, checks: &[Option<Checked>]) -> String {
             Err(_) => "FAILED".into(),
         });
         let notes = checked.into_iter().chain(stored).collect::<Vec<String>>().join("; ");
-        vec![
-            source.key.clone(),
-            role,
-            source.dialect.to_string(),
-            place,
-            source.username.clone().unwrap_or_default(),
-            source.pool_max.to_string(),
-            notes,
-        ]
+        vec![source.key.clone(), role, source.dialect.to_string(), place, login, source.pool_max.to_string(), notes]
     };
     let mut lines = vec![
         table(

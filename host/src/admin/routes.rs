@@ -139,6 +139,11 @@ pub(super) async fn test_source(
         return Err(ApiError::bad_request("the body must be the source to try, as for PUT"));
     }
     let source = source_from_json(&text)?;
+    if source.within.is_some() {
+        let table = Arc::clone(&router.0.data_plane.snapshot.load().table);
+        table.trial_within(&key, source).map_err(ApiError::bad_request)?.audit_tenancy().await?;
+        return Ok(Json(json!({ "reachable": true })));
+    }
     let spec =
         Spec::new(source, &router.0.state.load().base.config.folder, &mut Vec::new()).map_err(ApiError::bad_request)?;
     Arc::<Servers>::default()

@@ -6,6 +6,7 @@ mod settings;
 
 use std::collections::BTreeMap;
 use std::path::Path;
+use std::sync::Arc;
 
 use percent_encoding::percent_decode_str;
 
@@ -13,6 +14,7 @@ pub(crate) use self::hosts::{Host, WantedRole};
 pub(super) use self::parameters::mentions_tls;
 pub(crate) use self::settings::schemas_in;
 use super::Secret;
+use super::login::Login;
 use crate::dialect::Dialect;
 
 const ENGINES: &str = "postgres, mysql, mariadb, sqlite or sqlserver";
@@ -32,6 +34,8 @@ pub(crate) struct Address {
     pub(crate) database: Option<String>,
     pub(crate) username: Option<String>,
     pub(crate) password: Option<Secret>,
+    /// In place of `password`, for one that can change.
+    pub(crate) login: Option<Arc<Login>>,
     /// Under the names that the driver knows.
     pub(crate) parameters: BTreeMap<String, Secret>,
 }
@@ -48,6 +52,7 @@ impl Address {
             database: None,
             username: None,
             password: None,
+            login: None,
             parameters: BTreeMap::new(),
         }
     }
@@ -94,6 +99,10 @@ impl Address {
         Ok(address)
     }
 
+    pub(super) fn use_login(&mut self, login: Login) {
+        (self.password, self.login) = (None, Some(Arc::new(login)));
+    }
+
     pub(crate) fn parameter(&self, name: &str) -> Option<&str> {
         self.parameters.get(name).map(Secret::expose)
     }
@@ -110,13 +119,11 @@ impl Address {
 
     /// A driver's message, with the password taken out in case it quotes it.
     pub(crate) fn scrub(&self, message: &str) -> String {
-        match self.password.as_ref().map(Secret::expose) {
-            // Blanking a shorter one would give it away, by the words that it is cut from.
-            Some(password) if password.len() >= 6 && Some(password) != self.username.as_deref() => {
-                message.replace(password, "<hidden>")
-            }
-            _ => message.to_owned(),
-        }
+        let recent = self.login.as_ref().map(|login| login.recent()).unwrap_or_default();
+        let passwords = self.password.iter().chain(recent.iter().map(|recent| &recent.password)).map(Secret::expose);
+        // Blanking a shorter one would give it away, by the words that it is cut from.
+        let hidden = passwords.filter(|password| password.len() >= 6 && Some(*password) != self.username.as_deref());
+        hidden.fold(message.to_owned(), |message, password| message.replace(password, "<hidden>"))
     }
 
     /// What went wrong, without sqlx's preamble or the password.

@@ -41,10 +41,18 @@ pub(super) fn config(root: &Node, written: &Node, folder: &Path) -> Result<Confi
     })?;
 
     for (key, item) in top.read("sources", Item::entries)?.unwrap_or_default() {
-        config.sources.insert(key.clone(), source(&item)?);
+        let source = source(&item)?;
+        if let Some(place) = item.table()?.place_of("within") {
+            config.places.sources.insert(key.clone(), (place, source.clone()));
+        }
+        config.sources.insert(key.clone(), source);
         config.entries.insert(key, digest(&item.as_written()));
     }
-    config.catalog = top.section("catalog", catalog)?;
+    config.catalog = top.section("catalog", |table| {
+        let catalog = catalog(table)?;
+        config.places.catalog = table.place_of("within").map(|place| (place, catalog.clone()));
+        Ok(catalog)
+    })?;
     top.section("policy", |table| policy(table, &mut config))?;
     top.section("admin", |admin| {
         config.admin.token = admin.read("token", Item::word)?.map(Secret::new);
@@ -84,8 +92,6 @@ fn source(item: &Item) -> Result<Source, Problem> {
     source.replica_of = table.read("replica_of", Item::word)?;
     source.tenant = table.read("tenant", Item::word)?;
     table.set("weight", &mut source.weight, Item::number)?;
-    table.set("max_lag", &mut source.max_lag, Item::duration)?;
-    source.assume_lag = table.read("assume_lag", Item::duration)?;
     table.set("follow_primary", &mut source.follow_primary, Item::flag)?;
     table.set("lazy", &mut source.lazy, Item::flag)?;
     for (name, value) in table.read("labels", Item::entries)?.unwrap_or_default() {
@@ -93,11 +99,28 @@ fn source(item: &Item) -> Result<Source, Problem> {
     }
     table.refuse_misplaced(&["default", "fleet", "state_dir", "unknown_key", "require_tenant", "no_replica"])?;
     table.finish()?;
-    url.map(|_| source).ok_or_else(|| item.problem("it has no `url`"))
+    if url.is_none() && source.within.is_none() {
+        let is_tenancy = source.tenancy.first_key().is_some();
+        return Err(item.problem(if is_tenancy { "it has no `within`" } else { "it has no `url`" }));
+    }
+    Ok(source)
 }
 
 /// The settings that a source and the catalog have in common.
 fn connection(table: &mut Mapping, source: &mut Source) -> Result<(), Problem> {
+    source.within = table.read("within", Item::word)?;
+    for name in table.read("schema", Item::names)?.unwrap_or_default() {
+        source.tenancy.add_schema(name);
+    }
+    source.tenancy.role = table.read("role", Item::word)?;
+    table.read("set", |item| {
+        let settings = item.dotted_texts()?;
+        let count = settings.len();
+        settings.into_iter().for_each(|(name, value)| source.tenancy.set(&name, value));
+        if source.tenancy.settings.len() < count { Err(item.problem("a setting is given twice")) } else { Ok(()) }
+    })?;
+    table.set("max_lag", &mut source.max_lag, Item::duration)?;
+    source.assume_lag = table.read("assume_lag", Item::duration)?;
     source.username = table.read_any(&["username", "user"], Item::word)?;
     let password = table.read("password", |item| Ok(Password::Text(Secret::new(item.text()?))))?;
     let file = table.read("password_file", |item| match password {
@@ -153,6 +176,7 @@ fn catalog(table: &mut Mapping) -> Result<Catalog, Problem> {
     let (source, query) = (table.read("source", Item::word)?, table.read("query", Item::word)?);
     catalog.list = table.read("list", Item::word)?;
     catalog.prototype.url = Secret::new(table.read("url_template", Item::word)?.unwrap_or_default());
+    catalog.replica_template = table.read("replica_url_template", Item::word)?.map(Secret::new);
     connection(table, &mut catalog.prototype)?;
     table.set("max_connections", &mut catalog.max_connections, Item::number)?;
     table.set("shared", &mut catalog.shared, Item::flag)?;

@@ -6,7 +6,11 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Address, Secret};
+use futures_util::FutureExt;
+
+use super::credentials::Provider;
+use super::{Address, Credentials, Secret, Tenancy};
+use crate::error::BoxError;
 
 /// A database that queries can be routed to: its address, its place in the table, and its pool.
 ///
@@ -22,7 +26,10 @@ use super::{Address, Secret};
 #[derive(Clone, Debug, PartialEq)]
 #[must_use]
 pub struct Source {
+    /// Empty with `within`, and for an adopted pool.
     pub(crate) url: Secret,
+    pub(crate) within: Option<String>,
+    pub(crate) tenancy: Tenancy,
     pub(crate) username: Option<String>,
     pub(crate) password: Option<Password>,
     /// Secret, since a statement can hold a key. A replica with `None` takes its primary's.
@@ -58,6 +65,7 @@ pub(crate) enum Password {
     Text(Secret),
     File(PathBuf),
     Variable(String),
+    Provider(Arc<Provider>),
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -107,6 +115,8 @@ impl Source {
     pub fn new(url: impl Into<String>) -> Self {
         Self {
             url: Secret::new(url),
+            within: None,
+            tenancy: Tenancy::default(),
             username: None,
             password: None,
             on_connect: None,
@@ -127,6 +137,38 @@ impl Source {
         }
     }
 
+    /// A source that borrows the connections of the source with this key, and of its replicas.
+    ///
+    /// Its [`schema`](Self::schema), [`role`](Self::role) and [settings](Self::set) are put on each before use.
+    /// [`max_connections`](Self::max_connections) is the most that it may borrow at a time.
+    ///
+    /// ```
+    /// # use pointsman::Source;
+    /// let acme = Source::within("main").tenant("acme").schema("acme").schema("public");
+    /// ```
+    pub fn within(key: impl Into<String>) -> Self {
+        Self { within: Some(key.into()), ..Self::new("") }
+    }
+
+    /// Adds a schema to the search path of a source that is [`within`](Self::within) another. On MariaDB
+    /// and MySQL, it is the database.
+    pub fn schema(mut self, name: impl Into<String>) -> Self {
+        self.tenancy.add_schema(name.into());
+        self
+    }
+
+    /// The PostgreSQL role that a source which is [`within`](Self::within) another acts as.
+    pub fn role(mut self, name: impl Into<String>) -> Self {
+        self.tenancy.role = Some(name.into());
+        self
+    }
+
+    /// Adds a PostgreSQL setting, such as `app.tenant`, to a source that is [`within`](Self::within) another.
+    pub fn set(mut self, name: &str, value: impl Into<String>) -> Self {
+        self.tenancy.set(name, value.into());
+        self
+    }
+
     /// The login, in place of the URL's.
     pub fn username(mut self, username: impl Into<String>) -> Self {
         self.username = Some(username.into());
@@ -139,7 +181,7 @@ impl Source {
         self
     }
 
-    /// A file that holds the password. It is watched, and the state store keeps only its path.
+    /// A file that holds the password. Each new connection reads it, and the state store keeps only its path.
     pub fn password_file(mut self, path: impl Into<PathBuf>) -> Self {
         self.password = Some(Password::File(path.into()));
         self
@@ -148,6 +190,29 @@ impl Source {
     /// An environment variable that holds the password. The state store keeps only its name.
     pub fn password_variable(mut self, name: impl Into<String>) -> Self {
         self.password = Some(Password::Variable(name.into()));
+        self
+    }
+
+    /// Asks the service's own code for the password or token, and perhaps the login, as a connection opens.
+    ///
+    /// An answer is used until its expiry. If the server refuses it, `ask` is called once more. Open
+    /// connections stay open. A source with this cannot be stored, so [`put`](crate::Sources::put)
+    /// holds on this host only, until it stops.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use pointsman::{BoxError, Credentials, Source};
+    /// # async fn sign_token() -> Result<String, BoxError> { Ok(String::new()) }
+    /// let main = Source::new("postgres://app@db1/shop?sslmode=verify-full").credentials(|| async {
+    ///     Ok(Credentials::new(sign_token().await?).expires_in(Duration::from_secs(600)))
+    /// });
+    /// ```
+    pub fn credentials<F, Fut>(mut self, ask: F) -> Self
+    where
+        F: Fn() -> Fut + Send + Sync + 'static,
+        Fut: Future<Output = Result<Credentials, BoxError>> + Send + 'static,
+    {
+        self.password = Some(Password::Provider(Arc::new(Provider::new(Arc::new(move || ask().boxed())))));
         self
     }
 
@@ -274,7 +339,7 @@ impl Source {
     /// Whether a connection is reset after `begin` and `acquire`. The default is true.
     ///
     /// With false, what was set on it reaches later callers, as in a sqlx pool. So those two calls
-    /// are then refused to a tenant that does not own the source.
+    /// are then refused to a tenant that does not own the source, and no source can be within it.
     pub fn reset(mut self, reset: bool) -> Self {
         self.pool.reset = reset;
         self
@@ -282,6 +347,11 @@ impl Source {
 
     pub(crate) fn setup_statements(&self) -> &[Secret] {
         self.on_connect.as_deref().unwrap_or_default()
+    }
+
+    /// False if it holds something of this process: a pool, or a function.
+    pub(crate) fn can_be_stored(&self) -> bool {
+        self.adopted.is_none() && !matches!(self.password, Some(Password::Provider(_)))
     }
 
     pub(crate) fn password_path(&self) -> Option<&PathBuf> {

@@ -13,7 +13,7 @@ use super::node::{Key, Node, Place, Problem, split_path};
 
 const SPRING: &[&str] = &["spring", "datasource"];
 /// Settings of ours that no other program is likely to have. Ignoring one could misroute a write.
-const OURS: [&[&str]; 9] = [
+const OURS: [&[&str]; 10] = [
     &["requiretenant"],
     &["unknownkey"],
     &["noreplica"],
@@ -22,6 +22,7 @@ const OURS: [&[&str]; 9] = [
     &["policy", "transactions"],
     &["policy", "trustedkeys"],
     &["catalog", "urltemplate"],
+    &["catalog", "within"],
     &["sql", "readfunctions"],
 ];
 

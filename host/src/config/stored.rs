@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use super::node::fold;
 use super::source::Password;
-use super::{Pooler, Source, source_from_json, variables};
+use super::{Pooler, Source, Tenancy, source_from_json, variables};
 use crate::error::ConfigError;
 
 const OPT_OUT: &str = "SELECT 'no on_connect'";
@@ -42,6 +42,22 @@ impl Source {
         mark_opt_out(self, &mut entry);
         // A key that a release did not write is left out unless it is used. Stored changes are tied
         // to a digest of this entry, and older hosts of a fleet refuse a key that they do not know.
+        if let Some(parent) = &self.within {
+            entry["within"] = text(parent).into();
+            if self.url.expose().is_empty() {
+                entry["url"] = Value::Null;
+            }
+        }
+        let Tenancy { schemas, role, settings, .. } = &self.tenancy;
+        if !schemas.is_empty() {
+            entry["schema"] = schemas.iter().map(|name| text(name)).collect();
+        }
+        if let Some(role) = role {
+            entry["role"] = text(role).into();
+        }
+        if !settings.is_empty() {
+            entry["set"] = settings.iter().map(|(name, value)| (name, text(value.expose()))).collect();
+        }
         if self.driver_log {
             entry["driver_log"] = true.into();
         }
@@ -64,7 +80,7 @@ impl Source {
             Some(Password::Text(password)) => entry["password"] = text(password.expose()).into(),
             Some(Password::Variable(name)) => entry["password"] = format!("${{{name}}}").into(),
             Some(Password::File(path)) => entry["password_file"] = text(&path.to_string_lossy()).into(),
-            None => {}
+            Some(Password::Provider(_)) | None => {}
         }
         entry
     }

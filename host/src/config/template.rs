@@ -5,10 +5,10 @@
 use std::collections::BTreeMap;
 
 use super::address::schemas_in;
-use super::{Address, Secret, Source};
+use super::{Address, Source};
 use crate::dialect::Dialect;
 
-const PLACEHOLDER: &str = "{key}";
+pub(super) const PLACEHOLDER: &str = "{key}";
 /// Stands for the key while the template is parsed. It is valid in every part of a URL.
 const MARK: &str = "pointsmankey";
 
@@ -68,12 +68,9 @@ impl<'a> Template<'a> {
         path.into_iter().next().filter(|first| has_only_schemas && !first.contains(MARK) && first != "$user")
     }
 
-    /// The source for `key`, or why that key cannot go into the template. `login` is from the key's row.
-    pub(super) fn instantiate(&self, key: &str, login: Option<&str>) -> Result<(Source, KeyedParts), &'static str> {
-        let is_plain = |c: char| c.is_ascii_alphanumeric() || c == '_' || c == '-';
-        if key.is_empty() || key.starts_with('-') || !key.chars().all(is_plain) {
-            return Err("a key in a URL template may hold only letters, digits, `_` and `-`");
-        }
+    /// The URL for `key`, or why that key cannot go into the template. `login` is from the key's row.
+    pub(super) fn instantiate(&self, key: &str, login: Option<&str>) -> Result<(String, KeyedParts), &'static str> {
+        check_characters(key)?;
         let address = address(self.source, key).map_err(|_| "the key does not fit the URL template")?;
         let mut parts = self.parts(key);
         match login {
@@ -88,7 +85,7 @@ impl<'a> Template<'a> {
         } else {
             self.check_schemas(key, &address, &parts.schemas)?;
         }
-        Ok((Source { url: Secret::new(url(self.source, key)), ..self.source.clone() }, parts))
+        Ok((url(self.source, key), parts))
     }
 
     fn has_keyed_login(&self) -> bool {
@@ -131,18 +128,31 @@ impl<'a> Template<'a> {
             if schema.starts_with("pg_") || schema == "information_schema" {
                 return Err("the key names one of the server's own schemas");
             }
-            // With `{key},{key}_old` the keys `a` and `a_old` would meet, and the shorter one keeps its schema.
-            let belongs_elsewhere = |pattern: &String| match pattern.split_once(MARK) {
-                Some((start, end)) => (schema.strip_prefix(start).and_then(|rest| rest.strip_suffix(end)))
-                    .is_some_and(|other| !other.is_empty() && (other.len(), other) < (key.len(), key)),
-                None => pattern == schema,
-            };
-            if patterns.iter().any(belongs_elsewhere) {
+            if is_shared_schema(schema, key, &patterns, MARK) {
                 return Err("the key names a schema that other keys have on their search path");
             }
         }
         Ok(())
     }
+}
+
+/// Refuses a key that could change the shape of a URL or of a name.
+pub(super) fn check_characters(key: &str) -> Result<(), &'static str> {
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || c == '_' || c == '-';
+    if key.is_empty() || key.starts_with('-') || !key.chars().all(is_plain) {
+        return Err("a key in a template may hold only letters, digits, `_` and `-`");
+    }
+    Ok(())
+}
+
+/// Whether other keys have this schema of `key`'s on their path. `mark` stands for the key in `path`.
+pub(super) fn is_shared_schema(schema: &str, key: &str, path: &[String], mark: &str) -> bool {
+    path.iter().any(|pattern| match pattern.split_once(mark) {
+        // With `{key},{key}_old` the keys `a` and `a_old` would meet, and the shorter one keeps its schema.
+        Some((start, end)) => (schema.strip_prefix(start).and_then(|rest| rest.strip_suffix(end)))
+            .is_some_and(|other| !other.is_empty() && (other.len(), other) < (key.len(), key)),
+        None => pattern == schema,
+    })
 }
 
 fn url(template: &Source, key: &str) -> String {

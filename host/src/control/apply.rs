@@ -97,11 +97,13 @@ impl Control {
         };
         let summary = draft(&mut state, &self.stores)?;
         let stage = self.stage(&state, if is_urgent { Cause::Follow } else { Cause::Change }).await?;
-        if !state.adopted.is_empty() && (self.stores.local.is_some() || self.stores.shared.load().is_some()) {
+        if !state.unstored.is_empty() && (self.stores.local.is_some() || self.stores.shared.load().is_some()) {
             let after_restart =
                 state.base.overlay(&state.ledger, &BTreeMap::new()).and_then(|config| Plan::new(&config));
-            after_restart
-                .map_err(|error| error.at("a pool that was adopted at run time is gone after a restart, and then"))?;
+            after_restart.map_err(|error| {
+                error
+                    .at("a source that was put with an adopted pool or `credentials` is gone after a restart, and then")
+            })?;
         }
         let event = self.journal.event(kind, stage.changed_keys.clone(), summary);
         if can_store {

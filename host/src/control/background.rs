@@ -9,7 +9,9 @@ use tokio::time::sleep;
 use super::apply::Control;
 use super::reload::Reload;
 use crate::error::quoted;
+use crate::pool::Pool;
 use crate::server::Move;
+use crate::source::Member;
 use crate::store::EventKind;
 use crate::sync::{Task, join, lock};
 
@@ -37,7 +39,7 @@ pub(super) fn start(control: &Arc<Control>) -> Vec<Task> {
 async fn maintain(control: Weak<Control>) {
     while let Some(data_plane) = control.upgrade().map(|control| Arc::clone(&control.data_plane)) {
         let snapshot = data_plane.snapshot.load_full();
-        snapshot.table.members().for_each(|member| member.pool.maintain());
+        snapshot.table.members().filter_map(Member::own_pool).for_each(Pool::maintain);
         if let Some(catalog) = &snapshot.table.catalog {
             let drain = snapshot.settings.drain_timeout;
             let due = catalog.maintain(&snapshot.table.declared, drain);

@@ -162,8 +162,8 @@ impl Base {
         ledger.sources.get(key).is_some_and(|change| change.against(self.config.entries.get(key)).is_some())
     }
 
-    /// The configuration in force. `adopted` has the run-time sources that cannot be stored.
-    pub(crate) fn overlay(&self, ledger: &Ledger, adopted: &BTreeMap<String, Source>) -> Result<Config, ConfigError> {
+    /// The configuration in force. `unstored` has the run-time sources that cannot be stored.
+    pub(crate) fn overlay(&self, ledger: &Ledger, unstored: &BTreeMap<String, Source>) -> Result<Config, ConfigError> {
         let mut config = self.config.clone();
         for (key, change) in &ledger.sources {
             match change.against(self.config.entries.get(key)) {
@@ -176,7 +176,7 @@ impl Base {
                 None => {}
             }
         }
-        config.sources.extend(adopted.clone());
+        config.sources.extend(unstored.clone());
         if let Some(key) = ledger.default.against(self.config.default.as_ref()) {
             config.default = Some(key.clone());
         }

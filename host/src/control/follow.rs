@@ -43,9 +43,8 @@ async fn listen(control: Weak<Control>, changed: Arc<Notify>) {
                 if session.is_shared() {
                     return Ok(());
                 }
-                let mut listener = timeout(REPORT_EVERY, PgListener::connect_with(&pool.dedicated()?))
-                    .await
-                    .map_err(|_| sqlx::Error::PoolTimedOut)??;
+                let connect = async { PgListener::connect_with(&pool.dedicated(None).await?).await };
+                let mut listener = timeout(REPORT_EVERY, connect).await.map_err(|_| sqlx::Error::PoolTimedOut)??;
                 listener.listen(store::CHANNEL).await?;
                 while session.takes_writes() && source().is_some_and(|now| Arc::ptr_eq(&now, &pool)) {
                     if timeout(REPORT_EVERY, listener.recv()).await.ok().transpose()?.is_some() {

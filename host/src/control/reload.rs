@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::apply::Control;
 use super::stage::Cause;
 use super::state::DesiredState;
-use crate::config::Config;
+use crate::config::{Config, Source};
 use crate::error::{ConfigError, quoted};
 use crate::store::EventKind;
 use crate::sync::lock;
@@ -77,18 +77,30 @@ fn check_reloadable(before: &Config, after: &Config, why: Reload) -> Result<(), 
     if after.sources.is_empty() && after.catalog.is_none() {
         return Err(ConfigError::invalid("there is no source"));
     }
-    // A file that is cut short can still parse, and these are the lines that it must not lose.
-    let unguarded = before.sources.iter().filter(|_| why == Reload::Noticed).find_map(|(key, old)| {
-        let new = after.sources.get(key)?;
-        let lost_tenant = old.tenant.is_some() && new.tenant.is_none() && new.replica_of.is_none();
-        let lost_primary = old.replica_of.is_some() && new.replica_of.is_none();
-        (lost_tenant || lost_primary).then_some((key, if lost_primary { "replica_of" } else { "tenant" }))
-    });
-    match unguarded {
-        Some((key, setting)) => Err(ConfigError::invalid(format!(
-            "this edit takes `{setting}` off source {}, so it waits for an explicit reload",
-            quoted(key)
+    match lost_guard(before, after).filter(|_| why == Reload::Noticed) {
+        Some((setting, owner)) => Err(ConfigError::invalid(format!(
+            "this edit takes `{setting}` off {owner}, so it waits for an explicit reload"
         ))),
         None => Ok(()),
     }
+}
+
+/// A file that is cut short can still parse. This finds a line that it must not lose, and whose it was.
+fn lost_guard(before: &Config, after: &Config) -> Option<(&'static str, String)> {
+    let lost_tenancy = |old: &Source, new: &Source| {
+        old.tenancy.keys().find(|key| new.url == old.url && new.tenancy.keys().all(|kept| kept != *key))
+    };
+    let of_source = before.sources.iter().find_map(|(key, old)| {
+        let new = after.sources.get(key)?;
+        let setting = match new.replica_of {
+            None if old.replica_of.is_some() => "replica_of",
+            None if old.tenant.is_some() && new.tenant.is_none() => "tenant",
+            _ => lost_tenancy(old, new)?,
+        };
+        Some((setting, format!("source {}", quoted(key))))
+    });
+    of_source.or_else(|| {
+        let (old, new) = before.catalog.as_ref().zip(after.catalog.as_ref())?;
+        Some((lost_tenancy(&old.prototype, &new.prototype)?, "the catalog".into()))
+    })
 }

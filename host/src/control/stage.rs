@@ -25,7 +25,7 @@ pub(crate) struct Stage {
 pub(super) enum Cause {
     /// A run-time change. A policy that is new is rehearsed.
     Change,
-    /// The same, and the table is built again even if its entries are unchanged, since a password file may not be.
+    /// The same, and the table is built again even if the run-time changes are as they were.
     Reload,
     /// Another host's change, or the host's own rollback. Nothing is rehearsed.
     Follow,
@@ -47,7 +47,7 @@ impl Stage {
         let deployment = Deployer { config: &config, stores, directory: &directory, before: None, rehearsal: None }
             .deploy(&state.local_history())
             .await?;
-        connect(&table, &Table::default(), on_open).await?;
+        table.connect(&Table::default(), on_open).await?;
         let snapshot = Snapshot::new(deployment, table, directory, config.settings.clone());
         let snapshot = Snapshot { recorder: recorder(&config)?, ..snapshot };
         Ok(Self { snapshot, config, changed_keys: Vec::new(), warnings: plan.warnings })
@@ -66,7 +66,7 @@ impl Stage {
         let (mut changed_keys, mut warnings) = (Vec::new(), Vec::new());
         let (ours, theirs) = (&state.ledger, &was.ledger);
         if cause == Cause::Reload
-            || (&ours.sources, &ours.default, &state.adopted) != (&theirs.sources, &theirs.default, &was.adopted)
+            || (&ours.sources, &ours.default, &state.unstored) != (&theirs.sources, &theirs.default, &was.unstored)
         {
             let plan = Plan::new(&config)?;
             snapshot.table = Arc::new(before.table.next(&plan)?);
@@ -86,7 +86,7 @@ impl Stage {
         };
         snapshot.deployment = deployer.deploy(&state.local_history()).await?;
         if !Arc::ptr_eq(&snapshot.table, &before.table) {
-            connect(&snapshot.table, &before.table, data_plane.on_open.as_ref()).await?;
+            snapshot.table.connect(&before.table, data_plane.on_open.as_ref()).await?;
         }
         if config.settings.read_functions != before.settings.read_functions {
             snapshot.statements = Arc::new(Statements::new(&config.settings.read_functions));
@@ -104,16 +104,6 @@ fn let_fleet_be_lazy(config: &mut Config, stores: &Stores) {
     if let Some(source) = config.fleet.as_ref().and_then(|key| config.sources.get_mut(key)) {
         source.lazy |= stores.has_copy();
     }
-}
-
-async fn connect(table: &Table, before: &Table, on_open: Option<&OnOpen>) -> Result<(), ConfigError> {
-    table.check(before).await?;
-    if let Some(on_open) = on_open {
-        for group in table.opened_since(before) {
-            on_open(group).await?;
-        }
-    }
-    Ok(())
 }
 
 fn recorder(config: &Config) -> Result<Option<Arc<Recorder>>, ConfigError> {

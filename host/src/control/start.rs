@@ -43,7 +43,7 @@ impl Control {
             // Versions from before an edit of the file's policy stay there to go back to.
             let earlier = ledger.policy.values().last().filter(|_| base.stored_history(&ledger).is_none());
             let configured = base.extend(earlier.cloned().unwrap_or_default());
-            let state = DesiredState { configured, base: Arc::clone(&base), ledger, adopted: BTreeMap::new() };
+            let state = DesiredState { configured, base: Arc::clone(&base), ledger, unstored: BTreeMap::new() };
             let stage = Stage::first(&state, &stores, &fleet.servers, on_open.as_ref()).await;
             let stage = stage.map_err(|error| loader.with_file_name(with_stored_changes(error, &state.ledger)));
             stage.map(|stage| (state, stage))

@@ -16,7 +16,7 @@ pub(crate) struct DesiredState {
     pub(crate) base: Arc<Base>,
     pub(crate) ledger: Ledger,
     /// Sources that were put at run time and cannot be stored.
-    pub(crate) adopted: BTreeMap<String, Source>,
+    pub(crate) unstored: BTreeMap<String, Source>,
     /// The policies that the file has named since start-up. In force unless the ledger's are.
     pub(crate) configured: PolicyHistory,
 }
@@ -38,12 +38,12 @@ impl DesiredState {
     }
 
     pub(crate) fn config(&self) -> Result<Config, ConfigError> {
-        self.base.overlay(&self.ledger, &self.adopted)
+        self.base.overlay(&self.ledger, &self.unstored)
     }
 
     /// Sets a source's entry as a run-time change, or with no entry, removes the source.
     pub(crate) fn override_source(&mut self, key: &str, entry: Option<Value>) {
-        self.adopted.remove(key);
+        self.unstored.remove(key);
         match (entry, self.base.config.entries.get(key)) {
             (None, None) => self.ledger.clear(&Slot { subject: Subject::Source(key.to_owned()), over: None }),
             (value, over) => _ = self.ledger.sources.entry(key.to_owned()).or_default().set(over, value),

@@ -9,6 +9,7 @@ mod open;
 mod pool_of_one;
 mod pooler;
 mod reset;
+mod tenant;
 mod untyped;
 
 use std::collections::BTreeMap;
@@ -17,14 +18,16 @@ use async_trait::async_trait;
 use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
 use serde_json::Value;
+use sqlx::database::HasStatementCache;
 use sqlx::{Connection as _, Database, Either, Error, Execute, SqlStr};
 
 pub(crate) use self::connection::SqlxConnection;
 pub(super) use self::interrupt::Interrupt;
 pub(crate) use self::open::SqlxEngine;
+pub(crate) use self::tenant::Switch;
 pub(super) use self::untyped::run;
-use super::{Connection, Greeting, Sharing, TransactionStatus};
-use crate::config::Address;
+use super::{Connection, Greeting, Sharing, SwitchError, TransactionStatus};
+use crate::config::{Address, Credentials};
 use crate::dialect::Dialect;
 
 pub(crate) type ConnectOptions<DB> = <<DB as Database>::Connection as sqlx::Connection>::Options;
@@ -44,7 +47,7 @@ pub(crate) struct Leftovers {
 
 /// One of sqlx's databases.
 #[async_trait]
-pub(crate) trait Driver: Database<Connection: Sync> {
+pub(crate) trait Driver: Database<Connection: Sync> + HasStatementCache {
     const DIALECT: Dialect;
     /// Makes a connection refuse writes.
     const SET_READ_ONLY: &'static str;
@@ -56,8 +59,14 @@ pub(crate) trait Driver: Database<Connection: Sync> {
     const CAN_FALL_OUT_OF_STEP: bool = false;
     /// Whether a thread of this process runs its statements. Only then does [`obey`](Self::obey) do anything.
     const IS_IN_PROCESS: bool = false;
+    /// Whether a [`reset`](Self::reset) also undoes a [`switch`](Self::switch).
+    const RESET_REMOVES_TENANCY: bool = false;
 
     fn options(address: &Address, is_replica: bool) -> Result<ConnectOptions<Self>, Error>;
+
+    fn with_login(options: ConnectOptions<Self>, _login: &Credentials) -> ConnectOptions<Self> {
+        options
+    }
 
     /// The host, port, database and login of an adopted pool.
     fn address(options: &ConnectOptions<Self>) -> Address;
@@ -129,6 +138,20 @@ pub(crate) trait Driver: Database<Connection: Sync> {
         setup: &[String],
         when_new: &Leftovers,
     ) -> Result<Leftovers, Error>;
+
+    /// As [`Connection::switch`].
+    async fn switch(_connection: &mut Self::Connection, _switch: Switch<'_>) -> Result<(), SwitchError> {
+        Err(SwitchError::Refused(format!("{} has no `within`", Self::DIALECT)))
+    }
+
+    /// Takes out of what a reset has found whatever this many switches have put there.
+    fn discount_switches(_left: &mut Leftovers, _count: u64) {}
+
+    /// Whether a single statement with these arguments, outside any transaction, may run as it was
+    /// prepared for another tenant.
+    fn can_share_statement(_arguments: &Self::Arguments) -> bool {
+        false
+    }
 
     /// What [`reset`](Self::reset) leaves on a new connection.
     async fn leftovers_when_new(connection: &mut Self::Connection, setup: &[String]) -> Result<Leftovers, Error> {

@@ -21,6 +21,8 @@ pub(crate) enum Failure {
     NeedsPrimary,
     /// The server is there, and the database is not.
     NoSuchDatabase,
+    /// It gave a connection, which could not be set for the tenant.
+    Tenancy,
     Other,
 }
 

@@ -2,6 +2,9 @@
 
 use std::collections::BTreeMap;
 
+use crate::config::Spec;
+use crate::dialect::Dialect;
+
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Identity {
     /// Tells this server from others, for as long as it runs.
@@ -21,6 +24,19 @@ pub(crate) struct Identity {
 impl Identity {
     pub(crate) fn is_in(&self, database: &str) -> bool {
         self.database == database || (self.ignores_case && self.database.eq_ignore_ascii_case(database))
+    }
+
+    /// What the same connection is once it has been set for this source, if that is within another.
+    pub(crate) fn within(mut self, spec: &Spec) -> Self {
+        let tenancy = &spec.source.tenancy;
+        match (spec.address.dialect, tenancy.schemas.first()) {
+            (_, None) => {}
+            (Dialect::MySql, Some(database)) => self.database.clone_from(database),
+            (_, Some(_)) => self.search_path.clone_from(&tenancy.schemas),
+        }
+        self.logins.extend(tenancy.role.clone());
+        self.settings.extend(tenancy.custom_settings().map(|(name, value)| (name.into(), value.into())));
+        self
     }
 
     /// The role that it acts as, if that is not its login.

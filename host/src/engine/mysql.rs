@@ -5,6 +5,7 @@ mod gtid;
 mod probe;
 mod replica;
 mod reset;
+mod switch;
 
 use std::time::Duration;
 
@@ -15,13 +16,13 @@ use sqlx::mysql::{
 };
 use sqlx::{Arguments, Column, ConnectOptions, Error, MySql, Row, TypeInfo};
 
-use super::driver::{self, Driver, Leftovers, SqlxEngine, forward_to_sqlx};
+use super::driver::{self, Driver, Leftovers, SqlxEngine, Switch, forward_to_sqlx};
 use super::rows::{self, binary};
 use super::{
-    Ask, Connection, Engine, Failure, Greeting, Identity, Observation, Quirks, Replication, Side, TransactionStatus,
-    Wants,
+    Ask, Connection, Engine, Failure, Greeting, Identity, Observation, Quirks, Replication, Side, SwitchError,
+    TransactionStatus, Wants,
 };
-use crate::config::Address;
+use crate::config::{Address, Credentials};
 use crate::dialect::Dialect;
 
 const NO_SUCH_SAVEPOINT: u16 = 1305;
@@ -31,8 +32,8 @@ const IDENTIFY: &str = "SELECT concat_ws(' ', @@server_id, @@hostname, @@port, @
 
 #[async_trait]
 impl Engine for SqlxEngine<MySql> {
-    async fn open(&self, retry_for: Duration) -> Result<Box<dyn Connection>, Error> {
-        self.connect(retry_for).await
+    async fn open(&self, login: Option<&Credentials>, retry_for: Duration) -> Result<Box<dyn Connection>, Error> {
+        self.connect(&self.options_for(login), retry_for).await
     }
 
     fn classify(&self, error: &Error) -> Failure {
@@ -72,8 +73,8 @@ impl Engine for SqlxEngine<MySql> {
         }))
     }
 
-    async fn log_in(&self) -> Result<(), Error> {
-        self.log_in_only().await
+    async fn log_in(&self, login: Option<&Credentials>) -> Result<(), Error> {
+        Self::log_in_only(&self.options_for(login)).await
     }
 
     async fn greet(&self, connection: &mut dyn Connection) -> Result<Option<Greeting>, Error> {
@@ -136,7 +137,12 @@ impl Driver for MySql {
         if let Some(password) = address.password.as_ref().filter(|password| !password.expose().is_empty()) {
             options = options.password(password.expose());
         }
-        Ok(options)
+        Ok(options.enable_cleartext_plugin(address.parameter("enable-cleartext-plugin").is_some()))
+    }
+
+    fn with_login(options: MySqlConnectOptions, login: &Credentials) -> MySqlConnectOptions {
+        let options = login.username.iter().fold(options, |options, name| options.username(name));
+        if login.password.expose().is_empty() { options } else { options.password(login.password.expose()) }
     }
 
     fn address(options: &MySqlConnectOptions) -> Address {
@@ -205,6 +211,14 @@ impl Driver for MySql {
         when_new: &Leftovers,
     ) -> Result<Leftovers, Error> {
         reset::reset(connection, when_new).await
+    }
+
+    async fn switch(connection: &mut MySqlConnection, switch: Switch<'_>) -> Result<(), SwitchError> {
+        switch::switch(connection, switch).await
+    }
+
+    fn discount_switches(left: &mut Leftovers, count: u64) {
+        reset::discount_switches(left, count);
     }
 
     async fn leftovers_when_new(connection: &mut MySqlConnection, _setup: &[String]) -> Result<Leftovers, Error> {

@@ -1,5 +1,6 @@
 //! PostgreSQL.
 
+mod arguments;
 mod greeting;
 mod options;
 mod pgpass;
@@ -7,6 +8,7 @@ mod probe;
 mod reset;
 mod standby;
 mod subscriber;
+mod switch;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -19,13 +21,13 @@ use sqlx::postgres::{
 };
 use sqlx::{Arguments, Column, Error, Postgres, Row, TypeInfo};
 
-use super::driver::{self, Driver, Leftovers, SqlxEngine, forward_to_sqlx};
+use super::driver::{self, Driver, Leftovers, SqlxEngine, Switch, forward_to_sqlx};
 use super::rows::{self, binary};
 use super::{
     Ask, Connection, Coverage, Engine, Failure, Greeting, Identity, Observation, Replication, Sharing, Side,
-    TransactionStatus, Wants, text_of,
+    SwitchError, TransactionStatus, Wants, text_of,
 };
-use crate::config::{Address, schemas_in};
+use crate::config::{Address, Credentials, Tenancy, schemas_in};
 use crate::dialect::Dialect;
 
 /// Copies of one cluster share its identifier, and no two servers start in the same microsecond.
@@ -34,8 +36,8 @@ const IDENTIFY: &str = "SELECT extract(epoch FROM pg_postmaster_start_time()) AS
 
 #[async_trait]
 impl Engine for SqlxEngine<Postgres> {
-    async fn open(&self, retry_for: Duration) -> Result<Box<dyn Connection>, Error> {
-        self.connect(retry_for).await
+    async fn open(&self, login: Option<&Credentials>, retry_for: Duration) -> Result<Box<dyn Connection>, Error> {
+        self.connect(&self.options_for(login), retry_for).await
     }
 
     fn classify(&self, error: &Error) -> Failure {
@@ -59,8 +61,22 @@ impl Engine for SqlxEngine<Postgres> {
         }
     }
 
+    /// PgBouncer reports one as a fault in the protocol.
+    fn is_refused_login(&self, error: &Error) -> bool {
+        let code = error.as_database_error().and_then(|error| error.code());
+        code.is_some_and(|code| code.starts_with("28") || code == "08P01")
+    }
+
     fn use_only_schema(&self, schema: &str) -> Option<String> {
-        Some(format!("SET search_path = \"{}\"", schema.replace('"', "\"\"")))
+        Some(format!("SET search_path = {}", switch::identifier(schema)))
+    }
+
+    async fn bypasses_row_security(
+        &self,
+        connection: &mut dyn Connection,
+        tenancy: &Tenancy,
+    ) -> Result<Option<String>, Error> {
+        switch::bypasses_row_security(connection, tenancy).await
     }
 
     async fn identify(&self, connection: &mut dyn Connection, names: &[String]) -> Result<Option<Identity>, Error> {
@@ -83,8 +99,8 @@ impl Engine for SqlxEngine<Postgres> {
         }))
     }
 
-    async fn log_in(&self) -> Result<(), Error> {
-        self.log_in_only().await
+    async fn log_in(&self, login: Option<&Credentials>) -> Result<(), Error> {
+        Self::log_in_only(&self.options_for(login)).await
     }
 
     async fn greet(&self, connection: &mut dyn Connection) -> Result<Option<Greeting>, Error> {
@@ -125,11 +141,16 @@ impl Engine for SqlxEngine<Postgres> {
 impl Driver for Postgres {
     const DIALECT: Dialect = Dialect::Postgres;
     const SET_READ_ONLY: &'static str = "SET default_transaction_read_only = on";
+    const RESET_REMOVES_TENANCY: bool = true;
 
     forward_to_sqlx!();
 
     fn options(address: &Address, _is_replica: bool) -> Result<PgConnectOptions, Error> {
         options::from_address(address)
+    }
+
+    fn with_login(options: PgConnectOptions, login: &Credentials) -> PgConnectOptions {
+        login.username.iter().fold(options, |options, name| options.username(name)).password(login.password.expose())
     }
 
     fn address(options: &PgConnectOptions) -> Address {
@@ -205,6 +226,16 @@ impl Driver for Postgres {
             driver::run::<Self>(connection, &setup.join("\n;"), None).await?;
         }
         Ok(left)
+    }
+
+    async fn switch(connection: &mut PgConnection, switch: Switch<'_>) -> Result<(), SwitchError> {
+        switch::switch(connection, switch).await
+    }
+
+    /// The server plans a statement again when the search path has changed. If its result then has other
+    /// types, sqlx prepares it again. The types of its parameters stay as they were.
+    fn can_share_statement(arguments: &PgArguments) -> bool {
+        arguments::have_builtin_types(arguments)
     }
 
     /// A reset removes all state but one kind, of which a new connection has none.

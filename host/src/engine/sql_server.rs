@@ -16,7 +16,7 @@ use tokio_util::compat::{Compat, TokioAsyncWriteCompatExt};
 
 use super::rows::binary;
 use super::{Connection, Engine, Failure, Observation, Quirks, Rows, TransactionStatus, Wants};
-use crate::config::{Secret, Spec};
+use crate::config::{Credentials, Secret, Spec};
 use crate::dialect::Dialect;
 use crate::statement::gives_only_a_count;
 
@@ -26,6 +26,7 @@ pub(crate) type Client = tiberius::Client<Compat<TcpStream>>;
 
 struct SqlServerEngine {
     config: Config,
+    username: String,
     /// The URL said `encrypt=false`, and named no certificate to check.
     may_be_plain: bool,
     setup: Vec<Secret>,
@@ -41,7 +42,8 @@ pub(super) fn engine(spec: &Spec) -> Result<Box<dyn Engine>, Error> {
     address.database.iter().for_each(|database| config.database(database));
     config.application_name(parameter("application_name").unwrap_or("pointsman"));
     let password = address.password.as_ref().map_or("", Secret::expose);
-    config.authentication(AuthMethod::sql_server(address.username.as_deref().unwrap_or_default(), password));
+    let username = address.username.clone().unwrap_or_default();
+    config.authentication(AuthMethod::sql_server(&username, password));
     config.readonly(spec.is_replica() || parameter("intent") == Some("ReadOnly"));
     // As with the other engines, a statement takes as long as it takes.
     config.command_timeout(None);
@@ -57,7 +59,7 @@ pub(super) fn engine(spec: &Spec) -> Result<Box<dyn Engine>, Error> {
         None if trusts_any => config.trust_cert(),
         None => {}
     }
-    Ok(Box::new(SqlServerEngine { config, may_be_plain, setup: spec.source.setup_statements().to_vec() }))
+    Ok(Box::new(SqlServerEngine { config, username, may_be_plain, setup: spec.source.setup_statements().to_vec() }))
 }
 
 async fn connect(config: &Config) -> Result<Client, TdsError> {
@@ -68,8 +70,12 @@ async fn connect(config: &Config) -> Result<Client, TdsError> {
 
 #[async_trait]
 impl Engine for SqlServerEngine {
-    async fn open(&self, retry_for: Duration) -> Result<Box<dyn Connection>, Error> {
+    async fn open(&self, login: Option<&Credentials>, retry_for: Duration) -> Result<Box<dyn Connection>, Error> {
         let (mut config, start) = (self.config.clone(), std::time::Instant::now());
+        if let Some(Credentials { username, password, .. }) = login {
+            let username = username.as_ref().unwrap_or(&self.username);
+            config.authentication(AuthMethod::sql_server(username, password.expose()));
+        }
         let (mut may_be_plain, mut may_redirect) = (self.may_be_plain, true);
         let client = loop {
             match Box::pin(connect(&config)).await {
@@ -115,6 +121,12 @@ impl Engine for SqlServerEngine {
             _ if error.class() >= 20 => Failure::Lost,
             _ => Failure::Other,
         }
+    }
+
+    /// A wrong password, and two kinds of one that has expired.
+    fn is_refused_login(&self, error: &Error) -> bool {
+        let error = error.as_database_error().and_then(|error| error.try_downcast_ref());
+        error.is_some_and(|ServerError(error)| matches!(error.code(), 18456 | 18487 | 18488))
     }
 
     fn quirks(&self) -> Quirks {

@@ -11,7 +11,7 @@ use sqlx::{Arguments, Error, Row, Sqlite, TypeInfo, ValueRef};
 use super::driver::{self, Driver, Interrupt, Leftovers, SqlxEngine, forward_to_sqlx};
 use super::rows::binary;
 use super::{Connection, Engine, Failure, Quirks, TransactionStatus};
-use crate::config::{Address, Spec};
+use crate::config::{Address, Credentials, Spec};
 use crate::dialect::Dialect;
 
 /// `BEGIN` fails inside a transaction. The rest reads every setting that lasts as long as the
@@ -32,8 +32,8 @@ const CANTOPEN: i32 = 14;
 
 #[async_trait]
 impl Engine for SqlxEngine<Sqlite> {
-    async fn open(&self, retry_for: Duration) -> Result<Box<dyn Connection>, Error> {
-        self.connect(retry_for).await
+    async fn open(&self, login: Option<&Credentials>, retry_for: Duration) -> Result<Box<dyn Connection>, Error> {
+        self.connect(&self.options_for(login), retry_for).await
     }
 
     fn classify(&self, error: &Error) -> Failure {

@@ -70,7 +70,7 @@ impl<DB: Backend> Connection<DB> {
     /// The policy is asked first, with the verb `begin`, and can refuse.
     pub fn raw(&mut self) -> impl Future<Output = Result<&mut DB::Connection, Error>> + Send {
         let made_in = Scope::current();
-        async move { SqlxConnection::<DB>::of(self.held.raw(made_in).await?)?.get() }
+        async move { SqlxConnection::<DB>::of(self.held.raw(made_in).await?)?.ready_cache().await?.get() }
     }
 }
 

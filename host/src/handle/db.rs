@@ -107,7 +107,7 @@ impl<DB: Backend> Db<DB> {
         let pending = self.pending();
         async move {
             let mut query = pending.start();
-            let ((), mut pinned) = query.lend(Access::Write, &mut Ping).await?;
+            let ((), mut pinned) = query.lend(Access::Write, &mut Ping::<DB>(PhantomData)).await?;
             on_loan::<DB>(&mut pinned, &query)?.lend()
         }
     }
@@ -148,7 +148,8 @@ impl<DB: Backend> Db<DB> {
                 format!("source {key} is behind a pooler in transaction mode, which passes no notification on");
             return Err(crate::error::RouteErrorKind::Forbidden.because(message).into());
         }
-        Ok((lease.into_claims(), query.decision().member().pool.dedicated()?))
+        let (claims, primary) = (lease.into_claims(), &query.decision().group.primary);
+        Ok((claims, query.decision().member().pool.dedicated(primary.borrower.as_deref()).await?))
     }
 
     fn transaction_as(
@@ -206,13 +207,15 @@ fn on_loan<'c, DB: Backend>(
 }
 
 /// What runs on a lent connection cannot be sent again, so it has to be known to be alive.
-struct Ping;
+struct Ping<DB>(PhantomData<fn() -> DB>);
 
-impl Operation for Ping {
+impl<DB: Backend> Operation for Ping<DB> {
     type Output = ();
 
     async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<(), Error> {
-        attempt.start(lease)?.ping().await
+        let mut connection = attempt.start(lease)?;
+        SqlxConnection::<DB>::of(&mut *connection)?.ready_cache().await?;
+        connection.ping().await
     }
 }
 
@@ -226,7 +229,7 @@ impl<DB: Backend> Operation for Begin<DB> {
         let is_adopted = attempt.decision.member().pool.is_adopted();
         // An adopted pool's connection is not reset, so nothing may be left on it.
         let statement = self.0.clone().filter(|sql| !is_adopted || !DB::outlasts_transaction(sql.as_str()));
-        let connection = SqlxConnection::<DB>::of(&mut *attempt.start(lease)?)?.lend()?;
+        let connection = SqlxConnection::<DB>::of(&mut *attempt.start(lease)?)?.ready_cache().await?.lend()?;
         let begun = Transaction::begin(connection, statement);
         // For the same reason it must not stop halfway, where sqlx would not know to roll back.
         if is_adopted { join(tokio::spawn(begun)).await } else { begun.await }

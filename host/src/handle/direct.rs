@@ -30,6 +30,18 @@ impl Direct {
         self.0.primary.tenant()
     }
 
+    /// The key of the source whose connections it borrows.
+    pub fn within(&self) -> Option<&str> {
+        self.0.primary.spec.source.within.as_deref()
+    }
+
+    /// The first of its own schemas, where its tables are made. On MariaDB and MySQL, it is a database.
+    ///
+    /// Only a source that is [`within`](Self::within) another has one. To put it in SQL, quote it.
+    pub fn schema(&self) -> Option<&str> {
+        self.0.primary.spec.source.tenancy.schemas.first().map(String::as_str)
+    }
+
     /// The SQL that it speaks.
     pub fn dialect(&self) -> Dialect {
         self.0.primary.pool.dialect()

@@ -58,8 +58,21 @@ impl<DB: Backend> Execute<'_, DB> for Parts<DB> {
     }
 }
 
-fn typed<'c, DB: Backend>(connection: &'c mut InUse<'_>) -> Result<&'c mut DB::Connection, Error> {
-    SqlxConnection::<DB>::of(&mut **connection)?.get()
+/// The connection, with nothing in its cache that was prepared for another tenant and would not suit this query.
+async fn ready_for<'c, DB: Backend>(
+    connection: &'c mut InUse<'_>,
+    query: &mut Parts<DB>,
+    attempt: &Attempt<'_>,
+) -> Result<&'c mut SqlxConnection<DB>, Error> {
+    let driver = SqlxConnection::<DB>::of(&mut **connection)?;
+    if driver.has_unfit_cache(query.arguments.as_ref(), attempt.is_in_transaction) {
+        Box::pin(driver.ready_cache()).await?;
+    }
+    Ok(driver)
+}
+
+async fn for_preparing<'c, DB: Backend>(connection: &'c mut InUse<'_>) -> Result<&'c mut DB::Connection, Error> {
+    SqlxConnection::<DB>::of(&mut **connection)?.for_preparing().await
 }
 
 /// Passes each row on as it arrives.
@@ -70,8 +83,8 @@ impl<DB: Backend> Operation for FetchMany<DB> {
 
     async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<(), Error> {
         let mut connection = attempt.start(lease)?;
-        let mut steps = SqlxConnection::<DB>::of(&mut *connection)?
-            .fetch_many(self.0.for_attempt(attempt), attempt.is_in_transaction)?;
+        let driver = ready_for(&mut connection, &mut self.0, attempt).await?;
+        let mut steps = driver.fetch_many(self.0.for_attempt(attempt), attempt.is_in_transaction)?;
         while let Some(step) = steps.try_next().await? {
             attempt.note_answer();
             self.1.r#yield(step).await;
@@ -93,8 +106,8 @@ impl<DB: Backend, T: Default + Send> Operation for Collect<DB, T> {
 
     async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<T, Error> {
         let (mut connection, mut collected) = (attempt.start(lease)?, T::default());
-        let mut steps = SqlxConnection::<DB>::of(&mut *connection)?
-            .fetch_many(self.0.for_attempt(attempt), attempt.is_in_transaction)?;
+        let driver = ready_for(&mut connection, &mut self.0, attempt).await?;
+        let mut steps = driver.fetch_many(self.0.for_attempt(attempt), attempt.is_in_transaction)?;
         while let Some(step) = steps.try_next().await? {
             self.1(&mut collected, step);
             // sqlx does not yield while rows keep arriving, and the deadline has to be seen.
@@ -113,8 +126,8 @@ impl<DB: Backend> Operation for FetchOptional<DB> {
 
     async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<Self::Output, Error> {
         let (mut connection, mut first) = (attempt.start(lease)?, None);
+        let driver = ready_for(&mut connection, &mut self.0, attempt).await?;
         let (query, is_read) = (self.0.for_attempt(attempt), attempt.access == Access::Read);
-        let driver = SqlxConnection::<DB>::of(&mut *connection)?;
         if is_read && DB::FETCH_OPTIONAL_FINISHES && !driver.loses_statements() {
             first = DB::fetch_optional(driver.get()?, query).await?;
         } else {
@@ -142,7 +155,7 @@ impl<DB: Backend> Operation for Prepare<'_, DB> {
 
     async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<Self::Output, Error> {
         let mut connection = attempt.start(lease)?;
-        let statement = DB::prepare(typed::<DB>(&mut connection)?, self.0.sql.clone(), self.1).await?;
+        let statement = DB::prepare(for_preparing::<DB>(&mut connection).await?, self.0.sql.clone(), self.1).await?;
         connection.finish();
         Ok(statement)
     }
@@ -156,7 +169,7 @@ impl<DB: Backend> Operation for Describe<DB> {
 
     async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<Self::Output, Error> {
         let mut connection = attempt.start(lease)?;
-        let description = DB::describe(typed::<DB>(&mut connection)?, self.0.sql.clone()).await?;
+        let description = DB::describe(for_preparing::<DB>(&mut connection).await?, self.0.sql.clone()).await?;
         connection.finish();
         Ok(description)
     }

@@ -31,10 +31,27 @@ pub struct Untyped {
     current: Option<Kept>,
     /// With `transactions = "each"`, the `BEGIN` of the caller's transaction.
     begun: Option<Begun>,
-    /// Connections that carry state, by their source's key.
-    stateful: HashMap<Arc<str>, Kept>,
-    /// The keys of sources where state was lost, and the caller has not been told.
-    lost: HashSet<Arc<str>>,
+    /// Connections that carry state.
+    stateful: HashMap<Place, Kept>,
+    /// Where state was lost, and the caller has not been told.
+    lost: HashSet<Place>,
+}
+
+/// The keys of a member, and of the source that borrows from it. Tenants within one parent have the same replicas.
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Place(Arc<str>, Option<Arc<str>>);
+
+impl Place {
+    fn of(decision: &Decision, replica: Option<usize>) -> Self {
+        let borrower = decision.group.primary.borrower.as_ref().filter(|_| replica.is_some());
+        Self(Arc::clone(&decision.group.member(replica).key), borrower.map(|borrower| Arc::clone(&borrower.key)))
+    }
+}
+
+impl Kept {
+    fn place(&self) -> Place {
+        Place::of(&self.connection.decision, self.connection.decision.replica)
+    }
 }
 
 /// A connection that is kept for this caller.
@@ -189,16 +206,16 @@ impl Untyped {
     /// The connection that has this caller's state on the source that was decided on, if there is
     /// one. An error, once, if that state has been lost.
     fn take_stateful(&mut self, decision: &Decision) -> Result<Option<Kept>, Error> {
-        let member = decision.member();
-        match self.stateful.remove(&member.key) {
-            Some(kept) if Arc::ptr_eq(&kept.connection.decision.member().pool, &member.pool) => return Ok(Some(kept)),
+        let place = Place::of(decision, decision.replica);
+        match self.stateful.remove(&place) {
+            Some(kept) if decision.leases_like(&kept.connection.decision) => return Ok(Some(kept)),
             Some(outdated) => self.give_up(outdated),
             None => {}
         }
         // A read that the state would have kept on the primary is now free to go to a replica.
-        let primary = decision.is_by_group.then_some(&decision.group.primary.key);
-        match std::iter::once(&member.key).chain(primary).find_map(|key| self.lost.take(key)) {
-            Some(key) => {
+        let primary = decision.is_by_group.then(|| Place::of(decision, None));
+        match std::iter::once(place).chain(primary).find_map(|place| self.lost.take(&place)) {
+            Some(Place(key, _)) => {
                 let message = format!("the state that this session set on {} is gone: set it again", quoted(&key));
                 Err(RouteErrorKind::Unavailable.because(message).into())
             }
@@ -242,7 +259,7 @@ impl Untyped {
     async fn release(&mut self) {
         match self.current.take_if(|kept| !kept.connection.has_transaction()) {
             Some(Kept { connection, state: CallerState::None }) => connection.release().await,
-            Some(kept) => drop(self.stateful.insert(Arc::clone(&kept.connection.decision.member().key), kept)),
+            Some(kept) => drop(self.stateful.insert(kept.place(), kept)),
             None => {}
         }
     }
@@ -250,7 +267,7 @@ impl Untyped {
     /// Gives up a connection, whatever is on it.
     fn give_up(&mut self, kept: Kept) {
         if kept.state == CallerState::Any {
-            self.lost.insert(Arc::clone(&kept.connection.decision.member().key));
+            self.lost.insert(kept.place());
         }
     }
 }

@@ -95,11 +95,10 @@ impl Offline {
             |history: &PolicyHistory| history.live().map(|live| (live.sha256.clone(), live.settings.clone()));
 
         let origin = |key: &str| if base.is_overridden(&ledger, key) { "run-time" } else { "configuration" };
-        let sources = table
-            .declared
-            .groups
-            .iter()
-            .flat_map(|group| group.members().map(|member| SourceStatus::of(group, member, origin(&member.key))));
+        let sources =
+            table.declared.groups.iter().flat_map(|group| {
+                group.own_members().map(|member| SourceStatus::of(group, member, origin(&member.key)))
+            });
         Ok(Self {
             sources: sources.collect(),
             default: plan.default.clone(),
@@ -133,18 +132,21 @@ impl Offline {
     /// Connects to a source, and probes its servers. Gives those, with a caveat or why it cannot be used.
     pub async fn connect(&self, key: &str) -> (Vec<ServerStatus>, Result<Option<String>, String>) {
         match self.data_plane.snapshot.load_full().table.get(key) {
+            Some(found) if found.group.parent.is_some() => {
+                let audit = found.group.audit_tenancy().await.map_err(|error| error.message().to_owned());
+                (Vec::new(), audit.map(|warnings| warnings.into_iter().reduce(|one, other| format!("{one}; {other}"))))
+            }
             Some(found) => diagnose(&found.group.primary.pool, &found.member().pool).await,
             None => (Vec::new(), Err("there is no such source".into())),
         }
     }
 
-    /// Runs the catalog's queries, if there are any.
-    pub async fn try_catalog(&self) -> Result<(), String> {
+    /// Runs the catalog's queries, and tries the source that it is within. Gives warnings, or why it cannot be used.
+    pub async fn try_catalog(&self) -> Result<Vec<String>, String> {
         let table = Arc::clone(&self.data_plane.snapshot.load().table);
-        match &table.catalog {
-            Some(catalog) => catalog.try_queries(&table.declared).await,
-            None => Ok(()),
-        }
+        let Some(catalog) = &table.catalog else { return Ok(Vec::new()) };
+        catalog.try_queries(&table.declared).await?;
+        catalog.audit_tenancy(&table.declared).await.map_err(|error| error.message().to_owned())
     }
 
     /// The settings of the policy in a configuration file.

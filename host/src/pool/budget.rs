@@ -8,7 +8,7 @@ use std::time::Duration;
 use tokio::sync::Semaphore;
 
 use crate::clock::Moment;
-use crate::sync::lock;
+use crate::sync::{Waiting, lock};
 
 /// A connection can turn idle just as a caller starts to wait, unseen by either.
 const LOOK_AGAIN: Duration = Duration::from_millis(50);
@@ -36,8 +36,6 @@ pub(super) struct Permit {
     id: u64,
 }
 
-struct Waiting<'a>(&'a AtomicUsize);
-
 impl Budget {
     pub(crate) fn new(size: usize) -> Self {
         Self {
@@ -59,8 +57,7 @@ impl Budget {
         let permit = match self.free.try_acquire() {
             Ok(permit) => Ok(permit),
             Err(_) => {
-                self.waiting.fetch_add(1, Relaxed);
-                let _waiting = Waiting(&self.waiting);
+                let _waiting = Waiting::on(&self.waiting);
                 tokio::select! {
                     biased;
                     permit = self.free.acquire() => permit,
@@ -89,11 +86,5 @@ impl Drop for Permit {
     fn drop(&mut self) {
         lock(&self.budget.holders).remove(&self.id);
         self.budget.free.add_permits(1);
-    }
-}
-
-impl Drop for Waiting<'_> {
-    fn drop(&mut self) {
-        self.0.fetch_sub(1, Relaxed);
     }
 }

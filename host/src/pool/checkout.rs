@@ -1,23 +1,25 @@
 //! Finds a caller a connection that suits it: an idle one that is alive, or a new one.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use futures_util::future::Either;
+use tokio::sync::SemaphorePermit;
 use tokio::time::timeout;
 
+use super::borrower::{Borrower, Share};
 use super::connect::Tie;
 use super::connections::Pool;
 use super::pooled::Pooled;
 use super::unreachable::Unreachable;
 use crate::clock::Moment;
-use crate::sync::lock;
+use crate::config::Tenancy;
+use crate::sync::{Waiting, lock};
 
 /// A connection that answered this recently goes to the next caller with no ping.
 const TRUSTED_FOR: Duration = Duration::from_millis(100);
 /// A cut that sends nothing back would otherwise cost the caller's whole `acquire_timeout`.
-const PING_TIMEOUT: Duration = Duration::from_secs(1);
+pub(super) const PING_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long a new connection is tried again while the server refuses it. Then the query is routed
 /// afresh, so that one which waits for a primary follows a change.
 const RETRY_REFUSED_FOR: Duration = Duration::from_secs(1);
@@ -27,58 +29,73 @@ const MISS_PAUSE: Duration = Duration::from_millis(100);
 /// Whether a connection's server will do for a caller.
 pub(crate) type Suits<'a> = &'a (dyn Fn(&dyn Tie) -> bool + Sync);
 
-/// The right to hold one of a pool's connections.
-pub(super) struct Slot(pub(super) Arc<Pool>);
+/// What a caller wants of a connection.
+#[derive(Clone, Copy)]
+pub(super) struct Wish<'a> {
+    pub(super) suits: Suits<'a>,
+    pub(super) borrower: Option<&'a Arc<Borrower>>,
+}
 
-impl Drop for Slot {
-    fn drop(&mut self) {
-        self.0.slots.add_permits(1);
+impl<'a> Wish<'a> {
+    #[inline]
+    pub(super) fn tenancy(self) -> Option<&'a Arc<Tenancy>> {
+        self.borrower.map(|borrower| &borrower.tenancy)
     }
 }
 
-struct Waiting<'a>(&'a AtomicUsize);
+/// The right to hold one of a pool's connections.
+pub(super) struct Slot {
+    pub(super) pool: Arc<Pool>,
+    _share: Option<Share>,
+}
 
-impl Drop for Waiting<'_> {
+impl Drop for Slot {
     fn drop(&mut self) {
-        self.0.fetch_sub(1, Relaxed);
+        self.pool.slots.add_permits(1);
     }
 }
 
 impl Pool {
-    /// Waits for a connection, in turn, for at most `acquire_timeout`.
-    pub(super) async fn get(self: &Arc<Self>, suits: Suits<'_>) -> Result<(Pooled, Slot), Unreachable> {
-        let slot = self.slots.try_acquire().ok().map(|permit| {
-            permit.forget();
-            Slot(Arc::clone(self))
-        });
+    /// Waits for a connection, in turn, for at most `acquire_timeout`. It may still be set for another.
+    pub(super) async fn get(self: &Arc<Self>, wish: Wish<'_>) -> Result<(Pooled, Slot), Unreachable> {
+        let (mut limit, mut share) = (self.spec.source.pool.acquire_timeout, None);
+        // A borrower waits for its own share first, so that its backlog is in nobody else's way.
+        if let Some(borrower) = wish.borrower {
+            let (taken, left) = borrower.share(limit).await?;
+            (share, limit) = (Some(taken), left);
+        }
+        let slot = self.slots.try_acquire().ok().map(|permit| self.slot(permit, share.take()));
         // Most callers get one at once, and need no timer.
-        match (slot.as_ref().and_then(|_| self.take_suitable(suits)), slot) {
-            (Some(pooled), Some(slot)) if self.is_trusted(&pooled) => Ok((pooled, slot)),
+        match (slot.as_ref().and_then(|_| self.take_suitable(wish)), slot) {
+            (Some(pooled), Some(slot)) if self.needs_no_ping(&pooled, wish) => Ok((pooled, slot)),
             (pooled, slot) => {
-                let limit = self.spec.source.pool.acquire_timeout;
-                Box::pin(timeout(limit, self.wait(pooled, slot, suits))).await.map_err(|_| self.busy())?
+                let wait = async {
+                    let _waiting = Waiting::on(&self.waiting);
+                    let slot = match slot {
+                        Some(slot) => slot,
+                        None => self.slot(self.slots.acquire().await.expect("the semaphore is never closed"), share),
+                    };
+                    Ok((self.find(pooled, wish).await?, slot))
+                };
+                Box::pin(timeout(limit, wait)).await.map_err(|_| self.busy())?
             }
         }
     }
 
-    async fn wait(
+    fn slot(self: &Arc<Self>, permit: SemaphorePermit<'_>, share: Option<Share>) -> Slot {
+        permit.forget();
+        Slot { pool: Arc::clone(self), _share: share }
+    }
+
+    /// For a caller that has a slot. `found` is tried first.
+    pub(super) async fn find(
         self: &Arc<Self>,
         mut found: Option<Pooled>,
-        slot: Option<Slot>,
-        suits: Suits<'_>,
-    ) -> Result<(Pooled, Slot), Unreachable> {
-        self.waiting.fetch_add(1, Relaxed);
-        let _waiting = Waiting(&self.waiting);
-        let slot = match slot {
-            Some(slot) => slot,
-            None => {
-                self.slots.acquire().await.expect("the semaphore is never closed").forget();
-                Slot(Arc::clone(self))
-            }
-        };
-        while let Some(mut pooled) = found.take().or_else(|| self.take_suitable(suits)) {
-            if self.is_trusted(&pooled) || self.revive(&mut pooled).await {
-                return Ok((pooled, slot));
+        wish: Wish<'_>,
+    ) -> Result<Pooled, Unreachable> {
+        while let Some(mut pooled) = found.take().or_else(|| self.take_suitable(wish)) {
+            if self.needs_no_ping(&pooled, wish) || self.revive(&mut pooled).await {
+                return Ok(pooled);
             }
         }
         // Any that are still idle are on servers that do not suit.
@@ -93,22 +110,34 @@ impl Pool {
             spare.close().await;
         }
         let pooled = self.open().await.map_err(|error| self.unreachable(&error))?;
-        if suits(&*pooled.tie) {
-            return Ok((pooled, slot));
+        if (wish.suits)(&*pooled.tie) {
+            return Ok(pooled);
         }
         self.last_miss.touch();
         self.put_idle(pooled);
         Err(Unreachable::unsuitable(&self.key))
     }
 
-    /// The one used last is the likeliest to need no ping, and the rest can time out.
-    fn take_suitable(&self, suits: Suits<'_>) -> Option<Pooled> {
+    /// Of those that are set for the caller, the one used last: it is the likeliest to need no ping,
+    /// and the rest can time out. With none, the one that its own tenant has left for longest.
+    fn take_suitable(&self, wish: Wish<'_>) -> Option<Pooled> {
+        let will_do = |pooled: &Pooled| !pooled.tie.is_open() || (wish.suits)(&*pooled.tie);
         let mut idle = lock(&self.idle);
-        let index = idle.iter().rposition(|pooled| !pooled.tie.is_open() || suits(&*pooled.tie))?;
+        let own = idle.iter().rposition(|pooled| pooled.is_set_for(wish.tenancy()) && will_do(pooled));
+        let index = own.or_else(|| idle.iter().position(will_do))?;
         Some(idle.remove(index))
     }
 
-    fn is_trusted(&self, pooled: &Pooled) -> bool {
+    /// A switch shows as well as a ping that a connection is alive.
+    fn needs_no_ping(&self, pooled: &Pooled, wish: Wish<'_>) -> bool {
+        self.is_trusted(pooled)
+            || (!pooled.is_set_for(wish.tenancy())
+                && pooled.tie.is_open()
+                && !pooled.has_outlived(self.spec.source.pool.max_lifetime, Moment::now())
+                && pooled.last_answered >= self.last_silence.get())
+    }
+
+    pub(super) fn is_trusted(&self, pooled: &Pooled) -> bool {
         let (settings, now) = (&self.spec.source.pool, Moment::now());
         now.since(pooled.last_answered) < TRUSTED_FOR
             && pooled.last_answered > self.last_loss.get()

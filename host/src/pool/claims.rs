@@ -3,19 +3,21 @@
 use super::gate::Pass;
 use crate::context::WriteGuard;
 
+/// At the gates of the group, of the group that it is within, and of the replica.
+pub(crate) type KeyPasses = [Option<Pass>; 3];
+
 /// While this is kept, a pause or a drain waits, and a session that writes reads from the primary.
 pub(crate) struct Claims {
     pub(super) write: Option<WriteGuard>,
     /// For other sessions that have written on the connection.
     other_writes: Vec<WriteGuard>,
     pool: Pass,
-    /// At the gates of the group and of the replica.
-    pub(super) keys: [Option<Pass>; 2],
+    pub(super) keys: KeyPasses,
 }
 
 impl Claims {
     pub(super) fn new(pool: Pass) -> Self {
-        Self { write: None, other_writes: Vec::new(), pool, keys: [None, None] }
+        Self { write: None, other_writes: Vec::new(), pool, keys: KeyPasses::default() }
     }
 
     pub(super) fn add_write(&mut self, write: WriteGuard) {

@@ -15,7 +15,7 @@ use super::unreachable::Unreachable;
 use crate::clock::{AtomicMoment, Moment};
 use crate::config::Spec;
 use crate::dialect::Dialect;
-use crate::engine::{Connection, Engine};
+use crate::engine::{CLEAN_UP_TIMEOUT, Connection, Engine, Residue};
 use crate::error::{RouteErrorKind, quoted};
 use crate::sync::lock;
 
@@ -174,10 +174,16 @@ impl Pool {
     }
 
     /// Gives away an idle connection to a server that no new one would reach.
-    pub(crate) fn give_away(&self, is_wanted: impl Fn(&dyn Tie) -> bool) -> Option<Box<dyn Connection>> {
-        let mut idle = lock(&self.idle);
-        let index = idle.iter().rposition(|pooled| is_wanted(&*pooled.tie))?;
-        idle.remove(index).connection.take()
+    pub(crate) async fn give_away(&self, is_wanted: impl Fn(&dyn Tie) -> bool) -> Option<Box<dyn Connection>> {
+        let mut connection = {
+            let mut idle = lock(&self.idle);
+            let index = idle.iter().rposition(|pooled| is_wanted(&*pooled.tie))?;
+            idle.remove(index).connection.take()?
+        };
+        if !connection.is_set_for(None) {
+            tokio::time::timeout(CLEAN_UP_TIMEOUT, connection.switch(None, Residue::OfWrites)).await.ok()?.ok()?;
+        }
+        Some(connection)
     }
 }
 

@@ -17,16 +17,18 @@ use std::time::Duration;
 
 use tokio::sync::oneshot;
 
+use super::borrower::Borrower;
 use super::cancel::drain;
-use super::checkout::Suits;
-use super::claims::Claims;
+use super::checkout::{Suits, Wish};
+use super::claims::{Claims, KeyPasses};
 use super::connect::Tie;
 use super::connections::Pool;
 use super::gate::Pass;
 use super::release::{CheckedOut, Cleanup, Condition};
+use super::switch;
 use super::unreachable::Unreachable;
 use crate::context::WriteGuard;
-use crate::engine::Connection;
+use crate::engine::{Connection, Residue};
 use crate::statement::{Access, StateChange};
 use crate::sync::{join, spawn_if_running};
 
@@ -42,13 +44,23 @@ pub(crate) struct Lease {
 impl Lease {
     /// Waits for a connection, in turn, for at most `acquire_timeout`.
     pub(crate) async fn acquire(pool: &Arc<Pool>, pass: Pass) -> Result<Self, Unreachable> {
-        Self::acquire_if(pool, pass, &|_| true).await
+        Self::acquire_for(pool, pass, None, &|_| true).await
     }
 
-    /// The same, for a connection whose server suits the caller.
-    pub(crate) async fn acquire_if(pool: &Arc<Pool>, pass: Pass, suits: Suits<'_>) -> Result<Self, Unreachable> {
-        let (pooled, slot) = pool.get(suits).await?;
-        let checked_out = Some(CheckedOut { pooled, slot, claims: Claims::new(pass) });
+    /// The same, for a connection whose server suits the caller. It is set for `borrower`, or else for no tenant.
+    pub(crate) async fn acquire_for(
+        pool: &Arc<Pool>,
+        pass: Pass,
+        borrower: Option<&Arc<Borrower>>,
+        suits: Suits<'_>,
+    ) -> Result<Self, Unreachable> {
+        let wish = Wish { suits, borrower };
+        let (pooled, slot) = pool.get(wish).await?;
+        let mut checked_out = CheckedOut { pooled, slot, claims: Claims::new(pass) };
+        if !checked_out.pooled.is_set_for(wish.tenancy()) {
+            checked_out = Box::pin(switch::set_for(checked_out, wish)).await?;
+        }
+        let checked_out = Some(checked_out);
         Ok(Self { checked_out, cancelling: None, cleanup: Cleanup::default() })
     }
 
@@ -59,7 +71,7 @@ impl Lease {
     }
 
     /// Keeps these until the connection has come back.
-    pub(crate) fn attach(&mut self, passes: [Option<Pass>; 2]) {
+    pub(crate) fn attach(&mut self, passes: KeyPasses) {
         if let Some(CheckedOut { claims, .. }) = &mut self.checked_out {
             claims.keys = passes;
         }
@@ -76,7 +88,9 @@ impl Lease {
     pub(crate) fn start(&mut self, access: Access, state_change: StateChange) -> Result<InUse<'_>, sqlx::Error> {
         let cleanup = &mut self.cleanup;
         let checked_out = self.checked_out.as_mut().filter(|_| cleanup.condition != Condition::Dead);
-        let connection = checked_out.and_then(|from| from.pooled.connection.as_deref_mut()).ok_or_else(closed)?;
+        let pooled = &mut checked_out.ok_or_else(closed)?.pooled;
+        pooled.residue = pooled.residue.max(if access == Access::Read { Residue::OfReads } else { Residue::OfWrites });
+        let connection = pooled.connection.as_deref_mut().ok_or_else(closed)?;
         let condition = if state_change == StateChange::None { Condition::Clean } else { Condition::HasState };
         cleanup.condition = cleanup.condition.max(condition);
         let once_finished = cleanup.unfinished;
@@ -140,7 +154,7 @@ impl Lease {
         let checked_out = self.checked_out.as_mut().filter(|_| self.cleanup.condition != Condition::Dead);
         let CheckedOut { pooled, slot, .. } = checked_out.ok_or_else(closed)?;
         if let Some(connection) = pooled.connection.as_deref_mut().filter(|_| self.cleanup.unfinished.is_some()) {
-            if !drain(connection, &slot.0, self.cleanup.has_transaction).await {
+            if !drain(connection, &slot.pool, self.cleanup.has_transaction).await {
                 self.cleanup.condition = Condition::Dead;
                 return Err(closed());
             }

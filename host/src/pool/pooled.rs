@@ -9,7 +9,8 @@ use tokio::time::timeout;
 use super::budget::Permit;
 use super::connect::Tie;
 use crate::clock::Moment;
-use crate::engine::{CLEAN_UP_TIMEOUT, Connection};
+use crate::config::Tenancy;
+use crate::engine::{CLEAN_UP_TIMEOUT, Connection, Residue};
 
 pub(super) struct Pooled {
     /// Absent once it has been closed.
@@ -17,6 +18,7 @@ pub(super) struct Pooled {
     pub(super) tie: Arc<dyn Tie>,
     pub(super) last_answered: Moment,
     pub(super) opened: Moment,
+    pub(super) residue: Residue,
     /// The pool's count of open connections.
     open: Arc<AtomicUsize>,
     _permit: Option<Permit>,
@@ -36,6 +38,7 @@ impl Pooled {
             tie,
             last_answered: now,
             opened: now,
+            residue: Residue::None,
             open: Arc::clone(open),
             _permit: permit,
         }
@@ -46,6 +49,11 @@ impl Pooled {
         if let Some(connection) = self.connection.take().filter(|_| self.tie.is_open()) {
             close(connection).await;
         }
+    }
+
+    #[inline]
+    pub(super) fn is_set_for(&self, tenancy: Option<&Arc<Tenancy>>) -> bool {
+        self.connection.as_ref().is_some_and(|connection| connection.is_set_for(tenancy))
     }
 
     pub(super) fn has_outlived(&self, lifetime: Duration, now: Moment) -> bool {

@@ -14,7 +14,7 @@ use super::connect::{Stop, Tie};
 use super::connections::Pool;
 use super::pooled::{Pooled, close};
 use crate::clock::Moment;
-use crate::engine::{CLEAN_UP_TIMEOUT, Connection, WRITE_TIMEOUT};
+use crate::engine::{CLEAN_UP_TIMEOUT, Connection, Residue, WRITE_TIMEOUT};
 use crate::error::quoted;
 use crate::statement::Access;
 use crate::sync::spawn_if_running;
@@ -105,7 +105,7 @@ impl CheckedOut {
     /// used again, and is dropped as soon as it is known that it cannot.
     pub(super) async fn cancel(mut self, grace: Duration, has_transaction: bool, stopped: oneshot::Sender<Self>) {
         let Some(mut connection) = self.pooled.connection.take() else { return };
-        let (pool, tie) = (self.slot.0.clone(), self.pooled.tie.clone());
+        let (pool, tie) = (self.slot.pool.clone(), self.pooled.tie.clone());
         let mut stopping = Box::pin(stop(&mut *connection, &pool, &tie, grace, has_transaction));
         let Ok(is_usable) = timeout(grace + CANCEL_TIMEOUT, &mut stopping).await else {
             let source = quoted(&pool.key);
@@ -128,7 +128,7 @@ impl CheckedOut {
 
     pub(super) async fn clean_and_release(mut self, cleanup: Cleanup) {
         let Some(mut connection) = self.pooled.connection.take() else { return };
-        let (pool, tie) = (Arc::clone(&self.slot.0), Arc::clone(&self.pooled.tie));
+        let (pool, tie) = (Arc::clone(&self.slot.pool), Arc::clone(&self.pooled.tie));
         if let Some(adopted) = pool.spec.source.adopted.as_ref().filter(|_| connection.is_lent()) {
             drop((self.pooled, self.slot));
             return pool.loans.watch(self.claims, adopted).await;
@@ -159,6 +159,7 @@ impl CheckedOut {
         }
         if cleanup.condition == Condition::HasState {
             tie.note_reset();
+            self.pooled.residue = Residue::None;
         }
         self.pooled.connection = Some(connection);
         if is_clean && (self.is_wanted_back() || pool.is_adopted()) {
@@ -174,7 +175,7 @@ impl CheckedOut {
     }
 
     pub(super) fn put_back(mut self, condition: Condition) -> Claims {
-        let (pool, now) = (&self.slot.0, Moment::now());
+        let (pool, now) = (&self.slot.pool, Moment::now());
         pool.last_used.set(now);
         if condition != Condition::Unused {
             pool.last_answered.set(now);
@@ -185,7 +186,7 @@ impl CheckedOut {
     }
 
     pub(super) fn pool(&self) -> &Pool {
-        &self.slot.0
+        &self.slot.pool
     }
 
     pub(super) fn is_lent(&self) -> bool {

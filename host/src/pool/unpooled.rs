@@ -74,7 +74,17 @@ impl Pool {
 
     /// A sqlx pool of one more connection, for what takes no other type.
     #[cfg(any(feature = "postgres", all(feature = "sea-orm", feature = "_sqlx")))]
-    pub(crate) fn dedicated<DB: crate::engine::driver::Driver>(&self) -> Result<sqlx::Pool<DB>, sqlx::Error> {
-        crate::engine::driver::SqlxEngine::dedicated_pool(self.engine(), &self.spec)
+    pub(crate) async fn dedicated<DB: crate::engine::driver::Driver>(
+        &self,
+        borrower: Option<&super::borrower::Borrower>,
+    ) -> Result<sqlx::Pool<DB>, sqlx::Error> {
+        let (engine, mut login) = (self.engine(), None);
+        if let Some(changing) = &self.spec.address.login {
+            // sqlx cannot ask again after a refusal, so a connection of our own finds out what is accepted.
+            close(self.connect().await.map_err(RouteError::from)?).await;
+            login = changing.last_accepted();
+        }
+        let tenancy = borrower.map(|borrower| std::sync::Arc::clone(&borrower.tenancy));
+        crate::engine::driver::SqlxEngine::dedicated_pool(engine, &self.spec, login.as_deref(), tenancy)
     }
 }

@@ -39,7 +39,7 @@ impl Deadline {
 
     #[inline]
     pub(super) fn add_source(&mut self, decision: &Decision) {
-        if let Some(theirs) = decision.member().spec.source.timeout.filter(|timeout| !timeout.is_zero()) {
+        if let Some(theirs) = decision.group.timeout(decision.replica).filter(|timeout| !timeout.is_zero()) {
             self.timeout = Some(self.timeout.map_or(theirs, |ours| ours.min(theirs)));
         }
     }

@@ -8,7 +8,7 @@ use super::decision::Decision;
 use super::snapshot::Snapshot;
 use super::transaction::TransactionRoute;
 use super::work::Work;
-use super::{guard, member};
+use super::{guard, member, within};
 use crate::context::Context;
 use crate::dialect::Dialect;
 use crate::error::{RouteError, RouteErrorKind, quoted};
@@ -57,12 +57,16 @@ impl<'a> Decider<'a> {
     /// Finds the source that was chosen, and checks that the query may use it.
     pub(crate) async fn guard(&self, statement: &Statement, mut choice: Choice) -> Result<Allowed<'_>, RouteError> {
         let mut unknown_key = None;
-        let source = match self.snapshot.table.get(choice.target.key()) {
+        let mut source = match self.snapshot.table.get(choice.target.key()) {
             Some(declared) => Cow::Borrowed(declared),
             // Boxed, so that queries on declared sources do not carry the look-up's state.
             None => Cow::Owned(Box::pin(self.find_undeclared(&mut choice, &mut unknown_key)).await?),
         };
         guard::check_choice(&source, statement.facts.access, self.context)?;
+        if self.snapshot.table.has_borrowers() && within::candidates(&source, self.context).next().is_some() {
+            let own = Box::pin(within::find(&source, self.context, &self.snapshot, self.data_plane)).await?;
+            source = own.map_or(source, Cow::Owned);
+        }
         if source.is_replicated() && !source.group.monitor.touch() {
             Box::pin(source.group.monitor.wake(statement.facts.access == Access::Read)).await;
         }
@@ -116,15 +120,16 @@ impl<'a> Decider<'a> {
         let mut group = None;
         if let Some(catalog) = &table.catalog {
             // Before the look-up, so that a forbidden query opens nothing and learns nothing.
-            guard::check_catalog(key, catalog.config.shared, self.context)?;
+            let owner = catalog.owner_of(key);
+            guard::check_catalog(owner, key, catalog.config.shared, self.context)?;
             let (on_open, drain) = (self.data_plane.on_open.as_ref(), self.snapshot.settings.drain_timeout);
             group = match table.mode {
-                Mode::Live => catalog.resolve(key, &table.declared, on_open, drain).await?,
-                Mode::Offline => catalog.stand_in(key, &table.declared)?,
+                Mode::Live => catalog.resolve(owner, &table.declared, on_open, drain).await?,
+                Mode::Offline => catalog.stand_in(owner, &table.declared)?,
             };
         }
         match group {
-            Some(group) => Ok(MemberRef::primary_of(group)),
+            Some(group) => Ok(MemberRef::named(group, key)),
             None => {
                 *unknown_key = Some(key.to_owned());
                 self.snapshot.fall_back(choice, self.context).cloned()

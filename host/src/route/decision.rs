@@ -101,6 +101,18 @@ impl Decision {
         self.group.member(self.replica)
     }
 
+    /// Whether its source, or the pool that it borrows from, has left the table.
+    #[inline]
+    pub(super) fn is_outdated(&self) -> bool {
+        self.member().pool.is_retired() || self.group.primary.borrower.as_ref().is_some_and(|its| its.is_retired())
+    }
+
+    /// Whether a connection that was taken for `other` is one that this could have been given.
+    pub(crate) fn leases_like(&self, other: &Self) -> bool {
+        let borrower = |decision: &Self| decision.group.primary.borrower.as_ref().map(Arc::as_ptr);
+        Arc::ptr_eq(&self.member().pool, &other.member().pool) && borrower(self) == borrower(other)
+    }
+
     pub(crate) fn route(&self) -> Route {
         Route {
             source: self.member().key.to_string(),

@@ -45,6 +45,12 @@ impl Directory for TableView {
         };
         match source.replica {
             Some(_) => vec![describe(source.member())],
+            // A policy that named one of the parent's replicas would get it without this source's settings.
+            None if source.group.parent.is_some()
+                && ![context.get_tenant(), context.get_hint()].contains(&Some(key)) =>
+            {
+                vec![describe(source.member())]
+            }
             None => source.group.members().map(describe).collect(),
         }
     }

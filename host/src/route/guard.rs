@@ -39,7 +39,7 @@ pub(crate) fn check_choice(source: &MemberRef, access: Access, context: &Context
     }
     let (member, group) = (source.member(), &source.group);
     if let Some(owner) = source.tenant() {
-        check_owner(&member.key, owner, context, |hint| group.members().any(|member| *member.key == *hint))?;
+        check_owner(&member.key, owner, context, |hint| group.own_members().any(|member| *member.key == *hint))?;
     }
     match (source.replica, access) {
         (Some(_), Access::Write) => forbid(format!(
@@ -107,12 +107,13 @@ pub(crate) fn check_first_tenant(opened: &Context, first: &Context) -> Result<()
     }
 }
 
-/// The same rules as [`check_choice`] for a key that is still to be looked up in the catalog.
-pub(super) fn check_catalog(key: &str, is_shared: bool, context: &Context) -> Result<(), RouteError> {
+/// The same rules as [`check_choice`] for a key that is still to be looked up in the catalog. `member`
+/// is that key, or its replica's.
+pub(super) fn check_catalog(key: &str, member: &str, is_shared: bool, context: &Context) -> Result<(), RouteError> {
     match is_shared {
         true if context.get_tenant() == Some(key) => refuse_tenant_name(key),
         // With no default source, the empty key: it is about to be reported as unknown.
-        false if !key.is_empty() => check_owner(key, key, context, |hint| hint == key),
+        false if !key.is_empty() => check_owner(member, key, context, |hint| hint == key || hint == member),
         _ => Ok(()),
     }
 }

@@ -1,7 +1,6 @@
 //! Gets a connection to the member that was decided on.
 
 use std::pin::pin;
-use std::sync::Arc;
 
 use super::data_plane::Routing;
 use super::decision::Decision;
@@ -10,9 +9,9 @@ use super::watch::{LOOK_EVERY, look_while_leasing};
 use crate::context::{Context, Freshness};
 use crate::engine::Failure;
 use crate::error::{RouteErrorKind, quoted};
-use crate::pool::{Lease, NoServer, Pass, Tie, Unreachable};
+use crate::pool::{KeyPasses, Lease, NoServer, Tie, Unreachable};
 use crate::server::{Connector, Fit, Need, Session};
-use crate::source::{Member, OnOpen};
+use crate::source::OnOpen;
 use crate::statement::Access;
 
 pub(super) async fn acquire(
@@ -22,23 +21,26 @@ pub(super) async fn acquire(
     retries: &Retries,
 ) -> Result<Lease, AttemptError> {
     let (pool, data_plane) = (&decision.member().pool, routing.data_plane());
-    let is_prepared = || decision.group.primary.pool.prepared.initialized();
+    let is_prepared = || decision.group.primary.prepared().initialized();
     let passes = match data_plane {
         // `on_open` must be able to prepare the new source of a key that is paused.
-        None if !is_prepared() => [None, None],
+        None if !is_prepared() => KeyPasses::default(),
         _ => pass_gates(decision).await?,
     };
-    let pass = pool.enter().ok_or_else(|| match data_plane {
-        Some(_) => AttemptError::Outdated,
-        None => RouteErrorKind::Unavailable.because(format!("source {} has left the table", quoted(&pool.key))).into(),
-    })?;
+    let pass =
+        pool.enter().filter(|_| !decision.is_outdated()).ok_or_else(|| match (data_plane, &decision.member().key) {
+            (Some(_), _) => AttemptError::Outdated,
+            (None, key) => {
+                RouteErrorKind::Unavailable.because(format!("source {} has left the table", quoted(key))).into()
+            }
+        })?;
     if let Some(on_open) = data_plane.and_then(|data_plane| data_plane.on_open.as_ref()).filter(|_| !is_prepared()) {
         prepare(decision, on_open).await?;
     }
     // Where the host sees each statement, it waits for one that writes.
     let writes = decision.access != Access::Read && decision.replica.is_none() && decision.transaction.is_none();
     let suits = |tie: &dyn Tie| suits(decision, context, Session::of(tie));
-    let mut leasing = pin!(Lease::acquire_if(pool, pass, &suits));
+    let mut leasing = pin!(Lease::acquire_for(pool, pass, decision.group.primary.borrower.as_ref(), &suits));
     // Most callers get a connection at once.
     let leased = match futures_util::future::poll_immediate(&mut leasing).await {
         Some(leased) => leased,
@@ -65,7 +67,7 @@ pub(super) async fn acquire(
         Err(cause) => cause,
     };
     // It may have queued for a source that has since been replaced, say because its password has expired.
-    let was_replaced = pool.is_retired() && data_plane.is_some();
+    let was_replaced = decision.is_outdated() && data_plane.is_some();
     Err(if was_replaced { AttemptError::WaitedForChange } else { AttemptError::NoConnection(unreachable) })
 }
 
@@ -100,7 +102,7 @@ async fn give_up(decision: &Decision, retries: &Retries, is_routed: bool) -> Unr
     let need = Need { freshness: &Freshness::Nothing, sticky_window: Default::default(), statement: None };
     loop {
         tokio::time::sleep(LOOK_EVERY).await;
-        if (can_move && member.fit(need) == Fit::No) || (is_routed && member.pool.is_retired()) {
+        if (can_move && member.fit(need) == Fit::No) || (is_routed && decision.is_outdated()) {
             let error = RouteErrorKind::Unavailable.because("the replica stopped answering");
             return Unreachable { failure: Some(Failure::Lost), ..error.into() };
         }
@@ -110,25 +112,30 @@ async fn give_up(decision: &Decision, retries: &Retries, is_routed: bool) -> Unr
     }
 }
 
-/// Passes the gates of the group and of the replica. If one is shut, waits for it to open.
-async fn pass_gates(decision: &Decision) -> Result<[Option<Pass>; 2], AttemptError> {
+/// Passes the gates of the group, of its parent and of the replica. If one is shut, waits for it to open.
+async fn pass_gates(decision: &Decision) -> Result<KeyPasses, AttemptError> {
+    let (group, mut passes) = (&decision.group, KeyPasses::default());
     let replica = decision.replica.map(|_| decision.member());
-    let enter = |member: &'_ Member| member.gate.enter();
-    let paused = match (enter(&decision.group.primary), replica.map(enter)) {
-        (None, _) => &decision.group.primary,
-        // Another member can answer, so there is no need to wait for this one.
-        (_, Some(None)) if decision.is_by_group => return Err(AttemptError::WaitedForChange),
-        (_, Some(None)) => decision.member(),
-        (group, member) => return Ok([group, member.flatten()]),
-    };
-    Box::pin(paused.gate.opened()).await;
-    Err(AttemptError::WaitedForChange)
+    let members = [Some(&group.primary), group.parent.as_ref().map(|parent| &parent.primary), replica];
+    for (index, member) in members.into_iter().enumerate().filter_map(|(index, member)| Some((index, member?))) {
+        passes[index] = member.gate.enter();
+        if passes[index].is_none() {
+            drop(passes);
+            // In place of a replica another member can answer, so there is no need to wait for it.
+            if member.health.is_none() || !decision.is_by_group {
+                Box::pin(member.gate.opened()).await;
+            }
+            return Err(AttemptError::WaitedForChange);
+        }
+    }
+    Ok(passes)
 }
 
 /// Runs the service's `on_open` for a source that has not been used yet.
 async fn prepare(decision: &Decision, on_open: &OnOpen) -> Result<(), AttemptError> {
-    match on_open(Arc::clone(&decision.group)).await {
-        Err(_) if decision.group.primary.pool.is_retired() => Err(AttemptError::Outdated),
+    let primary = &decision.group.primary;
+    match Box::pin(on_open.run(&decision.group)).await {
+        Err(_) if primary.is_retired() || primary.pool.is_retired() => Err(AttemptError::Outdated),
         Err(error) => Err(error.into()),
         Ok(()) if decision.is_by_group && decision.replica.is_some() => Err(AttemptError::WaitedForOnOpen),
         Ok(()) => Ok(()),

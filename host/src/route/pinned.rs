@@ -253,10 +253,12 @@ impl PinnedConnection {
         }
         let (here, context) = (self.decision.member(), context.clone().inside(&self.context));
         let elsewhere = match decide(data_plane, Work::Connection(self.decision.access), &context).await {
-            Ok(there) if there.member().key == here.key => return Ok(()),
-            Ok(there) if there.is_by_group && there.group.primary.key == self.decision.group.primary.key => {
-                return Ok(());
+            // Groups within one parent have the same replicas.
+            Ok(there) if there.group.primary.key != self.decision.group.primary.key => {
+                let is_shared = there.member().key == here.key;
+                format!("belongs on {}", quoted(if is_shared { &there.group.primary.key } else { &there.member().key }))
             }
+            Ok(there) if there.is_by_group || there.member().key == here.key => return Ok(()),
             Ok(there) => format!("belongs on {}", quoted(&there.member().key)),
             Err(error) => format!("does not lead there ({})", error.message()),
         };

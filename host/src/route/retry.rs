@@ -99,7 +99,7 @@ impl Retries {
                 if self.resends < MAX_RESENDS
                     && (decision.statement.text.is_empty() || decision.statement.is_refused_whole()) =>
             {
-                self.resend(decision, &decision.member().spec.address.scrub(&error.to_string()), metrics);
+                self.resend(decision, &decision.member().pool.spec.address.scrub(&error.to_string()), metrics);
             }
             (AttemptError::NoConnection(Unreachable { error, failure: Some(_), .. }), Some(decision))
                 if self.can_move(decision) =>
@@ -134,7 +134,7 @@ impl Retries {
         decision: &Decision,
         metrics: Option<&Metrics>,
     ) -> bool {
-        let cause = decision.member().spec.address.scrub(&error.to_string());
+        let cause = decision.member().pool.spec.address.scrub(&error.to_string());
         match failure {
             Failure::Terminated if self.is_repeatable(decision) && self.was_stopped_on_purpose(decision).await => {
                 telemetry::warn(

@@ -104,6 +104,7 @@ impl Telemetry {
             tracing::warn!(target: "pointsman::slow", source, sql, ?elapsed, "slow statement");
         }
         let Some(data_plane) = data_plane else { return };
+        decision.group.primary.borrower.iter().for_each(|borrower| _ = borrower.queries.fetch_add(1, Relaxed));
         data_plane.metrics.count(member, decision.access, now - self.started, self.error.is_some());
         if !self.span.is_disabled() {
             self.span.record("db.system.name", statement.dialect.system_name());

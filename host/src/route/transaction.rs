@@ -3,10 +3,11 @@
 //! They are judged by the snapshot that judged the first, so no change can fail one. Nothing here
 //! waits: a look-up in the catalog, or a gate, could deadlock with a pause that waits for the transaction.
 
+use std::cell::OnceCell;
 use std::sync::Arc;
 
-use super::guard;
 use super::snapshot::Snapshot;
+use super::{guard, within};
 use crate::context::Context;
 use crate::error::{RouteError, RouteErrorKind, quoted};
 use crate::policy::{Choice, Share};
@@ -98,16 +99,24 @@ impl TransactionRoute {
     /// Whether a choice names this group, or a member of it. If so, the guard has passed it.
     fn leads_here(&self, choice: &mut Choice, statement: &Statement, context: &Context) -> Result<bool, RouteError> {
         let (key, table) = (choice.target.key(), &self.snapshot.table);
+        let (group, named) = (&self.group.group, OnceCell::new());
         let source = match (table.get(key), &table.catalog) {
             (Some(declared), _) => declared,
-            (None, Some(catalog)) if *key == **self.group_key() => {
-                guard::check_catalog(key, catalog.config.shared, context)?;
-                &self.group
+            (None, Some(catalog)) if group.own_members().any(|member| *member.key == *key) => {
+                guard::check_catalog(self.group_key(), key, catalog.config.shared, context)?;
+                named.get_or_init(|| MemberRef::named(Arc::clone(group), key))
             }
             (None, Some(_)) if self.unknown_key.as_deref() != Some(key) => return Ok(false),
             (None, _) => self.snapshot.fall_back(choice, context)?,
         };
-        let is_here = source.group.primary.key == *self.group_key();
+        let is_here = match &group.parent {
+            Some(parent) if parent.primary.key == source.group.primary.key => {
+                within::candidates(source, context).any(|key| *key == **self.group_key())
+            }
+            _ if source.group.primary.key != *self.group_key() => false,
+            // It would need settings that this connection does not have.
+            _ => !within::may_gain_settings(source, context, &self.context, table),
+        };
         if is_here {
             guard::check_choice(source, statement.facts.access, context)?;
         }

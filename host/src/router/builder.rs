@@ -8,7 +8,7 @@ use futures_util::FutureExt;
 
 use crate::config::{Catalog, Config, NoReplica, OnFailure, Policy, Source, Transactions, UnknownKey};
 use crate::control::base::Loader;
-use crate::error::{BoxError, RouteErrorKind, quoted};
+use crate::error::BoxError;
 use crate::handle::Direct;
 use crate::source::OnOpen;
 
@@ -150,25 +150,15 @@ impl Builder {
     ///
     /// It runs again when a source's connection settings change, and when a catalog's source is
     /// opened anew. If it fails, so does the change or the query that opened the source.
+    ///
+    /// If a source is [within](Direct::within) another and its schema does not exist, the hook first
+    /// runs once more, so that it can create the [schema](Direct::schema).
     pub fn on_open<F, Fut>(mut self, hook: F) -> Self
     where
         F: Fn(Direct) -> Fut + Send + Sync + 'static,
         Fut: Future<Output = Result<(), BoxError>> + Send + 'static,
     {
-        let hook = Arc::new(hook);
-        self.on_open = Some(Arc::new(move |group| {
-            let hook = Arc::clone(&hook);
-            async move {
-                let prepared =
-                    group.primary.pool.prepared.get_or_try_init(|| hook(Direct::new(Arc::clone(&group)))).await;
-                prepared.copied().map_err(|error| {
-                    let cause = group.primary.spec.address.scrub(&error.to_string());
-                    RouteErrorKind::Unavailable
-                        .because(format!("`on_open` failed for source {}: {cause}", quoted(&group.primary.key)))
-                })
-            }
-            .boxed()
-        }));
+        self.on_open = Some(OnOpen(Arc::new(move |group| hook(Direct::new(group)).boxed())));
         self
     }
 }

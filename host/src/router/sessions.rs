@@ -13,7 +13,7 @@ impl Router {
         let table = std::sync::Arc::clone(&self.0.data_plane.snapshot.load().table);
         let mut saved = Vec::new();
         for (key, writes) in session.writes() {
-            let Some(found) = table.get(&key).filter(|found| !found.group.replicas.is_empty()) else { continue };
+            let Some(found) = table.find(&key).filter(|found| !found.group.replicas.is_empty()) else { continue };
             // A transaction that has just ended counts as held until its connection has been reset.
             let freshness = writes.settled().await;
             let position = match freshness {

@@ -13,6 +13,7 @@ use crate::control::{Control, DesiredState};
 use crate::dialect::Dialect;
 use crate::error::{BoxError, ConfigError, quoted};
 use crate::handle::Direct;
+use crate::pool::Usage;
 use crate::server::{ServerStatus, report};
 use crate::source::{Group, Member, MemberRef};
 use crate::store::EventKind;
@@ -45,6 +46,14 @@ pub struct SourceStatus {
     pub username: Option<String>,
     /// The key of its primary, if it is a replica.
     pub replica_of: Option<String>,
+    /// The key of the source whose connections it borrows. It then has no connections or servers of its own.
+    pub within: Option<String>,
+    /// Its search path there. On MariaDB and MySQL, its database.
+    pub schema: Vec<String>,
+    /// The role that it acts as there.
+    pub role: Option<String>,
+    /// How many connections it has borrowed, or is in the queue for.
+    pub borrowed: usize,
     /// The tenant that it belongs to.
     pub tenant: Option<String>,
     /// Its share of its group's reads.
@@ -53,7 +62,7 @@ pub struct SourceStatus {
     pub labels: BTreeMap<String, String>,
     /// Where its definition comes from: `configuration`, `run-time` or `catalog`.
     pub origin: &'static str,
-    /// The most connections that its pool opens.
+    /// The most connections that its pool opens, or that it may borrow.
     pub pool_max: u32,
     /// Its open connections.
     pub connections: usize,
@@ -78,7 +87,11 @@ pub struct SourceStatus {
 impl SourceStatus {
     pub(crate) fn of(group: &Group, member: &Member, origin: &'static str) -> Self {
         let (source, address) = (&member.spec.source, &member.spec.address);
-        let usage = member.pool.usage();
+        let (usage, queries) = match &member.borrower {
+            Some(borrower) => (Usage { open: 0, idle: 0, waiting: borrower.waiting() }, &borrower.queries),
+            None => (member.pool.usage(), &member.pool.queries),
+        };
+        let is_paused = |member: &Member| member.gate.is_shut();
         let found = report(&member.pool, member.health.as_deref(), source.max_lag);
         if !found.is_ready {
             group.monitor.recheck(&member.pool);
@@ -91,6 +104,10 @@ impl SourceStatus {
             database: address.database.clone(),
             username: address.username.clone(),
             replica_of: source.replica_of.clone(),
+            within: source.within.clone(),
+            schema: source.tenancy.schemas.clone(),
+            role: source.tenancy.role.clone(),
+            borrowed: member.borrower.as_ref().map_or(0, |borrower| borrower.borrowed()),
             tenant: source.tenant.clone(),
             weight: source.weight,
             labels: source.labels.clone(),
@@ -99,12 +116,14 @@ impl SourceStatus {
             connections: usage.open,
             idle: usage.idle,
             waiting: usage.waiting,
-            queries: member.pool.queries.load(Relaxed),
-            ready: found.is_ready && !member.gate.is_shut(),
-            paused: member.gate.is_shut(),
+            queries: queries.load(Relaxed),
+            ready: found.is_ready
+                && !is_paused(member)
+                && !group.parent.iter().any(|parent| is_paused(&parent.primary)),
+            paused: is_paused(member),
             lag_ms: member.lag_ms(),
             note: found.note,
-            servers: found.servers,
+            servers: if member.borrower.is_some() { Vec::new() } else { found.servers },
         }
     }
 }
@@ -114,20 +133,21 @@ impl Sources {
     pub fn list(&self) -> Vec<SourceStatus> {
         let (table, state) = (Arc::clone(&self.0.data_plane.snapshot.load().table), self.0.state.load());
         let origin = |key: &str| {
-            if state.adopted.contains_key(key) || state.base.is_overridden(&state.ledger, key) {
+            if state.unstored.contains_key(key) || state.base.is_overridden(&state.ledger, key) {
                 "run-time"
             } else {
                 "configuration"
             }
         };
-        let declared = table
-            .declared
-            .groups
-            .iter()
-            .flat_map(|group| group.members().map(|member| SourceStatus::of(group, member, origin(&member.key))));
+        let declared =
+            table.declared.groups.iter().flat_map(|group| {
+                group.own_members().map(|member| SourceStatus::of(group, member, origin(&member.key)))
+            });
         let mut open = table.catalog.iter().flat_map(|catalog| catalog.groups()).collect::<Vec<_>>();
         open.sort_by(|a, b| a.primary.key.cmp(&b.primary.key));
-        declared.chain(open.iter().map(|group| SourceStatus::of(group, &group.primary, "catalog"))).collect()
+        let open =
+            open.iter().flat_map(|group| group.own_members().map(|member| SourceStatus::of(group, member, "catalog")));
+        declared.chain(open).collect()
     }
 
     /// The key of the default source.
@@ -141,15 +161,16 @@ impl Sources {
     /// finish there, and then its connections are closed.
     pub async fn put(&self, key: &str, source: impl Into<Source>) -> Result<(), ConfigError> {
         let source = source.into();
-        if source.adopted.is_none() {
+        if source.can_be_stored() {
             return self.put_entry(key, source.to_entry()).await;
         }
         let key = key.to_owned();
-        let adopt = move |state: &mut DesiredState, _: &_| {
-            state.adopted.insert(key.clone(), source.clone());
-            Ok(format!("source {} was adopted", quoted(&key)))
+        let put = move |state: &mut DesiredState, _: &_| {
+            state.unstored.insert(key.clone(), source.clone());
+            let how = if source.adopted.is_some() { "adopted" } else { "put, on this host only" };
+            Ok(format!("source {} was {how}", quoted(&key)))
         };
-        self.0.change(EventKind::Sources, adopt).await
+        self.0.change(EventKind::Sources, put).await
     }
 
     /// The same for an entry as a file has it. Its variables are kept as they are written.
@@ -166,7 +187,7 @@ impl Sources {
     /// Removes a source. Queries that were already routed to it finish.
     ///
     /// # Errors
-    /// If it is the default, or has replicas.
+    /// If it is the default, has replicas, or has sources within it.
     pub async fn remove(&self, key: &str) -> Result<(), ConfigError> {
         let (key, snapshot) = (key.to_owned(), self.0.data_plane.snapshot.load_full());
         let remove = move |state: &mut DesiredState, _: &_| {
@@ -197,8 +218,8 @@ impl Sources {
 
     /// Makes new queries for this key wait, on this host, and returns when the old ones have ended.
     ///
-    /// They wait until [`resume`](Self::resume). Pausing a primary holds its whole group. A paused
-    /// replica's share of reads goes to the other members.
+    /// They wait until [`resume`](Self::resume). Pausing a primary holds its whole group, and the sources
+    /// within it. A paused replica's share of reads goes to the other members.
     ///
     /// # Errors
     /// If the old ones have not ended within `drain_timeout`. Then the key is resumed.
@@ -227,10 +248,10 @@ impl Sources {
     pub async fn resume(&self, key: &str) -> Result<(), ConfigError> {
         let snapshot = self.0.data_plane.snapshot.load();
         let found = snapshot.table.find(key).ok_or_else(|| snapshot.unknown_key(key))?;
-        let Member { gate, pool, spec, .. } = found.member();
+        let (member, gate) = (found.member(), &found.member().gate);
         // A catalog's row may have changed a moment ago, so its source has to be looked up afresh.
-        if gate.is_shut() && snapshot.table.get(key).is_none() && spec.address.database.is_some() {
-            tokio::spawn(pool.retire(snapshot.settings.drain_timeout));
+        if gate.is_shut() && snapshot.table.get(key).is_none() && found.replica.is_none() && !member.is_in_memory() {
+            found.group.retire(snapshot.settings.drain_timeout);
         }
         if gate.set_shut(false) {
             self.0.journal.announce(self.0.journal.event(
@@ -261,8 +282,8 @@ impl Sources {
             let outcome = async {
                 let group = self.find(&key).await?.group;
                 match &self.0.data_plane.on_open {
-                    Some(on_open) => on_open(Arc::clone(&group)).await?,
-                    None => drop(group.primary.pool.prepared.set(())),
+                    Some(on_open) => on_open.run(&group).await?,
+                    None => drop(group.primary.prepared().set(())),
                 }
                 work(Direct::new(group)).await
             };
@@ -278,9 +299,9 @@ impl Sources {
         let (table, on_open) = (&snapshot.table, self.0.data_plane.on_open.as_ref());
         let found = match (table.get(key), &table.catalog) {
             (None, Some(catalog)) => catalog
-                .resolve(key, &table.declared, on_open, snapshot.settings.drain_timeout)
+                .resolve(catalog.owner_of(key), &table.declared, on_open, snapshot.settings.drain_timeout)
                 .await?
-                .map(MemberRef::primary_of),
+                .map(|group| MemberRef::named(group, key)),
             (found, _) => found.cloned(),
         };
         Ok(found.ok_or_else(|| snapshot.unknown_key(key))?)

@@ -62,7 +62,7 @@ impl Cancellers {
 
 async fn reach(run: &str, endpoint: &Endpoint) -> Option<Box<dyn Connection>> {
     for _ in 0..MAX_TRIES {
-        let connection = endpoint.engine.open(CONNECT_TIMEOUT / 10).await.ok()?;
+        let connection = endpoint.open(CONNECT_TIMEOUT / 10).await.ok()?;
         if connection.greeting().is_some_and(|greeting| greeting.run == run) {
             return Some(connection);
         }

@@ -11,6 +11,7 @@ use async_trait::async_trait;
 use sqlx::Error;
 use tokio::time::timeout;
 
+use super::backoff::Backoff;
 use super::endpoint::Endpoint;
 use super::link::{Link, Session};
 use super::registry::{Found, Servers, Turn};
@@ -164,9 +165,26 @@ impl Connector {
         lock(&self.links).retain(|link| !is_forgotten(link));
     }
 
+    /// A refused login is tried again at long intervals. A new password in its file should not wait for those.
+    fn look_for_new_password(&self) {
+        let has_failed = || self.endpoints.iter().any(|endpoint| endpoint.failure().is_some());
+        let Some(login) = self.spec.address.login.clone().filter(|login| login.is_file() && has_failed()) else {
+            return;
+        };
+        let (endpoints, turns) = (self.endpoints.clone(), self.turns.clone());
+        tokio::spawn(async move {
+            if login.has_changed().await {
+                for (endpoint, turn) in endpoints.iter().zip(turns) {
+                    turn.lock().await.backoff = Backoff::default();
+                    lock(&endpoint.attempts).backoff = Backoff::default();
+                }
+            }
+        });
+    }
+
     /// Connects to one host.
     pub(super) async fn dial(&self, endpoint: &Arc<Endpoint>, retry_for: Duration) -> Result<Reached, Error> {
-        let connection = endpoint.engine.open(retry_for).await.inspect_err(|error| {
+        let connection = endpoint.open(retry_for).await.inspect_err(|error| {
             if endpoint.engine.classify(error) != Failure::Full {
                 endpoint.note_attempt(Some(endpoint.describe(error)));
             }
@@ -281,6 +299,7 @@ impl Connect for Connector {
     }
 
     fn maintain(&self) {
+        self.look_for_new_password();
         let is_left = |link: &Link| {
             let misses = link.misses.load(Relaxed);
             link.connections.load(Relaxed) == 0 && (misses >= MAX_MISSES || (misses > 0 && !link.server.is_probed()))

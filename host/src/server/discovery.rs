@@ -132,8 +132,7 @@ fn note_failure(
     if failure != Failure::Full && !is_elsewhere {
         endpoint.note_attempt(Some(cause.clone()));
     }
-    // SQL's class 28 is a refused login.
-    let is_login = error.as_database_error().and_then(|error| error.code()).is_some_and(|code| code.starts_with("28"));
+    let is_login = endpoint.engine.is_refused_login(error);
     if !spans_hosts && !is_elsewhere && (is_outage || is_login) {
         back_off(&mut pace.backoff);
         pace.failure = Some((cause.clone(), is_unanswered));
@@ -157,7 +156,7 @@ fn is_local(error: &std::io::Error) -> bool {
 async fn supply_from_pool(pool: &Pool, link: &Arc<Link>, began: Moment, cause: String, is_unanswered: bool) {
     let server = &link.server;
     if server.would_take(&link.endpoint)
-        && let Some(connection) = pool.give_away(|tie| Arc::ptr_eq(&Session::of(tie).link.server, server))
+        && let Some(connection) = pool.give_away(|tie| Arc::ptr_eq(&Session::of(tie).link.server, server)).await
     {
         server.offer(&link.endpoint, connection).await;
     }
@@ -166,7 +165,7 @@ async fn supply_from_pool(pool: &Pool, link: &Arc<Link>, began: Moment, cause: S
     }
     // A pooler whose sessions are all busy answers no probe, and still lets a client log in.
     let is_busy_pooler = link.sharing != Sharing::Direct
-        && matches!(tokio::time::timeout(ANSWER_TIMEOUT, link.endpoint.engine.log_in()).await, Ok(Ok(())));
+        && matches!(tokio::time::timeout(ANSWER_TIMEOUT, link.endpoint.log_in()).await, Ok(Ok(())));
     let is_serving =
         pool.last_answered.get() > began && link.misses.load(Relaxed) == 0 && Connector::of(pool).links().len() == 1;
     if is_busy_pooler || is_serving || link.endpoint.is_adopted() {

@@ -3,10 +3,13 @@
 use std::hash::BuildHasher;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use sqlx::Error;
 
 use super::backoff::Backoff;
 use crate::config::{Host, Secret, Spec};
-use crate::engine::{self, Engine};
+use crate::engine::{self, Connection, Engine};
 use crate::sync::lock;
 
 pub(super) struct Endpoint {
@@ -41,7 +44,7 @@ impl Endpoint {
         let secrets = Vec::from_iter(address.password.iter().chain(address.parameters.values()).map(Secret::expose));
         let file = address.port.is_none().then_some(&address.database);
         let adopted = spec.source.adopted.as_ref().map(|adopted| Arc::as_ptr(&adopted.pool).addr());
-        let login = (address.dialect, &host, file, &address.username, secrets, adopted);
+        let login = (address.dialect, &host, file, &address.username, secrets, &address.login, adopted);
         Ok(Arc::new(Self {
             login: foldhash::quality::FixedState::default().hash_one(login),
             engine: engine::for_source(&spec)?,
@@ -51,6 +54,28 @@ impl Endpoint {
             is_retired: AtomicBool::new(false),
             attempts: Mutex::default(),
         }))
+    }
+
+    /// Opens a connection. If its password can change and is refused, the next one is tried.
+    pub(super) async fn open(&self, retry_for: Duration) -> Result<Box<dyn Connection>, Error> {
+        let Some(login) = &self.spec.address.login else { return self.engine.open(None, retry_for).await };
+        let mut credentials = login.current().await.map_err(no_credentials)?;
+        let connection = match self.engine.open(Some(&credentials), retry_for).await {
+            Err(refusal) if self.engine.is_refused_login(&refusal) => {
+                credentials = login.after_refusal(&credentials).await.map_err(no_credentials)?.ok_or(refusal)?;
+                self.engine.open(Some(&credentials), retry_for).await?
+            }
+            opened => opened?,
+        };
+        login.note_accepted(credentials);
+        Ok(connection)
+    }
+
+    /// As [`Engine::log_in`].
+    pub(super) async fn log_in(&self) -> Result<(), Error> {
+        let Some(login) = &self.spec.address.login else { return self.engine.log_in(None).await };
+        let credentials = login.current().await.map_err(no_credentials)?;
+        self.engine.log_in(Some(&credentials)).await
     }
 
     pub(super) fn is_adopted(&self) -> bool {
@@ -71,7 +96,11 @@ impl Endpoint {
     }
 
     /// An error as a note has it.
-    pub(super) fn describe(&self, error: &sqlx::Error) -> String {
+    pub(super) fn describe(&self, error: &Error) -> String {
         self.spec.address.cause(error)
     }
+}
+
+fn no_credentials(cause: String) -> Error {
+    Error::Configuration(cause.into())
 }

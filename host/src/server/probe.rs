@@ -120,7 +120,7 @@ impl Server {
             let connection = match &mut probe.connection {
                 Some(connection) => connection,
                 None => {
-                    borrowed = within(BORROW_TIMEOUT, endpoint.engine.open(INTERVAL)).await?;
+                    borrowed = within(BORROW_TIMEOUT, endpoint.open(INTERVAL)).await?;
                     &mut borrowed
                 }
             };

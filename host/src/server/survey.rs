@@ -23,7 +23,8 @@ struct Through(Arc<Pool>, Arc<Server>);
 impl Ask for Through {
     async fn ask(&self, sql: &str) -> Result<Rows, sqlx::Error> {
         let suits = |tie: &dyn crate::pool::Tie| Arc::ptr_eq(&Session::of(tie).link.server, &self.1);
-        let mut lease = Lease::acquire_if(&self.0, self.0.enter_anyway(), &suits).await.map_err(|cause| cause.error)?;
+        let mut lease =
+            Lease::acquire_for(&self.0, self.0.enter_anyway(), None, &suits).await.map_err(|cause| cause.error)?;
         let mut connection = lease.start(Access::Read, StateChange::None)?;
         let rows = connection.run(sql, None).await?;
         connection.finish();

@@ -3,28 +3,37 @@
 //! A key is looked up (`lookup`), its source is connected (`opening`), and one that came from a
 //! template is checked not to reach another's data (`isolation`). An open source is confirmed again
 //! every `refresh`, and closed when it has been idle. All share one budget of connections.
+//!
+//! A source that is `within` a declared one has no connections of its own. `reserved` keeps it apart from the declared sources.
 
 mod isolation;
 mod lookup;
 mod opening;
+mod reserved;
+mod row;
+mod within;
 
 use std::collections::HashMap;
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use arc_swap::ArcSwap;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 
 use self::isolation::{Isolation, KeyTarget};
 use self::lookup::{Definition, NoSource};
+use self::reserved::Reserved;
+pub(crate) use self::within::Whereabouts;
 use super::declared::Declared;
 use super::group::{Group, Member};
+use super::on_open::OnOpen;
 use crate::clock::{AtomicMoment, Moment};
 use crate::config::Catalog;
 use crate::error::{RouteError, RouteErrorKind, quoted};
-use crate::pool::Budget;
+use crate::pool::{Budget, Pool};
 use crate::server::Servers;
 use crate::sync::{join, lock};
 
@@ -35,8 +44,8 @@ const MAX_MISSES: usize = 10_000;
 const REFRESH_TIMEOUT: Duration = Duration::from_secs(1);
 const GRACE: Duration = Duration::from_secs(5);
 
-/// Runs the service's hook on a source that is about to be used for the first time.
-pub(crate) type OnOpen = Arc<dyn Fn(Arc<Group>) -> BoxFuture<'static, Result<(), RouteError>> + Send + Sync>;
+/// What follows a source's key in that of its replica.
+const REPLICA_SUFFIX: &str = "/replica";
 
 type Resolved = Result<Option<Arc<Group>>, RouteError>;
 
@@ -46,16 +55,23 @@ pub(crate) struct OpenCatalog {
     budget: Arc<Budget>,
     servers: Arc<Servers>,
     isolation: Isolation,
+    reserved: Reserved,
     open: papaya::HashMap<Arc<str>, OpenSource>,
     /// Look-ups under way. Callers that race for a key share one.
     pending: Mutex<HashMap<Arc<str>, Shared<BoxFuture<'static, Resolved>>>>,
     /// When each key was last found to be unknown.
     misses: quick_cache::sync::Cache<Arc<str>, Moment>,
+    /// What each key was last found to be within, where that is all that was asked.
+    parents: quick_cache::sync::Cache<Arc<str>, (Moment, Option<Arc<str>>)>,
+    /// Held while a source is given a newer table's parent.
+    following: Mutex<()>,
     is_closed: AtomicBool,
 }
 
 struct OpenSource {
-    group: Arc<Group>,
+    group: ArcSwap<Group>,
+    /// That of the table whose group it is within, if it is.
+    generation: AtomicU64,
     confirmed: AtomicMoment,
     /// When the catalog last failed to answer for it.
     unconfirmed: AtomicMoment,
@@ -64,10 +80,31 @@ struct OpenSource {
 }
 
 impl OpenSource {
-    fn new(group: Arc<Group>, target: Option<Arc<KeyTarget>>) -> Self {
+    fn new(group: Arc<Group>, target: Option<Arc<KeyTarget>>, declared: &Declared) -> Self {
         let confirmed = AtomicMoment::default();
         confirmed.touch();
-        Self { group, confirmed, unconfirmed: AtomicMoment::default(), target }
+        let generation = if group.parent.is_some() { declared.generation } else { u64::MAX };
+        Self {
+            group: ArcSwap::new(group),
+            generation: generation.into(),
+            confirmed,
+            unconfirmed: AtomicMoment::default(),
+            target,
+        }
+    }
+
+    fn group(&self) -> Arc<Group> {
+        self.group.load_full()
+    }
+
+    /// Whether it is within a group of an earlier table.
+    fn is_older_than(&self, declared: &Declared) -> bool {
+        self.generation.load(Ordering::Acquire) < declared.generation
+    }
+
+    fn follow(&self, group: Group, declared: &Declared) {
+        self.group.store(Arc::new(group));
+        self.generation.store(declared.generation, Ordering::Release);
     }
 }
 
@@ -79,28 +116,48 @@ impl OpenCatalog {
             config,
             folder,
             isolation: Isolation::default(),
+            reserved: Reserved::default(),
             open: papaya::HashMap::new(),
             pending: Mutex::default(),
             misses: quick_cache::sync::Cache::new(MAX_MISSES),
+            parents: quick_cache::sync::Cache::new(MAX_MISSES),
+            following: Mutex::default(),
             is_closed: AtomicBool::new(false),
         }
     }
 
     /// An open source, however long ago it was confirmed.
     pub(crate) fn peek(&self, key: &str) -> Option<Arc<Group>> {
-        self.open.pin().get(key).map(|entry| Arc::clone(&entry.group))
+        self.open.pin().get(key).map(OpenSource::group)
     }
 
     pub(crate) fn groups(&self) -> Vec<Arc<Group>> {
-        self.open.pin().values().map(|entry| Arc::clone(&entry.group)).collect()
+        self.open.pin().values().map(OpenSource::group).collect()
     }
 
-    fn is_fresh(&self, entry: &OpenSource, declared: &Declared) -> bool {
+    /// The key of the open source whose replica has this key, or else the key itself.
+    pub(crate) fn owner_of<'k>(&self, key: &'k str) -> &'k str {
+        let has_it = |group: Arc<Group>| group.own_members().any(|member| *member.key == *key);
+        key.strip_suffix(REPLICA_SUFFIX).filter(|owner| self.peek(owner).is_some_and(has_it)).unwrap_or(key)
+    }
+
+    /// An open source that can be used with no look-up.
+    fn fresh(&self, key: &str, declared: &Declared) -> Option<Arc<Group>> {
+        self.if_fresh(self.open.pin().get(key)?, declared)
+    }
+
+    fn if_fresh(&self, entry: &OpenSource, declared: &Declared) -> Option<Arc<Group>> {
+        self.follow_parent(entry, declared);
         let is_confirmed = (!self.config.has_look_up() || entry.confirmed.get().is_within(self.config.refresh))
             && entry.target.as_ref().is_none_or(|target| target.is_checked(declared));
         let may_serve = is_confirmed || entry.unconfirmed.get().is_within(GRACE);
         // A paused source is left as it is, since its row is probably being changed.
-        (may_serve || entry.group.primary.gate.is_shut()) && !entry.group.primary.pool.is_retired()
+        Some(entry.group()).filter(|group| (may_serve || group.primary.gate.is_shut()) && !group.primary.is_retired())
+    }
+
+    fn is_known_to_be_missing(&self, key: &str) -> bool {
+        crate::config::check_key(key).is_err()
+            || self.misses.get(key).is_some_and(|when| when.elapsed() < MISSES_KEPT_FOR)
     }
 
     /// The source with this key, looked up and opened if need be.
@@ -111,19 +168,10 @@ impl OpenCatalog {
         on_open: Option<&OnOpen>,
         drain: Duration,
     ) -> Resolved {
-        let fresh = || {
-            self.open
-                .pin()
-                .get(key)
-                .filter(|entry| self.is_fresh(entry, declared))
-                .map(|entry| Arc::clone(&entry.group))
-        };
-        if let Some(group) = fresh() {
+        if let Some(group) = self.fresh(key, declared) {
             return Ok(Some(group));
         }
-        if crate::config::check_key(key).is_err()
-            || self.misses.get(key).is_some_and(|when| when.elapsed() < MISSES_KEPT_FOR)
-        {
+        if self.is_known_to_be_missing(key) {
             return Ok(None);
         }
         let key: Arc<str> = key.into();
@@ -144,7 +192,7 @@ impl OpenCatalog {
         let lookup = {
             let mut pending = lock(&self.pending);
             // Another caller's look-up may have ended since the first check.
-            if let Some(group) = fresh() {
+            if let Some(group) = self.fresh(&key, declared) {
                 return Ok(Some(group));
             }
             pending.entry(Arc::clone(&key)).or_insert_with(start).clone()
@@ -153,18 +201,16 @@ impl OpenCatalog {
     }
 
     async fn refresh(&self, key: &Arc<str>, declared: &Declared, on_open: Option<OnOpen>, drain: Duration) -> Resolved {
-        let before = self.peek(key).filter(|group| !group.primary.pool.is_retired());
+        let last = self.peek(key);
+        let before = last.clone().filter(|group| !group.primary.is_retired());
         let limit = if before.is_some() { REFRESH_TIMEOUT } else { self.config.prototype.pool.acquire_timeout };
-        let found = tokio::time::timeout(limit, self.look_up(key, declared)).await.unwrap_or_else(|_| {
-            let message = format!("the catalog did not answer for {} in time", quoted(key));
-            Err(NoSource::Unanswered(RouteErrorKind::Unavailable.because(message)))
-        });
+        let found = self.look_up_in_time(key, declared, limit).await;
         let found = self.check_again(key, &found, declared).await.and(found);
         let touch =
             |stamp: fn(&OpenSource) -> &AtomicMoment| self.open.pin().get(key).map(|entry| stamp(entry).touch());
         let opened = match (found, &before) {
             (_, Some(before)) if before.primary.gate.is_shut() => return Ok(Some(Arc::clone(before))),
-            (Ok(found), Some(before)) if *before.primary.spec == found.spec => {
+            (Ok(found), Some(before)) if found.confirms(before) => {
                 touch(|entry| &entry.confirmed);
                 return Ok(Some(Arc::clone(before)));
             }
@@ -175,7 +221,7 @@ impl OpenCatalog {
             }
             // A tenant that has moved must not write to its old database, even if the new one is down
             // or its row cannot be used.
-            (Ok(found), _) => self.open(key, found, before.as_deref(), declared, on_open).await,
+            (Ok(found), _) => self.open(key, found, last.as_deref(), declared, on_open.as_ref()).await,
             (Err(NoSource::Refused(error) | NoSource::Unanswered(error)), _) => Err(error),
             (Err(NoSource::Unknown), _) => Ok(None),
         };
@@ -183,7 +229,7 @@ impl OpenCatalog {
         match &group {
             Ok(Some(group)) => {
                 if self.is_closed.load(Ordering::SeqCst) {
-                    tokio::spawn(group.primary.pool.retire(drain));
+                    group.retire(drain);
                 }
             }
             outcome => {
@@ -195,13 +241,14 @@ impl OpenCatalog {
             }
         }
         if let Some(before) = before {
-            tokio::spawn(before.primary.pool.retire(drain));
+            before.retire(drain);
         }
         group
     }
 
     fn keep(&self, key: &Arc<str>, entry: OpenSource) -> Arc<Group> {
-        let group = Arc::clone(&entry.group);
+        let group = entry.group();
+        self.parents.remove(key);
         self.open.pin().insert(Arc::clone(key), entry);
         group
     }
@@ -213,10 +260,10 @@ impl OpenCatalog {
         found: &Result<Definition, NoSource>,
         declared: &Declared,
     ) -> Result<(), NoSource> {
-        let open = self.open.pin().get(key).and_then(|entry| Some((Arc::clone(&entry.group), entry.target.clone()?)));
+        let open = self.open.pin().get(key).and_then(|entry| Some((entry.group(), entry.target.clone()?)));
         let Some((group, target)) = open.filter(|(_, target)| !target.is_checked(declared)) else { return Ok(()) };
         let stays = match found {
-            Ok(found) => found.spec == *group.primary.spec,
+            Ok(found) => found.confirms(&group),
             Err(cause) => matches!(cause, NoSource::Unanswered(_)),
         };
         if !stays {
@@ -228,31 +275,15 @@ impl OpenCatalog {
         })
     }
 
-    /// A stand-in for the source that `key` would have, for an offline table.
-    pub(crate) fn stand_in(&self, key: &str, declared: &Declared) -> Resolved {
-        let source = match self.config.query {
-            None if self.config.has_template() => self.instantiate(key, None)?.0,
-            _ => {
-                let asked = self.config.query.as_ref().and_then(|(source, _)| declared.get(source));
-                asked.map_or_else(
-                    || crate::config::Source::new("sqlite::memory:"),
-                    |found| found.member().spec.source.clone(),
-                )
-            }
-        };
-        let spec = Arc::new(self.spec(key, source)?);
-        let pool = (self.servers.pool(key.into(), Arc::clone(&spec), None, None))
-            .map_err(|cause| RouteErrorKind::Unavailable.because(cause))?;
-        Ok(Some(Arc::new(Group::of_one(Member::new(spec, pool, Arc::default())))))
-    }
-
     pub(super) fn paused_key(&self) -> Option<Arc<str>> {
-        self.open.pin().iter().find(|(_, entry)| entry.group.primary.gate.is_shut()).map(|(key, _)| Arc::clone(key))
+        self.open.pin().iter().find(|(_, entry)| entry.group().primary.gate.is_shut()).map(|(key, _)| Arc::clone(key))
     }
 
     /// Has every key looked up again on its next use.
     pub(crate) fn forget(&self) {
         self.misses.clear();
+        self.parents.clear();
+        self.reserved.forget();
         for entry in self.open.pin().values() {
             entry.confirmed.set(Moment::NEVER);
             entry.unconfirmed.set(Moment::NEVER);
@@ -266,25 +297,16 @@ impl OpenCatalog {
         let mut due = Vec::new();
         let open = self.open.pin();
         for (key, entry) in &open {
-            let Member { pool, gate, spec, .. } = &entry.group.primary;
-            let idle_timeout = spec.source.pool.idle_timeout;
-            if pool.usage().open > 0 {
-                pool.maintain();
-                due.extend(
-                    (!self.is_fresh(entry, declared) && entry.confirmed.get().elapsed() > GRACE)
-                        .then(|| Arc::clone(key)),
-                );
-            } else if !idle_timeout.is_zero()
-                && pool.last_used.get().elapsed() > idle_timeout
-                && pool.in_flight() == 0
-                && !gate.is_shut()
-            {
-                // A database in memory would be lost.
-                if spec.address.database.is_some()
-                    && open.remove_if(key, |_, now| Arc::ptr_eq(&now.group, &entry.group)).is_ok()
-                {
-                    tokio::spawn(pool.retire(drain));
-                }
+            // Also so that nothing keeps an old table's groups.
+            self.follow_parent(entry, declared);
+            let group = entry.group();
+            let pools = || group.own_members().filter_map(Member::own_pool);
+            if pools().any(|pool| pool.usage().open > 0) {
+                pools().for_each(Pool::maintain);
+                let is_due = entry.confirmed.get().elapsed() > GRACE && self.if_fresh(entry, declared).is_none();
+                due.extend(is_due.then(|| Arc::clone(key)));
+            } else if can_close(&group) && open.remove_if(key, |_, now| Arc::ptr_eq(&now.group(), &group)).is_ok() {
+                group.retire(drain);
             }
         }
         due
@@ -296,7 +318,7 @@ impl OpenCatalog {
         open.keys()
             .filter(|key| is_taken(key))
             .filter_map(|key| open.remove(key))
-            .map(|entry| entry.group.primary.clone())
+            .flat_map(|entry| Vec::from_iter(entry.group().own_members().cloned()))
             .collect()
     }
 
@@ -304,4 +326,15 @@ impl OpenCatalog {
         self.is_closed.store(true, Ordering::SeqCst);
         self.take(|_| true)
     }
+}
+
+/// Whether a source that has no connections has been idle for long enough.
+fn can_close(group: &Group) -> bool {
+    let Member { spec, gate, borrower, .. } = &group.primary;
+    let timeout = spec.source.pool.idle_timeout;
+    let is_idle = |member: &Member| match borrower {
+        Some(borrower) => borrower.last_used.get().elapsed() > timeout && borrower.borrowed() == 0,
+        None => member.pool.last_used.get().elapsed() > timeout && member.pool.in_flight() == 0,
+    };
+    !timeout.is_zero() && !gate.is_shut() && !group.primary.is_in_memory() && group.own_members().all(is_idle)
 }

@@ -6,6 +6,8 @@ use compact_str::CompactString;
 use foldhash::HashMap;
 
 use super::group::{Group, Member};
+use crate::config::check_parent;
+use crate::error::quoted;
 
 #[derive(Default)]
 pub(crate) struct Declared {
@@ -13,6 +15,8 @@ pub(crate) struct Declared {
     /// In the order of their keys.
     pub(crate) groups: Vec<Arc<Group>>,
     pub(crate) default: Option<String>,
+    /// Whether any group is within another.
+    pub(crate) has_borrowers: bool,
     /// One more than that of the table before.
     pub(super) generation: u64,
 }
@@ -21,11 +25,12 @@ impl Declared {
     pub(super) fn new(groups: Vec<Arc<Group>>, default: Option<String>, generation: u64) -> Self {
         let mut by_key = HashMap::default();
         for group in &groups {
-            for (index, member) in group.members().enumerate() {
+            for (index, member) in group.own_members().enumerate() {
                 by_key.insert((*member.key).into(), MemberRef::new(Arc::clone(group), index.checked_sub(1)));
             }
         }
-        Self { by_key, groups, default, generation }
+        let has_borrowers = groups.iter().any(|group| group.parent.is_some());
+        Self { by_key, groups, default, has_borrowers, generation }
     }
 
     #[inline]
@@ -33,8 +38,15 @@ impl Declared {
         self.by_key.get(key)
     }
 
+    /// The group that a `within` names, or why it cannot be shared.
+    pub(super) fn parent(&self, key: &str) -> Result<&Arc<Group>, String> {
+        let found = self.get(key).ok_or_else(|| format!("`within` names {}, which is not a source", quoted(key)))?;
+        let replicas = found.group.replicas.iter().map(|replica| (&*replica.key, &*replica.spec));
+        check_parent(key, &found.member().spec, replicas).map(|()| &found.group)
+    }
+
     pub(crate) fn members(&self) -> impl Iterator<Item = &Member> {
-        self.groups.iter().flat_map(|group| group.members())
+        self.groups.iter().flat_map(|group| group.own_members())
     }
 }
 
@@ -51,13 +63,19 @@ pub(crate) struct MemberRef {
 
 impl MemberRef {
     fn new(group: Arc<Group>, replica: Option<usize>) -> Self {
-        let tenant = group.member(replica).tenant().map(CompactString::from);
+        let tenant = group.primary.tenant().map(CompactString::from);
         let has_replicas = replica.is_none() && !group.replicas.is_empty();
         Self { group, replica, tenant, has_replicas }
     }
 
     pub(crate) fn primary_of(group: Arc<Group>) -> Self {
         Self::new(group, None)
+    }
+
+    /// The member of `group` that has this key, or else its primary.
+    pub(crate) fn named(group: Arc<Group>, key: &str) -> Self {
+        let replica = group.replicas.iter().position(|replica| *replica.key == *key);
+        Self::new(group, replica)
     }
 
     #[inline]

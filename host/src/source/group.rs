@@ -6,11 +6,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
+use futures_util::FutureExt;
+use tokio::sync::OnceCell;
 
-use crate::clock::Moment;
+use crate::clock::{AtomicMoment, Moment};
 use crate::config::Spec;
 use crate::context::{Context, Freshness, WriteGuard, WriteTracker};
-use crate::pool::{Gate, Pool};
+use crate::pool::{Borrower, Gate, Pool};
 use crate::server::{Fit, Health, Monitor, Need};
 
 /// How long, and for how many texts, a group remembers that its replicas refused a statement.
@@ -22,7 +24,10 @@ const MAX_REFUSALS: usize = 1024;
 pub(crate) struct Member {
     pub(crate) key: Arc<str>,
     pub(crate) spec: Arc<Spec>,
+    /// Its parent's, if it has a `borrower`.
     pub(crate) pool: Arc<Pool>,
+    /// The primary of a group that is within another has this.
+    pub(crate) borrower: Option<Arc<Borrower>>,
     /// Shut while the key is paused. It outlives changes to the source.
     pub(crate) gate: Arc<Gate>,
     /// Replicas have this.
@@ -34,6 +39,11 @@ pub(crate) struct Group {
     pub(crate) replicas: Vec<Member>,
     pub(crate) monitor: Arc<Monitor>,
     pub(super) state: Arc<GroupState>,
+    /// The group that it is within.
+    pub(crate) parent: Option<Arc<Self>>,
+    /// For a group that can open among replicas which are already ready: when its data was last
+    /// migrated or moved. No replica answers for it until it has that.
+    pub(super) changed: Option<Arc<AtomicMoment>>,
 }
 
 /// What a group keeps through changes to its members.
@@ -51,7 +61,34 @@ pub(crate) struct NoneFit;
 
 impl Member {
     pub(super) fn new(spec: Arc<Spec>, pool: Arc<Pool>, gate: Arc<Gate>) -> Self {
-        Self { key: Arc::clone(&pool.key), spec, pool, gate, health: None }
+        Self { key: Arc::clone(&pool.key), spec, pool, borrower: None, gate, health: None }
+    }
+
+    pub(crate) fn own_pool(&self) -> Option<&Arc<Pool>> {
+        self.borrower.is_none().then_some(&self.pool)
+    }
+
+    /// Whether its database would be lost with its pool.
+    pub(crate) fn is_in_memory(&self) -> bool {
+        self.borrower.is_none() && self.spec.address.database.is_none()
+    }
+
+    /// Set once the service's `on_open` has run for it.
+    #[inline]
+    pub(crate) fn prepared(&self) -> &OnceCell<()> {
+        self.borrower.as_ref().map_or(&self.pool.prepared, |borrower| &borrower.prepared)
+    }
+
+    /// Whether it has left the table.
+    #[inline]
+    pub(crate) fn is_retired(&self) -> bool {
+        self.borrower.as_ref().map_or_else(|| self.pool.is_retired(), |borrower| borrower.is_retired())
+    }
+
+    /// As [`Pool::retire`]. A borrower has nothing to close.
+    pub(super) fn retire(&self, limit: Duration) -> impl Future<Output = ()> + use<> {
+        self.borrower.iter().for_each(|borrower| borrower.retire());
+        futures_util::future::OptionFuture::from(self.own_pool().map(|pool| pool.retire(limit))).map(drop)
     }
 
     pub(crate) fn tenant(&self) -> Option<&str> {
@@ -75,11 +112,34 @@ impl Member {
 impl Group {
     pub(super) fn of_one(primary: Member) -> Self {
         let monitor = Monitor::new(Arc::clone(&primary.pool), []);
-        Self { primary, replicas: Vec::new(), monitor, state: Arc::default() }
+        Self { primary, replicas: Vec::new(), monitor, state: Arc::default(), parent: None, changed: None }
+    }
+
+    /// Gives it a new monitor, which is asleep.
+    pub(super) fn monitor_replicas(&mut self) {
+        let replicas = self.replicas.iter_mut().map(|replica| {
+            (Arc::clone(&replica.pool), Arc::clone(&replica.spec), Arc::clone(replica.health.insert(Arc::default())))
+        });
+        self.monitor = Monitor::new(Arc::clone(&self.primary.pool), replicas);
+    }
+
+    /// In place of that, for an offline table.
+    pub(super) fn assume_ready(&mut self) {
+        self.replicas.iter_mut().for_each(|replica| replica.health = Some(Arc::new(Health::assumed_ready())));
     }
 
     pub(crate) fn members(&self) -> impl Iterator<Item = &Member> {
         std::iter::once(&self.primary).chain(&self.replicas)
+    }
+
+    /// The same, less the replicas that are its parent's.
+    pub(crate) fn own_members(&self) -> impl Iterator<Item = &Member> {
+        self.members().take(if self.parent.is_some() { 1 } else { usize::MAX })
+    }
+
+    /// Takes it out of use. Its pools are drained in the background.
+    pub(crate) fn retire(&self, limit: Duration) {
+        self.own_members().for_each(|member| drop(tokio::spawn(member.retire(limit))));
     }
 
     /// The replica at this index, or the primary.
@@ -88,18 +148,43 @@ impl Group {
         replica.map_or(&self.primary, |index| &self.replicas[index])
     }
 
+    /// The group that its writes count towards. Its tenant can write to the tables that all share.
+    #[inline]
+    fn session_key(&self) -> &Arc<str> {
+        &self.parent.as_deref().unwrap_or(self).primary.key
+    }
+
     #[inline]
     pub(crate) fn freshness(&self, context: &Context) -> Freshness {
-        match context.get_session() {
-            Some(session) => session.freshness(&self.primary.key),
+        let own = match context.get_session() {
+            Some(session) => session.freshness(self.session_key()),
             None => self.state.shared_writes.freshness(),
+        };
+        match (own, self.changed.as_ref().map(|changed| changed.get()).filter(|when| *when != Moment::NEVER)) {
+            (Freshness::Nothing, Some(changed)) => Freshness::WritesUntil(changed),
+            (Freshness::WritesUntil(wrote), Some(changed)) => Freshness::WritesUntil(wrote.max(changed)),
+            (own, _) => own,
         }
     }
 
     pub(crate) fn start_write(&self, context: &Context) -> WriteGuard {
         match context.get_session() {
-            Some(session) => session.writes_to(&self.primary.key).start_write(),
+            Some(session) => session.writes_to(self.session_key()).start_write(),
             None => Arc::clone(&self.state.shared_writes).start_write(),
+        }
+    }
+
+    /// Says that its data has been migrated or moved.
+    pub(super) fn note_change(&self) {
+        self.changed.iter().for_each(|changed| changed.touch());
+    }
+
+    /// The `timeout` of the replica at this index, or of the primary.
+    #[inline]
+    pub(crate) fn timeout(&self, replica: Option<usize>) -> Option<Duration> {
+        match &self.parent {
+            Some(parent) => self.primary.spec.source.timeout.or_else(|| parent.timeout(replica)),
+            None => self.member(replica).spec.source.timeout,
         }
     }
 

@@ -9,9 +9,11 @@ use futures_util::{StreamExt, TryStreamExt};
 use super::catalog::OpenCatalog;
 use super::declared::{Declared, MemberRef};
 use super::group::{Group, Member};
+use super::on_open::OnOpen;
 use crate::config::{Plan, Source, Spec};
-use crate::error::{ConfigError, quoted};
-use crate::server::{Connector, Health, Lift, Monitor, Servers};
+use crate::error::{ConfigError, RouteError, RouteErrorKind, quoted};
+use crate::pool::Gate;
+use crate::server::{Connector, Lift, Servers};
 
 /// How many new sources are checked at a time.
 const CHECKS_AT_ONCE: usize = 16;
@@ -49,7 +51,16 @@ impl Table {
 
     /// A source that is declared, or open in the catalog.
     pub(crate) fn find(&self, key: &str) -> Option<MemberRef> {
-        self.get(key).cloned().or_else(|| self.catalog.as_ref()?.peek(key).map(MemberRef::primary_of))
+        self.get(key).cloned().or_else(|| {
+            let catalog = self.catalog.as_ref()?;
+            Some(MemberRef::named(catalog.peek(catalog.owner_of(key))?, key))
+        })
+    }
+
+    /// Whether any source is, or may be, within another.
+    #[inline]
+    pub(crate) fn has_borrowers(&self) -> bool {
+        self.declared.has_borrowers || self.catalog.as_ref().is_some_and(|catalog| catalog.config.may_borrow())
     }
 
     pub(crate) fn members(&self) -> impl Iterator<Item = &Member> {
@@ -80,8 +91,9 @@ impl Table {
             _ => Arc::new(OpenCatalog::new(config.clone(), plan.folder.clone(), Arc::clone(&self.servers))),
         });
         let mut groups = Vec::new();
-        for (key, spec) in plan.specs.iter().filter(|(_, spec)| !spec.is_replica()) {
+        for (key, spec) in plan.specs.iter().filter(|(_, spec)| !spec.is_replica() && spec.source.within.is_none()) {
             let before = self.get(key).filter(|found| found.replica.is_none()).map(|found| &*found.group);
+            let before = before.filter(|before| before.parent.is_none());
             let mut group = Group::of_one(self.member(key, spec)?);
             group.replicas = replicas.remove(key.as_str()).unwrap_or_default();
             if let Some(before) = before {
@@ -93,62 +105,98 @@ impl Table {
             }
             match self.mode {
                 Mode::Live => monitor(&mut group, before),
-                Mode::Offline => {
-                    group
-                        .replicas
-                        .iter_mut()
-                        .for_each(|replica| replica.health = Some(Arc::new(Health::assumed_ready())));
-                }
+                Mode::Offline => group.assume_ready(),
             }
             groups.push(Arc::new(group));
         }
+        groups.extend(self.groups_within(plan, &groups));
+        groups.sort_by(|one, other| one.primary.key.cmp(&other.primary.key));
         let declared = Declared::new(groups, plan.default.clone(), self.declared.generation + 1);
         Ok(Self { declared: Arc::new(declared), catalog, mode: self.mode, servers: Arc::clone(&self.servers) })
     }
 
+    /// The group that a source within one of this table's would have, only to try it.
+    pub(crate) fn trial_within(&self, key: &str, source: Source) -> Result<Group, String> {
+        let parent = self.declared.parent(source.within.as_deref().unwrap_or_default())?;
+        Ok(Group::within(key, Arc::new(Spec::within(source, &parent.primary.spec)?), parent, Arc::default(), None))
+    }
+
+    /// `parents` are in the order of their keys.
+    fn groups_within(&self, plan: &Plan, parents: &[Arc<Group>]) -> Vec<Arc<Group>> {
+        let group = |(key, spec): (&String, &Arc<Spec>)| {
+            let parent = spec.source.within.as_deref()?;
+            let parent = &parents[parents.binary_search_by(|group| (*group.primary.key).cmp(parent)).ok()?];
+            let before = self.get(key).map(|found| &*found.group);
+            Some(Arc::new(Group::within(key, Arc::clone(spec), parent, self.gate(key), before)))
+        };
+        plan.specs.iter().filter_map(group).collect()
+    }
+
+    /// A pause holds through a change, also when a catalog's source becomes a declared one.
+    fn gate(&self, key: &str) -> Arc<Gate> {
+        self.find(key).map(|found| Arc::clone(&found.member().gate)).unwrap_or_default()
+    }
+
     fn member(&self, key: &str, spec: &Arc<Spec>) -> Result<Member, ConfigError> {
-        let pool = match self.get(key).map(|found| &found.member().pool) {
+        let pool = match self.get(key).and_then(|found| found.member().own_pool()) {
             Some(pool) if pool.spec.connects_like(spec) => Arc::clone(pool),
             before => (self.servers.pool(key.into(), Arc::clone(spec), None, before.map(|pool| &**pool)))
                 .map_err(|cause| ConfigError::invalid(cause).at(format_args!("source {}", quoted(key))))?,
         };
-        // A pause holds through a change, also when a catalog's source becomes a declared one.
-        let gate = self.find(key).map(|found| Arc::clone(&found.member().gate)).unwrap_or_default();
-        Ok(Member::new(Arc::clone(spec), pool, gate))
+        Ok(Member::new(Arc::clone(spec), pool, self.gate(key)))
     }
 
-    /// Whether `member`'s pool is also in this table.
-    pub(crate) fn shares_pool(&self, member: &Member) -> bool {
-        self.get(&member.key).is_some_and(|found| Arc::ptr_eq(&found.member().pool, &member.pool))
+    /// Whether `member`'s pool, or its borrower if it has one, is also in this table.
+    fn shares_pool(&self, member: &Member) -> bool {
+        self.get(&member.key).is_some_and(|found| match (&found.member().borrower, &member.borrower) {
+            (None, None) => Arc::ptr_eq(&found.member().pool, &member.pool),
+            (ours, theirs) => ours.as_ref().map(Arc::as_ptr) == theirs.as_ref().map(Arc::as_ptr),
+        })
     }
 
     /// The keys that were added, changed or removed since `before`.
     pub(crate) fn differences(&self, before: &Self) -> Vec<String> {
-        let differs = |member: &&Member| before.get(&member.key).is_none_or(|old| old.member().spec != member.spec);
+        let differs =
+            |member: &&Member| before.get(&member.key).is_none_or(|old| !old.member().spec.was_read_like(&member.spec));
         let removed = before.members().filter(|member| self.get(&member.key).is_none());
         self.members().filter(differs).chain(removed).map(|member| member.key.to_string()).collect()
     }
 
     /// The groups whose primary is new since `before`, and is to be connected at once.
-    pub(crate) fn opened_since(&self, before: &Self) -> Vec<Arc<Group>> {
-        let is_opened = |group: &&Arc<Group>| !group.primary.spec.source.lazy && !before.shares_pool(&group.primary);
+    fn opened_since(&self, before: &Self) -> Vec<Arc<Group>> {
+        let is_lazy = |group: &Arc<Group>| group.primary.spec.source.lazy;
+        let is_opened = |group: &&Arc<Group>| {
+            !is_lazy(group) && !group.parent.as_ref().is_some_and(is_lazy) && !before.shares_pool(&group.primary)
+        };
         self.declared.groups.iter().filter(is_opened).cloned().collect()
     }
 
-    /// Connects to each new primary, and gives new replicas a moment to be found ready.
-    pub(crate) async fn check(&self, before: &Self) -> Result<(), ConfigError> {
-        let check = |group: Arc<Group>| async move { group.primary.pool.check().await };
-        futures_util::stream::iter(self.opened_since(before))
-            .map(check)
-            .buffered(CHECKS_AT_ONCE)
-            .try_collect::<()>()
-            .await?;
+    /// Connects to each new primary, gives new replicas a moment to be found ready, and runs `on_open`.
+    pub(crate) async fn connect(&self, before: &Self, on_open: Option<&OnOpen>) -> Result<(), ConfigError> {
+        let check = |group: Arc<Group>| async move {
+            match group.parent {
+                // The hook checks it too.
+                Some(_) if on_open.is_some() => Ok(()),
+                Some(_) => group.check_tenancy().await.or_else(warn_if_unknown),
+                None => group.primary.pool.check().await,
+            }
+        };
+        let (within, others) = self.opened_since(before).into_iter().partition(|group| group.parent.is_some());
+        // One at a time, the former need only one of their parent's connections.
+        for (groups, at_once) in [(others, CHECKS_AT_ONCE), (within, 1)] {
+            futures_util::stream::iter::<Vec<_>>(groups).map(check).buffered(at_once).try_collect::<()>().await?;
+        }
         let probed = async {
-            for group in &self.declared.groups {
+            for group in self.declared.groups.iter().filter(|group| group.parent.is_none()) {
                 group.monitor.settled().await;
             }
         };
         let _ = tokio::time::timeout(FIRST_PROBE_TIMEOUT, probed).await;
+        if let Some(on_open) = on_open {
+            for group in self.opened_since(before) {
+                on_open.run(&group).await.or_else(warn_if_unknown)?;
+            }
+        }
         Ok(())
     }
 
@@ -173,7 +221,8 @@ impl Table {
             })
         };
         let open = self.catalog.iter().filter(|_| before.is_none()).flat_map(|catalog| catalog.groups());
-        for group in self.declared.groups.iter().cloned().chain(open).filter(|group| is_changed(&group.primary)) {
+        let groups = self.declared.groups.iter().cloned().chain(open);
+        for group in groups.filter(|group| group.parent.is_none() && is_changed(&group.primary)) {
             Connector::of(&group.primary.pool).lift(if before.is_some() { Lift::Source } else { Lift::Address });
         }
     }
@@ -185,7 +234,7 @@ impl Table {
             let is_kept = next.catalog.as_ref().is_some_and(|next| Arc::ptr_eq(next, catalog));
             gone.extend(if is_kept { catalog.take(|key| next.get(key).is_some()) } else { catalog.close() });
         }
-        let drains: Vec<_> = gone.iter().map(|member| member.pool.retire(limit)).collect();
+        let drains: Vec<_> = gone.iter().map(|member| member.retire(limit)).collect();
         // Queries that wait at the pause of a key that is gone are routed afresh.
         for member in gone.iter().filter(|member| next.get(&member.key).is_none()) {
             member.gate.set_shut(false);
@@ -194,19 +243,26 @@ impl Table {
     }
 }
 
+/// A tenant whose schema is still to be made holds up no change. Its queries fail until then.
+fn warn_if_unknown(error: RouteError) -> Result<(), RouteError> {
+    if error.kind() != RouteErrorKind::UnknownKey {
+        return Err(error);
+    }
+    tracing::warn!("{}", error.message());
+    Ok(())
+}
+
 /// Gives a group its monitor. What is known of its servers is not the monitor's, and so outlasts it.
 fn monitor(group: &mut Group, before: Option<&Group>) {
-    let is_same = |(new, old): (&Member, &Member)| Arc::ptr_eq(&new.pool, &old.pool) && new.spec == old.spec;
+    let is_same =
+        |(new, old): (&Member, &Member)| Arc::ptr_eq(&new.pool, &old.pool) && new.spec.was_read_like(&old.spec);
     let is_unchanged = |before: &&Group| {
         before.replicas.len() == group.replicas.len() && group.members().zip(before.members()).all(is_same)
     };
     if let Some(before) = before.filter(is_unchanged) {
         (group.replicas, group.monitor) = (before.replicas.clone(), Arc::clone(&before.monitor));
     } else if !group.replicas.is_empty() {
-        let replicas = group.replicas.iter_mut().map(|replica| {
-            (Arc::clone(&replica.pool), Arc::clone(&replica.spec), Arc::clone(replica.health.insert(Arc::default())))
-        });
-        group.monitor = Monitor::new(Arc::clone(&group.primary.pool), replicas);
+        group.monitor_replicas();
         let is_lazy = |member: &Member| member.spec.source.lazy;
         if before.is_some_and(|before| before.monitor.is_awake())
             || !(is_lazy(&group.primary) || group.replicas.iter().all(is_lazy))

@@ -30,7 +30,7 @@ impl FleetConnection {
 impl Connections<Postgres> for FleetConnection {
     async fn acquire(&self) -> Result<PoolConnection<Postgres>, Error> {
         let suits = |tie: &dyn Tie| Session::of(tie).takes_writes();
-        let leased = Lease::acquire_if(&self.pool, self.pool.enter_anyway(), &suits).await;
+        let leased = Lease::acquire_for(&self.pool, self.pool.enter_anyway(), None, &suits).await;
         let mut lease = leased.map_err(|cause| std::io::Error::other(cause.error.message()))?;
         *lock(&self.lent) = Some(lease.tie());
         SqlxConnection::<Postgres>::of(&mut *lease.start(Access::Write, StateChange::Possible)?)?.lend()

@@ -31,11 +31,12 @@ export function showSources(table) {
 /** @param {any} source @param {string | null} defaultKey */
 function sourceRow(source, defaultKey) {
   const kind = source.tenant ? "tenant" : source.key === defaultKey ? "default" : "primary";
-  const role = source.replica_of ? `replica of ${source.replica_of}` : kind;
+  const own = source.within ? `${kind} within ${source.within}` : kind;
+  const role = source.replica_of ? `replica of ${source.replica_of}` : own;
   const place = source.port
     ? `${source.host ?? ""}:${source.port}/${source.database ?? ""}`
     : (source.database?.split("/").at(-1) ?? "in memory");
-  const servers = source.port ? source.servers.map(serverLine) : [];
+  const servers = source.within ? tenancyLine(source) : source.port ? source.servers.map(serverLine) : [];
   const health = source.paused
     ? badge("paused", "warn")
     : source.ready
@@ -65,13 +66,20 @@ function serverLine({ name, role, ready, lag_ms, method, note }) {
 }
 
 /** @param {any} source */
-function poolUse({ connections, idle, waiting, pool_max }) {
-  const bars = [connections - idle, idle].map((count) => {
+function tenancyLine({ dialect, schema, role }) {
+  const facts = [dialect === "postgres" && schema.length && `schema ${schema.join(", ")}`, role && `role ${role}`];
+  return facts.some(Boolean) ? [make("div", { className: "quiet" }, `↳ ${facts.filter(Boolean).join(" · ")}`)] : [];
+}
+
+/** @param {any} source */
+function poolUse({ connections, idle, borrowed, waiting, pool_max }) {
+  const busy = connections - idle + borrowed;
+  const bars = [busy, idle].map((count) => {
     const bar = make("i");
     bar.style.width = `${(100 * count) / pool_max}%`;
     return bar;
   });
-  const text = `${connections - idle} of ${pool_max}${waiting ? `, ${waiting} waiting` : ""}`;
+  const text = `${busy} of ${pool_max}${waiting ? `, ${waiting} waiting` : ""}`;
   const meter = make("span", { className: "meter" }, ...bars);
   return make("td", { className: "figure", title: `${connections} open` }, meter, text);
 }
@@ -83,11 +91,13 @@ function edit(source) {
   form.elements.key.readOnly = Boolean(source);
   if (source) {
     // The URL is left empty: one made from what is shown would silently lose its TLS parameters.
-    for (const name of ["key", "replica_of", "tenant"]) form.elements[name].value = source[name] ?? "";
+    for (const name of ["key", "replica_of", "within", "tenant"]) form.elements[name].value = source[name] ?? "";
     form.elements.rest.value = JSON.stringify({
       pool: { max: source.pool_max },
       weight: source.weight,
       labels: source.labels,
+      ...(source.schema.length && { schema: source.schema }),
+      ...(source.role && { role: source.role }),
     });
   }
   $("#editor").showModal();
@@ -99,6 +109,7 @@ const report = (text, tone) => Object.assign(form.querySelector("output"), { tex
 
 /** @param {string} method @param {string} suffix */
 async function send(method, suffix) {
+  form.elements.url.required = !form.elements.within.value;
   if (!form.reportValidity()) return false;
   report("Connecting…", "");
   try {

@@ -123,6 +123,8 @@ pub(super) fn apply(
             (MySql, "collation") => ("collation", value),
             (MySql, "socket") => ("socket", value),
             (MySql, "timezone") => ("timezone", value),
+            (MySql, "enablecleartextplugin") if flag()? => ("enable-cleartext-plugin", "true".to_owned()),
+            (MySql, "enablecleartextplugin") => continue,
             (MySql, "tlssniservername") => ("tls-sni-servername", value),
             (SqlServer, "encrypt") => (
                 "encrypt",
@@ -160,6 +162,15 @@ pub(super) fn apply(
     // An authority is checked unless the URL says in so many words to trust any certificate.
     if tls.verified == Some(false) && matches!(address.parameter("sslmode"), None | Some("require" | "required")) {
         address.parameters.remove("ssl-ca");
+    }
+    let is_encrypted = match address.parameter("sslmode") {
+        Some(mode) => !matches!(mode, "disabled" | "preferred"),
+        None => address.parameter("ssl-ca").is_some(),
+    };
+    if address.parameter("enable-cleartext-plugin").is_some() && !is_encrypted {
+        return Err("`enable-cleartext-plugin` sends the password as it is, so it needs TLS: \
+                    add `ssl-mode=VERIFY_IDENTITY`, or at least `ssl-mode=REQUIRED`"
+            .into());
     }
     Ok(())
 }

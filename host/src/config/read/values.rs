@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use crate::config::node::{Kind, Node, Problem, fold};
+use crate::config::node::{Kind, Node, Place, Problem, fold};
 use crate::config::variables::{self, Substitution};
 use crate::error::suggestion;
 
@@ -75,6 +75,26 @@ impl<'a> Item<'a> {
     pub(super) fn words(&self) -> Result<Vec<String>, Problem> {
         let texts = self.texts()?;
         Ok(texts.iter().flat_map(|text| text.split(',')).map(|word| word.trim().to_owned()).collect())
+    }
+
+    /// The same where a name in a list may hold a comma.
+    pub(super) fn names(&self) -> Result<Vec<String>, Problem> {
+        if matches!(self.node.kind, Kind::List(_)) { self.texts() } else { self.words() }
+    }
+
+    /// A map of texts under dotted names, which most formats take apart into tables.
+    pub(super) fn dotted_texts(&self) -> Result<Vec<(String, String)>, Problem> {
+        let mut texts = Vec::new();
+        for (name, item) in self.entries()? {
+            match item.node.kind {
+                Kind::Map(_) => {
+                    texts.extend(item.dotted_texts()?.into_iter().map(|(rest, text)| (format!("{name}.{rest}"), text)))
+                }
+                Kind::Null if name == "key" => return Err(self.problem("put `{key}` in quotes")),
+                _ => texts.push((name, item.text()?)),
+            }
+        }
+        Ok(texts)
     }
 
     pub(super) fn number(&self) -> Result<u32, Problem> {
@@ -183,6 +203,10 @@ pub(super) struct Mapping<'a> {
 impl<'a> Mapping<'a> {
     pub(super) fn problem(&self, message: &str) -> Problem {
         self.item.problem(message)
+    }
+
+    pub(super) fn place_of(&self, name: &str) -> Option<Place> {
+        self.item.node.get(name).map(|node| node.place)
     }
 
     /// Reads the key that has any of these names.

@@ -1,6 +1,7 @@
 //! A sqlx connection, which can be lent to the service as sqlx's own type.
 
 use std::any::Any;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use async_trait::async_trait;
@@ -11,9 +12,11 @@ use sqlx::{AssertSqlSafe, Column, Connection as _, Database, Error, Execute, Sql
 use sqlx_core::transaction::TransactionManager;
 
 use super::pool_of_one::PoolOfOne;
+use super::tenant::{Switch, TenantState};
 use super::{Driver, Step, untyped};
+use crate::config::Tenancy;
 use crate::engine::failure::out_of_step;
-use crate::engine::{CLEAN_UP_TIMEOUT, Connection, Greeting, Rows, Sharing, TransactionStatus};
+use crate::engine::{CLEAN_UP_TIMEOUT, Connection, Greeting, Residue, Rows, Sharing, SwitchError, TransactionStatus};
 use crate::sync::spawn_if_running;
 
 pub(crate) struct SqlxConnection<DB: Database> {
@@ -25,6 +28,7 @@ pub(crate) struct SqlxConnection<DB: Database> {
     must_roll_back: bool,
     /// Set by a cancelled look at a query's columns, which an open transaction would otherwise go on from.
     is_out_of_step: bool,
+    tenant: TenantState,
 }
 
 /// The sqlx pool that a connection belongs to.
@@ -36,7 +40,14 @@ pub(super) enum Owner<DB: Database> {
 
 impl<DB: Driver> SqlxConnection<DB> {
     pub(super) fn new(connection: PoolConnection<DB>, owner: Owner<DB>) -> Self {
-        Self { connection: Some(connection), owner, greeting: None, must_roll_back: false, is_out_of_step: false }
+        Self {
+            connection: Some(connection),
+            owner,
+            greeting: None,
+            must_roll_back: false,
+            is_out_of_step: false,
+            tenant: TenantState::default(),
+        }
     }
 
     pub(crate) fn of(connection: &mut dyn Connection) -> Result<&mut Self, Error> {
@@ -53,6 +64,35 @@ impl<DB: Driver> SqlxConnection<DB> {
     /// Whether a pooler can give each round trip to another session, and loses prepared statements.
     pub(crate) fn loses_statements(&self) -> bool {
         self.greeting.as_ref().is_some_and(|greeting| greeting.sharing == Sharing::TransactionUnprepared)
+    }
+
+    /// Call this before a statement. True if what was prepared for other tenants could fail or mislead
+    /// it, so that it needs [`ready_cache`](Self::ready_cache).
+    #[inline]
+    pub(crate) fn has_unfit_cache(&mut self, arguments: Option<&DB::Arguments>, is_in_transaction: bool) -> bool {
+        // Without arguments it is not prepared. In a transaction it cannot be prepared again after an error.
+        arguments.is_some_and(|bound| self.tenant.must_clear(|| !is_in_transaction && DB::can_share_statement(bound)))
+    }
+
+    /// Drops whatever was prepared under another search path. Call this before statements that the host will not see.
+    pub(crate) async fn ready_cache(&mut self) -> Result<&mut Self, Error> {
+        if self.tenant.must_clear(|| false) {
+            self.get()?.clear_cached_statements().await?;
+            self.tenant.note_cleared();
+        }
+        Ok(self)
+    }
+
+    /// The connection, for preparing a statement without running it.
+    pub(crate) async fn for_preparing(&mut self) -> Result<&mut DB::Connection, Error> {
+        self.ready_cache().await?.tenant.note_inferred_types();
+        self.get()
+    }
+
+    fn note_reset(&mut self) {
+        if DB::RESET_REMOVES_TENANCY {
+            self.tenant.finish_switch(None);
+        }
     }
 
     /// Runs a query. sqlx prepares and executes in two round trips, so where statements are lost,
@@ -100,6 +140,8 @@ impl<DB: Driver> SqlxConnection<DB> {
     /// Lends the connection inside its pool, for what only a sqlx pool can start.
     #[cfg(feature = "postgres")]
     pub(crate) async fn lend_in_pool(&mut self) -> Result<sqlx::Pool<DB>, Error> {
+        // It is clean, and a reset would take its tenant's settings off it.
+        self.skip_reset();
         self.lend()?.return_to_pool().await;
         match &mut self.owner {
             Owner::Ours(pool) => pool.when_idle(),
@@ -205,6 +247,7 @@ impl<DB: Driver> Connection for SqlxConnection<DB> {
     }
 
     async fn reset(&mut self) -> bool {
+        self.note_reset();
         match (&self.owner, &mut self.connection) {
             _ if self.is_out_of_step => false,
             (Owner::Ours(pool), Some(connection)) => pool.baseline().restore::<DB>(connection).await,
@@ -213,10 +256,41 @@ impl<DB: Driver> Connection for SqlxConnection<DB> {
         }
     }
 
+    #[inline]
+    fn is_set_for(&self, tenancy: Option<&Arc<Tenancy>>) -> bool {
+        self.tenant.is_set_for(tenancy)
+    }
+
+    async fn switch(&mut self, to: Option<&Arc<Tenancy>>, residue: Residue) -> Result<(), SwitchError> {
+        let (Owner::Ours(pool), Some(connection)) = (&self.owner, &mut self.connection) else {
+            return Err(SwitchError::Refused("an adopted pool cannot be shared among tenants".into()));
+        };
+        let baseline = pool.baseline();
+        if baseline.is_shared.load(Relaxed) {
+            let cause = "it is behind a pooler in transaction mode, where a tenant's settings would reach other \
+                         clients: connect directly, or in session mode";
+            return Err(SwitchError::Refused(cause.into()));
+        }
+        let switch = Switch {
+            to: to.map(Arc::as_ref),
+            residue: self.tenant.start_switch(residue),
+            setup: &baseline.setup,
+            database: self.greeting.as_ref().and_then(|greeting| greeting.database.as_deref()),
+            when_new: baseline.leftovers.get(),
+        };
+        baseline.switches.fetch_add(1, Relaxed);
+        DB::switch(connection, switch).await?;
+        self.tenant.finish_switch(to);
+        Ok(())
+    }
+
     async fn run(&mut self, sql: &str, key: Option<&str>) -> Result<Rows, Error> {
         match key {
             Some(key) => {
                 let (sql, arguments) = DB::bind(sql, key)?;
+                if self.has_unfit_cache(Some(&arguments), false) {
+                    self.ready_cache().await?;
+                }
                 untyped::collect::<DB>(self.fetch_many((AssertSqlSafe(sql), Some(arguments)), false)?).await
             }
             None => untyped::run::<DB>(self.get()?, sql, None).await,
@@ -224,7 +298,9 @@ impl<DB: Driver> Connection for SqlxConnection<DB> {
     }
 
     async fn columns(&mut self, sql: &str) -> Vec<String> {
-        let Some(connection) = &mut self.connection else { return Vec::new() };
+        let (Ok(()), Some(connection)) = (self.ready_cache().await.map(drop), &mut self.connection) else {
+            return Vec::new();
+        };
         self.is_out_of_step = DB::CAN_FALL_OUT_OF_STEP;
         let prepared = DB::prepare(connection, AssertSqlSafe(sql).into_sql_str(), &[]).await;
         self.is_out_of_step = false;
@@ -241,6 +317,7 @@ impl<DB: Driver> Connection for SqlxConnection<DB> {
     }
 
     async fn reclaim(&mut self, is_awaited: &(dyn Fn() -> bool + Sync)) -> bool {
+        self.note_reset();
         let Owner::Ours(pool) = &mut self.owner else { return false };
         self.connection = pool.reclaim(is_awaited).await;
         self.connection.is_some() && !pool.has_reconnected()

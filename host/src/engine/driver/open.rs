@@ -12,7 +12,7 @@ use super::pool_of_one::PoolOfOne;
 use super::pooler::PoolerCheck;
 use super::reset::Baseline;
 use super::{ConnectOptions, Driver};
-use crate::config::Spec;
+use crate::config::{Credentials, Spec};
 use crate::engine::{Connection, Engine, Failure, Greeting, Sharing};
 use crate::sync::lock;
 
@@ -71,26 +71,30 @@ where
     }
 
     /// [`Engine::open`], which is the same for all of sqlx's databases.
-    pub(in crate::engine) async fn connect(&self, retry_for: Duration) -> Result<Box<dyn Connection>, Error> {
+    pub(in crate::engine) async fn connect(
+        &self,
+        options: &ConnectOptions<DB>,
+        retry_for: Duration,
+    ) -> Result<Box<dyn Connection>, Error> {
         self.install_tls_provider();
         if let Some(pool) = &self.adopted {
             return Ok(Box::new(SqlxConnection::new(pool.acquire().await?, Owner::Adopted(pool.clone()))));
         }
         if let Some(keep_alive) = self.keep_alive.as_ref().filter(|keep_alive| lock(keep_alive).is_none()) {
-            let connection = self.options.connect().await?;
+            let connection = options.connect().await?;
             lock(keep_alive).get_or_insert(connection);
         }
         let had_names = self.pooler.found() != Some(Sharing::TransactionUnprepared);
         let mut connection = tokio::select! {
             biased;
-            opened = self.open_pool() => opened?,
-            opened = self.after_delay(retry_for) => opened?,
+            opened = self.open_pool(options) => opened?,
+            opened = self.after_delay(options, retry_for) => opened?,
         };
         let mut greeting = self.greet_new(&mut connection).await?;
-        let sharing = self.pooler.check::<DB>(connection.get()?, &self.options, greeting.as_ref()).await?;
+        let sharing = self.pooler.check::<DB>(connection.get()?, options, greeting.as_ref()).await?;
         if had_names && sharing == Sharing::TransactionUnprepared {
             Box::new(connection).close().await;
-            return Box::pin(self.connect(retry_for)).await;
+            return Box::pin(self.connect(options, retry_for)).await;
         }
         if !sharing.shares_sessions() {
             set_up::<DB>(connection.get()?, Arc::clone(&self.setup)).await.map_err(|error| self.in_setup(error))?;
@@ -114,27 +118,27 @@ where
         Ok(Box::new(connection))
     }
 
-    async fn open_pool(&self) -> Result<SqlxConnection<DB>, Error> {
+    async fn open_pool(&self, options: &ConnectOptions<DB>) -> Result<SqlxConnection<DB>, Error> {
         let baseline = Baseline::new(Arc::clone(&self.setup));
-        let (pool, connection) = PoolOfOne::<DB>::open(self.options(), baseline).await?;
+        let (pool, connection) = PoolOfOne::<DB>::open(self.for_pooler(options.clone()), baseline).await?;
         Ok(SqlxConnection::new(connection, Owner::Ours(pool)))
     }
 
     /// A sqlx pool hides why it is still trying to connect. This finds out, or else gets there first.
-    async fn after_delay(&self, delay: Duration) -> Result<SqlxConnection<DB>, Error> {
+    async fn after_delay(&self, options: &ConnectOptions<DB>, delay: Duration) -> Result<SqlxConnection<DB>, Error> {
         tokio::time::sleep(delay).await;
         loop {
-            if let Ok(logged_in) = tokio::time::timeout(SECOND_ATTEMPT_AFTER, self.log_in_only()).await {
+            if let Ok(logged_in) = tokio::time::timeout(SECOND_ATTEMPT_AFTER, Self::log_in_only(options)).await {
                 logged_in?;
                 tokio::time::sleep(SECOND_ATTEMPT_AFTER.saturating_sub(delay)).await;
-                return self.open_pool().await;
+                return self.open_pool(options).await;
             }
         }
     }
 
     /// [`Engine::log_in`].
-    pub(in crate::engine) async fn log_in_only(&self) -> Result<(), Error> {
-        let _ = self.options.connect().await?.close().await;
+    pub(in crate::engine) async fn log_in_only(options: &ConnectOptions<DB>) -> Result<(), Error> {
+        let _ = options.connect().await?.close().await;
         Ok(())
     }
 
@@ -161,32 +165,51 @@ where
 }
 
 impl<DB: Driver> SqlxEngine<DB> {
-    fn options(&self) -> ConnectOptions<DB> {
+    pub(in crate::engine) fn options_for(&self, login: Option<&Credentials>) -> ConnectOptions<DB> {
+        login.into_iter().fold(self.options.clone(), DB::with_login)
+    }
+
+    fn for_pooler(&self, options: ConnectOptions<DB>) -> ConnectOptions<DB> {
         match self.pooler.found() {
-            Some(Sharing::TransactionUnprepared) => DB::without_named_statements(self.options.clone()),
-            _ => self.options.clone(),
+            Some(Sharing::TransactionUnprepared) => DB::without_named_statements(options),
+            _ => options,
         }
     }
 
-    /// A sqlx pool of one more connection to the source, with its settings. An adopted source gives
-    /// its own pool.
+    /// A sqlx pool of one more connection to the source, with its settings and those of `tenancy`. An
+    /// adopted source gives its own pool.
     #[cfg(any(feature = "postgres", feature = "sea-orm"))]
-    pub(crate) fn dedicated_pool(engine: &dyn Engine, spec: &Arc<Spec>) -> Result<sqlx::Pool<DB>, Error> {
+    pub(crate) fn dedicated_pool(
+        engine: &dyn Engine,
+        spec: &Arc<Spec>,
+        login: Option<&Credentials>,
+        tenancy: Option<Arc<crate::config::Tenancy>>,
+    ) -> Result<sqlx::Pool<DB>, Error> {
         use futures_util::FutureExt;
 
+        use super::Switch;
         use super::pool_of_one::{hook, options};
+        use crate::engine::Residue;
 
         let engine = (engine as &dyn std::any::Any).downcast_ref::<Self>();
         let engine = engine.ok_or_else(|| Error::InvalidArgument(format!("the source is not {}", DB::DIALECT)))?;
         engine.install_tls_provider();
         let (setup, spec) = (Arc::clone(&engine.setup), Arc::clone(spec));
         let prepare = hook(move |connection, _| {
-            let spec = Arc::clone(&spec);
+            let (setup, spec, tenancy) = (Arc::clone(&setup), Arc::clone(&spec), tenancy.clone());
             // sqlx logs this error.
-            let scrub = move |error: Error| Error::Configuration(spec.address.scrub(&error.to_string()).into());
-            set_up::<DB>(connection, Arc::clone(&setup)).map(|done| done.map_err(scrub)).boxed()
+            let scrub = |spec: &Spec, cause: String| Error::Configuration(spec.address.scrub(&cause).into());
+            async move {
+                set_up::<DB>(connection, setup).await.map_err(|error| scrub(&spec, error.to_string()))?;
+                let Some(to) = tenancy.as_deref() else { return Ok(()) };
+                let database = spec.address.database.as_deref();
+                let switch = Switch { to: Some(to), residue: Residue::None, setup: &[], database, when_new: None };
+                DB::switch(connection, switch).await.map_err(|error| scrub(&spec, error.to_string()))
+            }
+            .boxed()
         });
-        let own = || options().test_before_acquire(true).after_connect(prepare).connect_lazy_with(engine.options());
+        let connect_options = engine.for_pooler(engine.options_for(login));
+        let own = || options().test_before_acquire(true).after_connect(prepare).connect_lazy_with(connect_options);
         Ok(engine.adopted.clone().unwrap_or_else(own))
     }
 

@@ -1,6 +1,6 @@
 //! Tells whether a connection that has been used is as good as a new one.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -23,6 +23,8 @@ pub(super) struct Baseline {
     pub(super) is_shared: AtomicBool,
     /// Whether the last reset found the server read-only. The host sees no error of a lent connection.
     pub(super) is_read_only: AtomicBool,
+    /// How often it has been set for a tenant, or back.
+    pub(super) switches: AtomicU64,
     role_checked: AtomicMoment,
     pub(super) interrupt: Interrupt,
 }
@@ -44,7 +46,8 @@ impl Baseline {
             self.check_role::<DB>(connection).await;
             return false;
         };
-        let Ok(left) = DB::reset(connection, &self.setup, when_new).await else { return false };
+        let Ok(mut left) = DB::reset(connection, &self.setup, when_new).await else { return false };
+        DB::discount_switches(&mut left, self.switches.load(Relaxed));
         self.is_read_only.store(left.is_read_only, Relaxed);
         when_new.state == left.state && DB::obey(connection, &self.interrupt).await.is_ok()
     }

@@ -14,7 +14,7 @@ const PERFORMANCE_SCHEMA_IS_OFF: u16 = 1683;
 
 /// One round trip. No SQL resets a session, but the server counts the statements that could have changed it.
 macro_rules! reset {
-    ($variables:literal) => {
+    ($variables:expr) => {
         concat!(
             "ROLLBACK AND NO CHAIN NO RELEASE; SELECT concat(@@read_only), RELEASE_ALL_LOCKS(); ",
             $variables,
@@ -27,11 +27,17 @@ macro_rules! reset {
 }
 
 // `/*M! */` runs only on MariaDB, and `/*!80000 */` only on MySQL.
-const RESET: &str = reset!(
-    "SELECT variable_name, variable_value FROM /*M! information_schema.user_variables */ \
-    /*!80000 performance_schema.user_variables_by_thread WHERE thread_id = ps_current_thread_id() */; "
-);
+macro_rules! variables {
+    () => {
+        "SELECT variable_name, variable_value FROM /*M! information_schema.user_variables */ \
+        /*!80000 performance_schema.user_variables_by_thread WHERE thread_id = ps_current_thread_id() */"
+    };
+}
+
+const RESET: &str = reset!(concat!(variables!(), "; "));
 const RESET_WITHOUT_VARIABLES: &str = reset!("");
+const RELEASE_LOCKS: &str = "DO RELEASE_ALL_LOCKS()";
+const AFTER_TRIGGERS: &str = concat!("DO RELEASE_ALL_LOCKS(); ", variables!());
 const END_TRANSACTION: &str = "ROLLBACK AND NO CHAIN NO RELEASE; SELECT @@read_only AS read_only";
 
 pub(super) async fn reset(connection: &mut MySqlConnection, when_new: &Leftovers) -> Result<Leftovers, Error> {
@@ -42,6 +48,28 @@ pub(super) async fn reset(connection: &mut MySqlConnection, when_new: &Leftovers
     let role = state.drain(..1.min(state.len())).next().and_then(|row| text_of(row.first()?));
     state.sort_by_cached_key(|row| row.first().and_then(text_of));
     Ok(Leftovers { state, is_read_only: role.is_some_and(|role| role != "0" && role != "OFF"), hides_variables })
+}
+
+/// Takes the host's own `USE` statements off the server's count.
+pub(super) fn discount_switches(left: &mut Leftovers, switches: u64) {
+    for row in &mut left.state {
+        if let [name, count] = &mut row[..]
+            && *name == "Com_change_db"
+            && let Some(own) = text_of(count).and_then(|count| count.parse::<u64>().ok()?.checked_sub(switches))
+        {
+            *count = own.to_string().into();
+        }
+    }
+}
+
+/// The part of a reset that looks for what a trigger can leave. False if one has set a user variable.
+pub(super) async fn clear_after_triggers(
+    connection: &mut MySqlConnection,
+    when_new: Option<&Leftovers>,
+) -> Result<bool, Error> {
+    let Some(when_new) = when_new else { return Ok(false) };
+    let sql = if when_new.hides_variables { RELEASE_LOCKS } else { AFTER_TRIGGERS };
+    Ok(driver::run::<MySql>(connection, sql, None).await?.rows.iter().all(|row| when_new.state.contains(row)))
 }
 
 pub(super) async fn when_new(connection: &mut MySqlConnection) -> Result<Leftovers, Error> {

@@ -110,7 +110,7 @@ impl Isolation {
     ) -> Result<(), RouteError> {
         let is_same_address = other.spec.address.is_same_server(&pool.spec.address);
         let theirs = match self.ask(&other.pool, parts).await {
-            Ok(Some(theirs)) => theirs,
+            Ok(Some(theirs)) => theirs.within(&other.spec),
             // In doubt, refuse. A replica that cannot be asked is no doubt, since its primary is asked too.
             Err(error) if is_same_address && !other.spec.is_replica() => {
                 return Err(

@@ -1,18 +1,42 @@
 //! Asks a catalog what source a key stands for.
 
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::row::{self, Row};
 use super::{OpenCatalog, isolation};
-use crate::config::{KeyedParts, Secret, Source, Spec};
+use crate::config::{Address, KeyedParts, Source, Spec};
 use crate::engine::{Rows, text_of};
 use crate::error::{RouteError, RouteErrorKind, quoted};
 use crate::pool::Lease;
-use crate::source::Declared;
+use crate::source::{Declared, Group};
 use crate::statement::{Access, StateChange};
 
 /// What a key stands for.
 pub(super) struct Definition {
     pub(super) spec: Spec,
-    /// Present if its URL is the template's.
-    pub(super) keyed: Option<KeyedParts>,
+    pub(super) placement: Placement,
+}
+
+pub(super) enum Placement {
+    Within(Arc<Group>),
+    /// It has a pool of its own. `keyed` is present if its URL is the template's.
+    Own {
+        keyed: Option<KeyedParts>,
+        replica: Option<Box<Spec>>,
+    },
+}
+
+impl Definition {
+    /// Whether it is what this open source was made from.
+    pub(super) fn confirms(&self, group: &Group) -> bool {
+        let Placement::Own { replica, .. } = &self.placement else {
+            return group.primary.spec.source == self.spec.source;
+        };
+        let specs = || std::iter::once(&self.spec).chain(replica.as_deref());
+        specs().count() == group.own_members().count()
+            && group.own_members().zip(specs()).all(|(member, found)| member.spec.confirm(found))
+    }
 }
 
 /// Why a look-up gave no source.
@@ -28,84 +52,109 @@ fn unavailable(cause: impl Into<String>) -> RouteError {
     RouteErrorKind::Unavailable.because(cause)
 }
 
+pub(super) fn wrong(key: &str, cause: &str) -> RouteError {
+    unavailable(format!("the catalog's source {}: {cause}", quoted(key)))
+}
+
 fn failed(key: &str, error: RouteError) -> RouteError {
     error.at(format_args!("the catalog cannot look up {}", quoted(key)))
 }
 
 impl OpenCatalog {
-    pub(super) async fn look_up(&self, key: &str, declared: &Declared) -> Result<Definition, NoSource> {
-        let unanswered = |error| NoSource::Unanswered(failed(key, error));
-        let (source, keyed) = if let Some(resolver) = &self.config.resolver {
-            let found = resolver.0(key.to_owned()).await.map_err(|error| unanswered(unavailable(error.to_string())))?;
-            (found.ok_or(NoSource::Unknown)?, None)
-        } else if let Some((_, sql)) = &self.config.query {
-            self.read_row(key, &self.ask(sql, Some(key), declared).await.map_err(unanswered)?)?
-        } else {
-            self.instantiate(key, None).map_err(NoSource::Refused)?
-        };
-        let spec = self.spec(key, source).map_err(NoSource::Refused)?;
-        if let Some(keyed) = &keyed {
-            isolation::check_address(key, &spec.address, keyed, declared).map_err(NoSource::Refused)?;
-        }
-        Ok(Definition { spec, keyed })
-    }
-
-    fn read_row(&self, key: &str, found: &Rows) -> Result<(Source, Option<KeyedParts>), NoSource> {
-        let row = match &found.rows[..] {
-            [] => return Err(NoSource::Unknown),
-            [row] => row,
-            _ => {
-                let message = format!("the catalog has several rows for {}", quoted(key));
-                return Err(NoSource::Refused(RouteErrorKind::Forbidden.because(message)));
-            }
-        };
-        // By name where the columns have our names. The others count in order, if the URL comes first.
-        let position = |name: &str| found.columns.iter().position(|column| column.eq_ignore_ascii_case(name));
-        let has_names = position("url").is_some();
-        let column = |name: &str, index: usize| {
-            let is_free = position("url").unwrap_or(0) == 0
-                && ![position("username"), position("password")].contains(&Some(index));
-            row.get(position(name).or(is_free.then_some(index))?).and_then(text_of).filter(|text| !text.is_empty())
-        };
-        let (username, password) = (column("username", 1), column("password", 2));
-        // `select 1` and `select name` only say that the tenant exists. Anything else that is no URL is a fault.
-        let url = match column("url", 0) {
-            Some(url) if has_names => Some(url),
-            Some(text) if text.trim_end() == key => None,
-            // What `count(*)` and `exists` give for a stranger.
-            Some(text) if text == "0" || text == "false" => return Err(NoSource::Unknown),
-            text => text.filter(|text| text != "true" && text.parse::<i64>().is_err()),
-        };
-        let (source, keyed) = match url {
-            Some(url) => (Source { url: Secret::new(url), ..self.config.prototype.clone() }, None),
-            None if self.config.has_template() => {
-                self.instantiate(key, username.as_deref()).map_err(NoSource::Refused)?
-            }
-            None => {
-                let cause = unavailable("its row has no `url`, and there is no `url_template`");
-                return Err(NoSource::Refused(failed(key, cause)));
-            }
-        };
-        let source = username.into_iter().fold(source, Source::username);
-        Ok((password.into_iter().fold(source, Source::password), keyed))
-    }
-
-    pub(super) fn instantiate(
+    pub(super) async fn look_up_in_time(
         &self,
         key: &str,
-        login: Option<&str>,
-    ) -> Result<(Source, Option<KeyedParts>), RouteError> {
-        let (source, keyed) = self.config.instantiate(key, login).map_err(|cause| isolation::refuse(key, &cause))?;
-        Ok((source, Some(keyed)))
+        declared: &Declared,
+        limit: Duration,
+    ) -> Result<Definition, NoSource> {
+        tokio::time::timeout(limit, self.look_up(key, declared)).await.unwrap_or_else(|_| {
+            Err(NoSource::Unanswered(unavailable(format!("the catalog did not answer for {} in time", quoted(key)))))
+        })
     }
 
-    pub(super) fn spec(&self, key: &str, source: Source) -> Result<Spec, RouteError> {
-        let wrong = |cause: String| unavailable(format!("the catalog's source {}: {cause}", quoted(key)));
-        if source.replica_of.is_some() {
-            return Err(wrong("a catalog cannot hold replicas".into()));
+    pub(super) async fn look_up(&self, key: &str, declared: &Declared) -> Result<Definition, NoSource> {
+        let unanswered = |error| NoSource::Unanswered(failed(key, error));
+        let defined = if let Some(resolver) = &self.config.resolver {
+            let found = resolver.0(key.to_owned()).await.map_err(|error| unanswered(unavailable(error.to_string())))?;
+            self.define(key, found.ok_or(NoSource::Unknown)?, None, None, declared)
+        } else if let Some((_, sql)) = &self.config.query {
+            let found = self.ask(sql, Some(key), declared).await.map_err(unanswered)?;
+            self.define_row(key, row::read(key, &found).map_err(NoSource::Refused)?.ok_or(NoSource::Unknown)?, declared)
+        } else {
+            self.define_row(key, Row::default(), declared)
+        };
+        let definition = defined.map_err(NoSource::Refused)?;
+        if let Placement::Own { keyed: Some(keyed), .. } = &definition.placement {
+            isolation::check_address(key, &definition.spec.address, keyed, declared).map_err(NoSource::Refused)?;
         }
-        let tenant = (!self.config.shared).then(|| key.to_owned());
-        Spec::new(Source { tenant, ..source }, &self.folder, &mut Vec::new()).map_err(wrong)
+        Ok(definition)
+    }
+
+    /// A row's `url` wins, and then its `within`. With neither, the catalog's own settings apply.
+    pub(super) fn define_row(&self, key: &str, row: Row, declared: &Declared) -> Result<Definition, RouteError> {
+        let refuse = |cause: String| isolation::refuse(key, &cause);
+        let (source, keyed) = match (row.url, row.within.as_ref().or(self.config.prototype.within.as_ref())) {
+            (Some(url), _) => (self.config.own_source(url), None),
+            (None, Some(parent)) => {
+                let dialect = self.parent(parent, declared).map_err(|cause| wrong(key, &cause))?.primary.pool.dialect();
+                let source = self.config.instantiate_within(key, parent, dialect).map_err(refuse)?;
+                return self.define(key, source, None, None, declared);
+            }
+            (None, None) if self.config.has_template() => {
+                let (source, keyed) = self.config.instantiate(key, row.username.as_deref()).map_err(refuse)?;
+                (source, Some(keyed))
+            }
+            (None, None) => {
+                return Err(failed(
+                    key,
+                    unavailable("its row has no `url`, and there is no `url_template` or `within`"),
+                ));
+            }
+        };
+        let source = row.username.into_iter().fold(source, Source::username);
+        self.define(key, row.password.into_iter().fold(source, Source::password), keyed, row.replica_url, declared)
+    }
+
+    pub(super) fn define(
+        &self,
+        key: &str,
+        source: Source,
+        keyed: Option<KeyedParts>,
+        replica_url: Option<String>,
+        declared: &Declared,
+    ) -> Result<Definition, RouteError> {
+        if source.within.is_some() {
+            let (spec, parent) = self.place_within(key, source, declared)?;
+            return Ok(Definition { spec, placement: Placement::Within(Arc::clone(parent)) });
+        } else if source.replica_of.is_some() {
+            return Err(wrong(key, "it cannot have `replica_of`: give the catalog a `replica_url_template`"));
+        }
+        let source = Source { tenant: (!self.config.shared).then(|| key.to_owned()), ..source };
+        let primary = Source { assume_lag: None, ..source.clone() };
+        let mut spec = Spec::new(primary, &self.folder, &mut Vec::new()).map_err(|cause| wrong(key, &cause))?;
+        self.config.add_settings(key, &mut spec);
+        let replica_url = match replica_url {
+            Some(url) => Some(url),
+            None => self.config.replica_url(key).map_err(|cause| isolation::refuse(key, cause))?,
+        };
+        let replica = replica_url.map(|url| self.replica(key, url, source, &spec)).transpose();
+        let replica = replica.map_err(|cause| wrong(key, &format!("its replica: {cause}")))?.map(Box::new);
+        Ok(Definition { spec, placement: Placement::Own { keyed, replica } })
+    }
+
+    /// It has the settings of `source`, and that one's login too, unless its URL has a password.
+    fn replica(&self, key: &str, url: String, mut source: Source, primary: &Spec) -> Result<Spec, String> {
+        let address = Address::parse(&url, &self.folder, &mut Vec::new())?;
+        if address.dialect != primary.address.dialect {
+            return Err(format!("it is {}, and its primary is {}", address.dialect, primary.address.dialect));
+        } else if address.password.is_some() {
+            (source.username, source.password) = (None, None);
+        }
+        let own =
+            Source { url: Source::new(url).url, on_connect: None, follow_primary: false, adopted: None, ..source };
+        let mut spec = Spec::new(own.replica_of(key), &self.folder, &mut Vec::new())?;
+        spec.inherit(primary);
+        Ok(spec)
     }
 
     /// Every key that the `list` query knows, or those that are open if there is no such query.

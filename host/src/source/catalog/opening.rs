@@ -4,26 +4,96 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::isolation::KeyTarget;
-use super::lookup::Definition;
-use super::{OnOpen, OpenCatalog, OpenSource};
-use crate::config::{KeyedParts, Spec};
+use super::lookup::{Definition, Placement};
+use super::row::Row;
+use super::{OpenCatalog, OpenSource, REPLICA_SUFFIX, Resolved};
+use crate::config::{KeyedParts, Source, Spec};
 use crate::engine::Failure;
 use crate::error::{RouteError, RouteErrorKind, quoted};
-use crate::pool::{Lease, Pool};
-use crate::source::{Declared, Group, Member};
+use crate::pool::{Gate, Lease, Pool};
+use crate::source::{Declared, Group, Member, OnOpen};
 use crate::statement::{Access, StateChange};
 
 impl OpenCatalog {
+    /// `before` is the source that the key had until now.
     pub(super) async fn open(
         &self,
         key: &Arc<str>,
-        Definition { spec, keyed }: Definition,
+        Definition { spec, placement }: Definition,
         before: Option<&Group>,
         declared: &Declared,
-        on_open: Option<OnOpen>,
+        on_open: Option<&OnOpen>,
     ) -> Result<Option<OpenSource>, RouteError> {
-        let pool = self.pool(key, spec, before.map(|before| &*before.primary.pool))?;
-        let lease = match Lease::acquire(&pool, pool.enter_anyway()).await {
+        let gate = before.map(|before| Arc::clone(&before.primary.gate)).unwrap_or_default();
+        let opened = match placement {
+            Placement::Within(parent) => {
+                let group = self.open_within(key, spec, &parent, gate, on_open).await?;
+                group.map(|group| OpenSource::new(group, None, declared))
+            }
+            Placement::Own { keyed, replica } => {
+                let mut group = self.group_with_pools(key, spec, replica, gate, before)?;
+                group.monitor_replicas();
+                self.connect(Arc::new(group), keyed, declared, on_open).await?
+            }
+        };
+        // Its data may have been copied a moment ago, round the host.
+        opened.iter().filter(|_| before.is_some()).for_each(|opened| opened.group().note_change());
+        Ok(opened)
+    }
+
+    /// A stand-in for the source that `key` would have, for an offline table.
+    pub(crate) fn stand_in(&self, key: &str, declared: &Declared) -> Resolved {
+        let config = &self.config;
+        let Definition { spec, placement } = match &config.query {
+            _ if config.prototype.within.is_some() && config.resolver.is_none() => {
+                self.define_row(key, Row::default(), declared)?
+            }
+            None if config.has_template() => self.define_row(key, Row::default(), declared)?,
+            query => {
+                let asked = query.as_ref().and_then(|(source, _)| declared.get(source));
+                let source =
+                    asked.map_or_else(|| Source::new("sqlite::memory:"), |found| found.member().spec.source.clone());
+                self.define(key, source, None, None, declared)?
+            }
+        };
+        Ok(Some(Arc::new(match placement {
+            Placement::Within(parent) => Group::within(key, Arc::new(spec), &parent, Arc::default(), None),
+            Placement::Own { replica, .. } => {
+                let mut group = self.group_with_pools(&key.into(), spec, replica, Arc::default(), None)?;
+                group.assume_ready();
+                group
+            }
+        })))
+    }
+
+    /// It connects to nothing yet.
+    fn group_with_pools(
+        &self,
+        key: &Arc<str>,
+        spec: Spec,
+        replica: Option<Box<Spec>>,
+        gate: Arc<Gate>,
+        before: Option<&Group>,
+    ) -> Result<Group, RouteError> {
+        let before = before.filter(|before| !before.primary.is_retired()).and_then(|before| before.primary.own_pool());
+        let member = |pool: Arc<Pool>, gate| Member::new(Arc::clone(&pool.spec), pool, gate);
+        let mut group = Group::of_one(member(self.pool(key, spec, before.map(Arc::as_ref))?, gate));
+        if let Some(replica) = replica {
+            let pool = self.pool(&format!("{key}{REPLICA_SUFFIX}").into(), *replica, None)?;
+            (group.replicas, group.changed) = (vec![member(pool, Arc::default())], Some(Arc::default()));
+        }
+        Ok(group)
+    }
+
+    async fn connect(
+        &self,
+        group: Arc<Group>,
+        keyed: Option<KeyedParts>,
+        declared: &Declared,
+        on_open: Option<&OnOpen>,
+    ) -> Result<Option<OpenSource>, RouteError> {
+        let Member { key, pool, .. } = &group.primary;
+        let lease = match Lease::acquire(pool, pool.enter_anyway()).await {
             Ok(lease) => lease,
             // With only a template, the database itself is the record of who exists.
             Err(cause) if cause.failure == Some(Failure::NoSuchDatabase) && !self.config.has_look_up() => {
@@ -32,16 +102,16 @@ impl OpenCatalog {
             Err(cause) => return Err(cause.error),
         };
         let target = match keyed {
-            Some(keyed) => Some(Arc::new(key_target(&pool, lease, keyed).await?)),
+            Some(keyed) => Some(Arc::new(key_target(pool, lease, keyed).await?)),
             None => {
                 drop(lease);
                 None
             }
         };
         if let Some(target) = &target {
-            self.isolation.check(&pool, target, declared).await?;
+            self.isolation.check(pool, target, declared).await?;
             if let Some(schema) = missing_schema(target)
-                && !self.let_hook_create(schema, &target.parts, &pool, on_open.as_ref()).await?
+                && !self.let_hook_create(schema, &target.parts, pool, on_open).await?
             {
                 let message = format!("source {}: its schema does not exist, or its login may not use it", quoted(key));
                 return if self.config.has_look_up() {
@@ -52,12 +122,10 @@ impl OpenCatalog {
             }
         }
         pool.last_used.touch();
-        let gate = before.map(|before| Arc::clone(&before.primary.gate)).unwrap_or_default();
-        let group = Arc::new(Group::of_one(Member::new(Arc::clone(&pool.spec), pool, gate)));
         if let Some(on_open) = on_open {
-            on_open(Arc::clone(&group)).await?;
+            on_open.run(&group).await?;
         }
-        Ok(Some(OpenSource::new(group, target)))
+        Ok(Some(OpenSource::new(group, target, declared)))
     }
 
     fn pool(&self, key: &Arc<str>, spec: Spec, before: Option<&Pool>) -> Result<Arc<Pool>, RouteError> {
@@ -79,7 +147,7 @@ impl OpenCatalog {
         spec.source = spec.source.on_connect(sql);
         let narrow = self.pool(&pool.key, spec, Some(pool))?;
         let member = Member::new(Arc::clone(&narrow.spec), Arc::clone(&narrow), Arc::default());
-        let outcome = on_open(Arc::new(Group::of_one(member))).await;
+        let outcome = on_open.run(&Arc::new(Group::of_one(member))).await;
         narrow.retire(Duration::from_secs(1)).await;
         let lease = Lease::acquire(pool, pool.enter_anyway()).await?;
         match missing_schema(&key_target(pool, lease, keyed.clone()).await?) {
