@@ -27,6 +27,7 @@ mod switch;
 
 use std::any::Any;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -76,7 +77,7 @@ pub(crate) trait Engine: Any + Send + Sync {
     }
 
     /// What an operator could do about a source that gives no connection.
-    fn advice(&self, _spec: &Spec, _failure: Failure) -> Option<&'static str> {
+    fn advice(&self, _spec: &Spec, _error: &Error) -> Option<&'static str> {
         None
     }
 
@@ -148,6 +149,12 @@ pub(crate) trait Engine: Any + Send + Sync {
 
     /// The statement that stops whatever such a session is running. If that is nothing, it has no effect.
     fn cancel_statement(&self, _id: u64) -> Option<String> {
+        None
+    }
+
+    /// The query that gives a row if such a session waits for its client. It is needed only where the
+    /// driver can come to wait for an answer that it is not owed.
+    fn find_idle_session(&self, _id: u64) -> Option<String> {
         None
     }
 }
@@ -244,6 +251,11 @@ pub(crate) trait Connection: Any + Send + Sync {
     /// Whether the service has it, as one of the driver's own types.
     fn is_lent(&self) -> bool {
         false
+    }
+
+    /// While it is lent, a flag that is raised when the service has given it back.
+    fn given_back(&self) -> Option<Arc<AtomicBool>> {
+        None
     }
 
     /// Waits for a loan to end. True if the connection came back, and has been reset. `is_awaited`

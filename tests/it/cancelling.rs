@@ -10,6 +10,7 @@ use crate::failover::service::*;
 use crate::support::*;
 
 on_both_servers!(
+    a_lent_transaction_that_is_dropped_while_it_prepares_frees_its_connection,
     a_cancelled_acquire_leaves_no_answer_behind,
     a_cancelled_prepare_leaves_no_answer_behind,
     a_cancelled_role_check_leaves_no_answer_behind,
@@ -28,6 +29,21 @@ pub(crate) fn has_ended_within(polls: u32, work: impl Future) -> bool {
         std::thread::sleep(Duration::from_millis(3));
         has_ended
     })
+}
+
+/// sqlx queues the rollback behind the answer to the prepare, and on MariaDB then waits for more than is coming.
+async fn a_lent_transaction_that_is_dropped_while_it_prepares_frees_its_connection(engine: Engine) {
+    let service = with_one_connection(engine, Source::new).await;
+    for polls in 1.. {
+        let never_prepared = format!("update counter set n = {polls} where id = {}", service.by_engine("$1", "?"));
+        let has_ended = on_handle!(service, &fresh(), |db| has_ended_within(polls, async {
+            sqlx::query(AssertSqlSafe(never_prepared)).bind(0).execute(&mut *db.begin().await?).await
+        }));
+        assert_eq!(service.get(&fresh()).await.unwrap(), 0, "after {polls} polls");
+        if has_ended {
+            break;
+        }
+    }
 }
 
 async fn with_one_connection(engine: Engine, source: impl Fn(String) -> Source) -> Service {

@@ -22,7 +22,7 @@ use super::{
     Ask, Connection, Engine, Failure, Greeting, Identity, Observation, Quirks, Replication, Side, SwitchError,
     TransactionStatus, Wants,
 };
-use crate::config::{Address, Credentials};
+use crate::config::{Address, Credentials, Spec};
 use crate::dialect::Dialect;
 
 const NO_SUCH_SAVEPOINT: u16 = 1305;
@@ -59,6 +59,12 @@ impl Engine for SqlxEngine<MySql> {
 
     fn quirks(&self) -> Quirks {
         Quirks { can_switch_database: true, ..Quirks::default() }
+    }
+
+    fn advice(&self, _spec: &Spec, error: &Error) -> Option<&'static str> {
+        matches!(error, Error::Protocol(cause) if cause.contains("mysql_cleartext_plugin")).then_some(
+            "the server wants the password in clear: add `enable-cleartext-plugin=true` to its URL, with TLS",
+        )
     }
 
     async fn identify(&self, connection: &mut dyn Connection, _settings: &[String]) -> Result<Option<Identity>, Error> {
@@ -104,6 +110,11 @@ impl Engine for SqlxEngine<MySql> {
 
     fn cancel_statement(&self, id: u64) -> Option<String> {
         Some(format!("KILL QUERY {id}"))
+    }
+
+    /// After a cancelled prepare, sqlx can take the rest of its answer for the start of a result.
+    fn find_idle_session(&self, id: u64) -> Option<String> {
+        Some(format!("SELECT 1 FROM information_schema.processlist WHERE id = {id} AND command = 'Sleep'"))
     }
 }
 

@@ -50,6 +50,9 @@ pub(crate) trait Tie: Any + Send + Sync {
     /// Asks its server, over another connection, to stop what this one is doing. False if the request
     /// was sent and not answered, so that it may still arrive.
     async fn stop(&self, what: Stop) -> bool;
+
+    /// Whether its server says that it has nothing of this connection's to answer. False if that cannot be told.
+    async fn is_idle(&self) -> bool;
 }
 
 /// Servers answer, and none may be used. That can pass.

@@ -2,6 +2,7 @@
 
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use tokio::sync::oneshot;
@@ -135,7 +136,7 @@ impl CheckedOut {
         }
         let limit = if self.claims.write.is_some() { WRITE_TIMEOUT } else { CLEAN_UP_TIMEOUT };
         let is_clean = {
-            let claims = &self.claims;
+            let (claims, given_back) = (&self.claims, connection.given_back());
             let mut clean = pin!(async {
                 match connection.is_lent() {
                     true => connection.reclaim(&|| claims.is_awaited()).await,
@@ -145,6 +146,11 @@ impl CheckedOut {
             tokio::select! {
                 biased;
                 is_clean = &mut clean => is_clean,
+                () = until_stuck(&*tie, given_back) => {
+                    tie.stop(Stop::Session).await;
+                    clean.await;
+                    false
+                }
                 // Its place goes to another. Its claims stay, since a write on it could still commit.
                 () = until_lost(&*tie) => {
                     pool.note_silence();
@@ -212,5 +218,15 @@ async fn until_lost(tie: &dyn Tie) {
         if tie.is_lost() {
             return;
         }
+    }
+}
+
+/// Ends once the server has twice in a row had nothing to answer, while the driver kept waiting for it.
+async fn until_stuck(tie: &dyn Tie, given_back: Option<Arc<AtomicBool>>) {
+    let mut idle_looks = 0;
+    while idle_looks < 2 {
+        tokio::time::sleep(LOSS_POLL).await;
+        let is_ours = given_back.as_ref().is_none_or(|given_back| given_back.load(SeqCst));
+        idle_looks = if is_ours && Box::pin(tie.is_idle()).await { idle_looks + 1 } else { 0 };
     }
 }

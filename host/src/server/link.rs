@@ -13,7 +13,7 @@ use super::registry::Found;
 use super::state::{Problem, Server};
 use super::succession::{Permission, Succession};
 use crate::clock::{AtomicMoment, Moment};
-use crate::engine::{Ask, Connection, Coverage, Greeting, Sharing, Wants};
+use crate::engine::{Ask, Connection, Coverage, Greeting, Rows, Sharing, Wants};
 use crate::pool::{Stop, Tie};
 use crate::sync::lock;
 
@@ -233,6 +233,16 @@ impl Session {
         self.is_cut.load(Relaxed)
     }
 
+    /// Runs SQL on its server, over another connection. Nothing if it was not sent.
+    async fn ask_aside(&self, sql: Option<String>) -> Option<Result<Rows, sqlx::Error>> {
+        let (Link { server, endpoint, .. }, sql) = (&*self.link, sql?);
+        match server.cancellers.run(&server.run, endpoint, &sql).await {
+            // The address has moved, or the server is full. The probe's connection is there already.
+            None if server.is_probed() => Some(server.ask(&sql).await),
+            result => result,
+        }
+    }
+
     /// After a refused write, asks on its `connection` whether the server itself is read-only. True
     /// if it is, and the source has had a writable one.
     pub(crate) async fn confirm_demotion(&self, connection: &mut dyn Connection) -> Result<bool, sqlx::Error> {
@@ -277,19 +287,17 @@ impl Tie for Session {
     }
 
     async fn stop(&self, what: Stop) -> bool {
-        let Link { server, endpoint, .. } = &*self.link;
+        let engine = &self.link.endpoint.engine;
         let sql = self.id.and_then(|id| match what {
-            Stop::Statement => endpoint.engine.cancel_statement(id),
-            Stop::Session => endpoint.engine.end_session(id),
+            Stop::Statement => engine.cancel_statement(id),
+            Stop::Session => engine.end_session(id),
         });
-        let Some(sql) = sql else { return true };
-        let result = match server.cancellers.run(&server.run, endpoint, &sql).await {
-            Some(result) => result,
-            // The address has moved, or the server is full. The probe's connection is there already.
-            None if server.is_probed() => server.ask(&sql).await,
-            None => return true,
-        };
-        !result.is_err_and(|error| endpoint.engine.classify(&error).ends_connection())
+        !matches!(self.ask_aside(sql).await, Some(Err(error)) if engine.classify(&error).ends_connection())
+    }
+
+    async fn is_idle(&self) -> bool {
+        let sql = self.id.and_then(|id| self.link.endpoint.engine.find_idle_session(id));
+        matches!(self.ask_aside(sql).await, Some(Ok(found)) if !found.rows.is_empty())
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::any::Any;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use async_trait::async_trait;
 use futures_util::TryStreamExt;
@@ -314,6 +314,11 @@ impl<DB: Driver> Connection for SqlxConnection<DB> {
 
     fn is_lent(&self) -> bool {
         self.connection.is_none()
+    }
+
+    fn given_back(&self) -> Option<Arc<AtomicBool>> {
+        let Owner::Ours(pool) = &self.owner else { return None };
+        self.is_lent().then(|| pool.given_back())
     }
 
     async fn reclaim(&mut self, is_awaited: &(dyn Fn() -> bool + Sync)) -> bool {

@@ -41,6 +41,8 @@ struct HookState {
     is_given_up: AtomicBool,
     /// Whether the present loan is to end with no reset.
     skips_reset: AtomicBool,
+    /// Whether it has ended, and its connection is being cleaned.
+    is_given_back: Arc<AtomicBool>,
 }
 
 /// The host keeps the timeouts. With none here, sqlx starts no task for the pool.
@@ -60,8 +62,13 @@ impl<DB: Driver> PoolOfOne<DB> {
         baseline: Baseline,
     ) -> Result<(Self, PoolConnection<DB>), Error> {
         let (report, returns) = mpsc::unbounded_channel();
-        let hooks =
-            Arc::new(HookState { baseline, opened: 0.into(), is_given_up: false.into(), skips_reset: false.into() });
+        let hooks = Arc::new(HookState {
+            baseline,
+            opened: 0.into(),
+            is_given_up: false.into(),
+            skips_reset: false.into(),
+            is_given_back: Arc::default(),
+        });
         let (on_connect, on_release) = (Arc::clone(&hooks), Arc::clone(&hooks));
         let pool = options::<DB>()
             .acquire_timeout(Duration::from_secs(3600))
@@ -72,6 +79,7 @@ impl<DB: Driver> PoolOfOne<DB> {
             .after_release(hook(move |connection, _| {
                 let (hooks, report) = (Arc::clone(&on_release), report.clone());
                 async move {
+                    hooks.is_given_back.store(true, SeqCst);
                     let is_reset = match hooks.skips_reset.swap(false, SeqCst) {
                         true => timeout(WRITE_TIMEOUT, hooks.baseline.keep::<DB>(connection)).await,
                         false => timeout(WRITE_TIMEOUT, hooks.baseline.restore::<DB>(connection)).await,
@@ -88,6 +96,10 @@ impl<DB: Driver> PoolOfOne<DB> {
 
     pub(super) fn baseline(&self) -> &Baseline {
         &self.hooks.baseline
+    }
+
+    pub(super) fn given_back(&self) -> Arc<AtomicBool> {
+        Arc::clone(&self.hooks.is_given_back)
     }
 
     pub(super) fn skip_next_reset(&self) {
@@ -127,7 +139,9 @@ impl<DB: Driver> PoolOfOne<DB> {
             }
         }
         // With no reset, it is sqlx's ping that waits for a write that was cancelled.
-        timeout(WRITE_TIMEOUT, pool.acquire()).await.ok()?.ok()
+        let connection = timeout(WRITE_TIMEOUT, pool.acquire()).await;
+        self.hooks.is_given_back.store(false, SeqCst);
+        connection.ok()?.ok()
     }
 
     /// sqlx pings a connection that comes back, and opens another if that fails.
