@@ -39,7 +39,7 @@ try {
   const markup = "<img src=x onerror=alert(1)>";
   await press("Add a source");
   await type(markup);
-  for (let field = 0; field < 3; field++) await page.keyboard.press("Tab");
+  for (let field = 0; field < 4; field++) await page.keyboard.press("Tab");
   await type("sqlite:missing.db");
   await press("Test");
   await sees("#editor output", "cannot be reached");
@@ -53,6 +53,13 @@ try {
   await sees("#sources tr", "paused");
   await press(`Resume ${markup}`);
   await sees("#notice", "resumed");
+
+  await press("Add a source");
+  await type("acme");
+  await page.fill("[name=within]", "shop");
+  await page.fill("[name=rest]", '{"schema": "public"}');
+  await press("Save");
+  await sees("#sources tr", /acme.*within shop.*schema public/);
 
   const dataTransfer = await page.evaluateHandle(
     (bytes) => {

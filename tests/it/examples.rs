@@ -32,6 +32,20 @@ fn organisations() {
 }
 
 #[test]
+fn schemas() {
+    let cluster = Cluster::shared(Engine::Postgres);
+    let [shared, own] = [(); 2].map(|()| cluster.database(""));
+    let expected = "acme within main, bolt within main, cork within main\n\
+        acme in its own database, bolt within main, cork within main\n\
+        acme has every order that it placed: true\nbolt has every order that it placed: true\n\
+        cork has every order that it placed: true\nno request failed\n";
+    assert_eq!(example("schemas", &[&shared, &own].map(|database| cluster.primary.url(database))), expected);
+    let count =
+        |database, table| cluster.primary.admin(database, &format!("select count(*) from {table}")).parse::<u32>();
+    assert!(count(&own, "orders").unwrap() >= count(&shared, "t_acme.orders").unwrap() + 40);
+}
+
+#[test]
 fn reload() {
     prints(
         "reload",

@@ -28,7 +28,7 @@ fn every_sample_is_accepted_or_is_part_of_a_tested_file() {
                     .filter_map(|line| line.strip_prefix("pointsman "))
                     .for_each(|command| drop(cli(folder.path(), &format!("{command} --help")).ok())),
                 "rust,no_run" => {
-                    let doctests = ["README.md", "from-sqlx.md", "transactions.md"];
+                    let doctests = ["README.md", "from-sqlx.md", "transactions.md", "tenants.md", "configuration.md"];
                     assert!(doctests.iter().any(|name| page.ends_with(name)), "{page:?} is not a doctest")
                 }
                 other => assert_eq!(other, "text"),

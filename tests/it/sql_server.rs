@@ -179,3 +179,16 @@ async fn freetds_agrees_with_the_test_server() {
     assert_has(talked.err, "Msg 102 (severity 16, state 1)");
     assert_has(tsql("wrong").err, "Msg 18456");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_refused_login_is_asked_for_once_more() {
+    let folder = TempDir::new().unwrap();
+    let server = tds::Server::start(folder.path().to_owned()).await;
+    let answers = std::sync::Mutex::new(vec![tds::PASSWORD, "expired"]);
+    let source = Source::new(url(&server, "shop")).username("other").credentials(move || {
+        let password = answers.lock().unwrap().pop().expect("the second is kept");
+        std::future::ready(Ok(pointsman::Credentials::new(password).username("app").expires_in(Duration::MAX)))
+    });
+    let router = Router::builder().source("main", source).build().await.unwrap();
+    assert_eq!(value(&router, &fresh(), "select 1").await, 1);
+}

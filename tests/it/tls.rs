@@ -48,12 +48,12 @@ fn cipher(engine: Engine) -> &'static str {
 
 /// A server whose certificate is for 127.0.0.1, from `authority.crt`. `stranger.crt` is another authority.
 fn secured(engine: Engine) -> &'static Cluster {
-    static CLUSTERS: LazyLock<[Cluster; 2]> = LazyLock::new(|| [Engine::Postgres, Engine::MariaDb].map(start));
+    static CLUSTERS: LazyLock<[Cluster; 2]> =
+        LazyLock::new(|| [Engine::Postgres, Engine::MariaDb].map(|engine| start(engine, Yard::new(), "")));
     &CLUSTERS[engine as usize]
 }
 
-fn start(engine: Engine) -> Cluster {
-    let yard = Yard::new();
+fn start(engine: Engine, yard: Yard, more_settings: &str) -> Cluster {
     let certificate = |name: &str, rest: &str| {
         let words = format!(
             "openssl req -x509 -newkey rsa:2048 -nodes -days 2 -subj /CN={name} -keyout {name}.key -out {name}.crt {rest}"
@@ -71,8 +71,8 @@ fn start(engine: Engine) -> Cluster {
         Engine::Postgres => "--ssl=on --ssl_cert_file=@/server.crt --ssl_key_file=@/server.key",
         Engine::MariaDb => "--ssl-cert=@/server.crt --ssl-key=@/server.key",
     };
-    let settings = settings.replace('@', &yard.path.display().to_string());
-    Cluster::start_in(yard, engine, 0, &settings.split(' ').map(str::to_owned).collect::<Vec<_>>())
+    let settings = format!("{settings} {more_settings}").replace('@', &yard.path.display().to_string());
+    Cluster::start_in(yard, engine, 0, &settings.split_whitespace().map(str::to_owned).collect::<Vec<_>>())
 }
 
 /// The command line, so that each attempt is a process with no TLS provider installed yet.
@@ -225,4 +225,39 @@ fn postgres_s_variables_and_the_system_s_roots_count_too() {
         let found = Outcome::of(command.env(variable, value.replace('@', &at)), cipher(Engine::Postgres));
         assert_eq!(found, wanted, "{parameters} with {variable}={value}");
     }
+}
+
+/// As a cloud's tokens do, PAM needs the password itself. pam_wrapper gives the server a configuration of its own.
+#[test]
+fn the_cleartext_plugin_can_be_turned_on_over_tls_only() {
+    let (mut yard, folder) = (Yard::new(), TempDir::new().unwrap());
+    let mut libraries = std::fs::read_dir("/usr/lib").unwrap().map(|entry| entry.unwrap().path());
+    let libraries = libraries.find(|of| of.join("libpam_wrapper.so").exists()).expect("libpam-wrapper is installed");
+    let (services, libraries) = (yard.path.join("pam"), libraries.display());
+    std::fs::create_dir(&services).unwrap();
+    let module = format!("required {libraries}/pam_wrapper/pam_matrix.so passdb={}/tokens", yard.path.display());
+    save(&services.join("mariadb"), format!("auth {module}\naccount {module}\n"));
+    save(&yard.path.join("tokens"), "cloud:a-token:mariadb\n");
+    yard.variables = vec![
+        ("LD_PRELOAD", format!("{libraries}/libpam_wrapper.so")),
+        ("PAM_WRAPPER", "1".into()),
+        ("PAM_WRAPPER_SERVICE_DIR", services.display().to_string()),
+    ];
+    let cluster = start(Engine::MariaDb, yard, "--plugin-load-add=auth_pam_v1 --pam-use-cleartext-plugin");
+    cluster.primary.admin("mysql", "create user cloud identified via pam using 'mariadb'");
+    let attempt = |token: &str, parameters: &str| {
+        let url = format!("{}?{parameters}", cluster.primary.url_for("cloud", token, ""));
+        Finished::of(&mut ours(&folder, &url), cipher(Engine::MariaDb))
+    };
+    let authority = format!("ssl-ca={}/authority.crt", cluster.yard.path.display());
+    for tls in ["ssl-mode=REQUIRED", &authority] {
+        assert_has(attempt("a-token", &format!("{tls}&enable-cleartext-plugin=true")).ok(), "AES");
+    }
+    assert_has(attempt("another", "ssl-mode=REQUIRED&enable-cleartext-plugin=true").err, "Access denied");
+    assert_has(attempt("a-token", "ssl-mode=REQUIRED").err, "add `enable-cleartext-plugin=true`");
+    for plain in ["", "ssl-mode=PREFERRED&", "useSSL=false&", &format!("ssl-mode=DISABLED&{authority}&")] {
+        let refused = attempt("a-token", &format!("{plain}enable_cleartext_plugin=true"));
+        assert!(refused.status == 2 && refused.err.contains("it needs TLS"), "{refused:?}");
+    }
+    cluster.primary.shut_down();
 }

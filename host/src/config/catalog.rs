@@ -7,7 +7,8 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
-use super::template::{PLACEHOLDER, Template, check_characters};
+use super::key::{PLACEHOLDER, check_characters};
+use super::template::Template;
 use super::{Address, KeyedParts, Secret, Source, Spec, Tenancy};
 use crate::dialect::Dialect;
 use crate::error::BoxError;

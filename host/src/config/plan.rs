@@ -4,18 +4,9 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::{Catalog, Config, Source, Spec, within};
+use super::{Catalog, Config, Source, Spec, check_key, within};
 use crate::dialect::Dialect;
 use crate::error::{ConfigError, quoted, suggestion};
-
-const MAX_KEY_BYTES: usize = 255;
-
-pub(crate) fn check_key(key: &str) -> Result<(), &'static str> {
-    if key.is_empty() || key.len() > MAX_KEY_BYTES || key.contains(char::is_control) {
-        return Err("a key has 1 to 255 bytes, and no control characters");
-    }
-    Ok(())
-}
 
 #[derive(Debug)]
 pub(crate) struct Plan {

@@ -5,10 +5,10 @@
 use std::collections::BTreeMap;
 
 use super::address::schemas_in;
+use super::key::{PLACEHOLDER, check_characters, is_shared_schema};
 use super::{Address, Source};
 use crate::dialect::Dialect;
 
-pub(super) const PLACEHOLDER: &str = "{key}";
 /// Stands for the key while the template is parsed. It is valid in every part of a URL.
 const MARK: &str = "pointsmankey";
 
@@ -134,25 +134,6 @@ impl<'a> Template<'a> {
         }
         Ok(())
     }
-}
-
-/// Refuses a key that could change the shape of a URL or of a name.
-pub(super) fn check_characters(key: &str) -> Result<(), &'static str> {
-    let is_plain = |c: char| c.is_ascii_alphanumeric() || c == '_' || c == '-';
-    if key.is_empty() || key.starts_with('-') || !key.chars().all(is_plain) {
-        return Err("a key in a template may hold only letters, digits, `_` and `-`");
-    }
-    Ok(())
-}
-
-/// Whether other keys have this schema of `key`'s on their path. `mark` stands for the key in `path`.
-pub(super) fn is_shared_schema(schema: &str, key: &str, path: &[String], mark: &str) -> bool {
-    path.iter().any(|pattern| match pattern.split_once(mark) {
-        // With `{key},{key}_old` the keys `a` and `a_old` would meet, and the shorter one keeps its schema.
-        Some((start, end)) => (schema.strip_prefix(start).and_then(|rest| rest.strip_suffix(end)))
-            .is_some_and(|other| !other.is_empty() && (other.len(), other) < (key.len(), key)),
-        None => pattern == schema,
-    })
 }
 
 fn url(template: &Source, key: &str) -> String {

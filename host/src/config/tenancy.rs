@@ -1,7 +1,7 @@
 //! What sets a tenant apart on a connection that it shares: its schema, its role and its settings.
 
 use super::Secret;
-use super::template::{PLACEHOLDER, check_characters, is_shared_schema};
+use super::key::{PLACEHOLDER, check_characters, is_shared_schema};
 use crate::dialect::Dialect;
 use crate::error::quoted;
 

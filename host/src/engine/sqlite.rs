@@ -55,9 +55,11 @@ impl Engine for SqlxEngine<Sqlite> {
         connection.run("SELECT count(*) FROM sqlite_master", None).await.map(drop)
     }
 
-    fn advice(&self, spec: &Spec, failure: Failure) -> Option<&'static str> {
-        (failure == Failure::NoSuchDatabase && !spec.is_replica() && !spec.address.parameters.contains_key("mode"))
-            .then_some("add `?mode=rwc` to its URL to create it")
+    fn advice(&self, spec: &Spec, error: &Error) -> Option<&'static str> {
+        (self.classify(error) == Failure::NoSuchDatabase
+            && !spec.is_replica()
+            && !spec.address.parameters.contains_key("mode"))
+        .then_some("add `?mode=rwc` to its URL to create it")
     }
 }
 

@@ -34,7 +34,7 @@ impl Unreachable {
             (_, None, Some(file)) => format!(" at {file}"),
             _ => String::new(),
         };
-        let advice = engine.advice(spec, failure).map(|advice| format!("; {advice}")).unwrap_or_default();
+        let advice = engine.advice(spec, error).map(|advice| format!("; {advice}")).unwrap_or_default();
         let message = format!("source {} cannot be reached{place}: {cause}{advice}", quoted(key));
         let mut error = RouteErrorKind::Unavailable.because(message);
         error.retry_for = (failure.is_transient() && !spec.is_replica()).then_some(spec.source.pool.acquire_timeout);

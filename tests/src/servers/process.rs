@@ -34,6 +34,8 @@ const REAPER: &str = r#"
 pub struct Yard {
     /// Its path.
     pub path: PathBuf,
+    /// Environment variables for the servers that are made in it from now on.
+    pub variables: Vec<(&'static str, String)>,
     reaper: Child,
 }
 
@@ -53,7 +55,7 @@ impl Yard {
             .stdin(Stdio::piped())
             .stdout(Stdio::null())
             .stderr(Stdio::null());
-        Self { path, reaper: reaper.spawn().expect("sh runs") }
+        Self { path, variables: Vec::new(), reaper: reaper.spawn().expect("sh runs") }
     }
 
     /// Runs a program to its end, as the servers' user.
@@ -66,6 +68,7 @@ impl Yard {
         Process {
             stem: self.path.join(name),
             words: words.iter().map(|word| word.as_ref().to_owned()).collect(),
+            variables: self.variables.clone(),
             child: Mutex::default(),
         }
     }
@@ -84,6 +87,7 @@ pub struct Process {
     /// The path of its files, less their extensions.
     stem: PathBuf,
     words: Vec<String>,
+    variables: Vec<(&'static str, String)>,
     child: Mutex<Option<Child>>,
 }
 
@@ -94,8 +98,11 @@ impl Process {
         if child.is_none() {
             let log = std::fs::File::options().create(true).append(true).open(self.file("log")).unwrap();
             let words: Vec<&str> = self.words.iter().map(String::as_str).collect();
-            let started =
-                command(self.stem.parent().unwrap(), &words).stdout(log.try_clone().unwrap()).stderr(log).spawn();
+            let started = command(self.stem.parent().unwrap(), &words)
+                .envs(self.variables.clone())
+                .stdout(log.try_clone().unwrap())
+                .stderr(log)
+                .spawn();
             let started = started.unwrap_or_else(|error| cannot_start(words[0], &error));
             std::fs::write(self.file("running"), child.insert(started).id().to_string()).unwrap();
         }

@@ -100,8 +100,13 @@ function edit(source) {
       ...(source.role && { role: source.role }),
     });
   }
+  requireAddress();
   $("#editor").showModal();
   form.elements[source ? "url" : "key"].focus();
+}
+
+function requireAddress() {
+  form.elements.url.required = !form.elements.within.value;
 }
 
 /** @param {string} text @param {string} tone */
@@ -109,7 +114,6 @@ const report = (text, tone) => Object.assign(form.querySelector("output"), { tex
 
 /** @param {string} method @param {string} suffix */
 async function send(method, suffix) {
-  form.elements.url.required = !form.elements.within.value;
   if (!form.reportValidity()) return false;
   report("Connecting…", "");
   try {
@@ -128,6 +132,7 @@ async function send(method, suffix) {
 }
 
 $("#add").onclick = () => edit();
+form.elements.within.oninput = requireAddress;
 form.elements.cancel.onclick = () => $("#editor").close();
 form.elements.test.onclick = () => send("POST", "/test");
 form.onsubmit = async (/** @type {Event} */ event) => {
