@@ -65,7 +65,7 @@ impl World {
 impl Run {
     /// Starts servers, runs, and checks. `log` gives all that has been logged in this process.
     pub async fn go(self, log: impl Fn() -> String) -> Report {
-        let bank = Arc::new(Bank::open(self.engine, self.plan));
+        let bank = Arc::new(Bank::open(self));
         let addresses = matches!(self.plan, Plan::Failovers(_)).then(|| Addresses::of(&bank.cluster));
         let before = Usage::now(&bank);
         let routers = match &addresses {

@@ -7,7 +7,7 @@ use pointsman::{Router, Source};
 use sqlx::pool::PoolOptions;
 use sqlx::{Database, MySql, Pool, Postgres};
 
-use super::bank::{Bank, MAX_LAG};
+use super::bank::{Bank, MAX_LAG, SHARED, within};
 use crate::servers::{Cluster, Engine, Forwarder, PASSWORD};
 
 const CONNECTIONS: u32 = 6;
@@ -47,10 +47,14 @@ impl Addresses {
         for (first, &way) in ways.iter().enumerate() {
             let mut builder = Router::builder().require_tenant(true);
             for tenant in bank.tenants.iter().skip(first).step_by(ways.len()) {
-                let (primary, replicas) = self.sources(&bank.cluster, way, tenant);
-                builder = builder.source(tenant, primary.tenant(tenant));
+                let (key, database) = if bank.is_within(tenant) { (SHARED, &bank.shared) } else { (&**tenant, tenant) };
+                let (primary, replicas) = self.sources(&bank.cluster, way, database);
+                builder = match key {
+                    SHARED => builder.source(SHARED, primary).source(tenant, within(tenant)),
+                    _ => builder.source(tenant, primary.tenant(tenant)),
+                };
                 for (index, replica) in replicas.into_iter().enumerate() {
-                    builder = builder.source(format!("{tenant}_r{index}"), replica.replica_of(tenant).max_lag(MAX_LAG));
+                    builder = builder.source(format!("{key}_r{index}"), replica.replica_of(key).max_lag(MAX_LAG));
                 }
             }
             routers.push(builder.build().await.expect("it builds"));
@@ -58,17 +62,17 @@ impl Addresses {
         routers
     }
 
-    /// A tenant's primary and replicas.
-    fn sources(&self, cluster: &Cluster, way: Way, tenant: &str) -> (Source, Vec<Source>) {
+    /// A database's primary and replicas.
+    fn sources(&self, cluster: &Cluster, way: Way, database: &str) -> (Source, Vec<Source>) {
         let source = |url: String| Source::new(url).max_connections(CONNECTIONS);
-        let [writer, reader] = [&self.writer, &self.reader].map(|address| address.url(&cluster.primary, tenant));
+        let [writer, reader] = [&self.writer, &self.reader].map(|address| address.url(&cluster.primary, database));
         let hosts = Vec::from_iter(cluster.servers().iter().map(|server| format!("127.0.0.1:{}", server.port)));
-        let listed = format!("//app:{PASSWORD}@{}/{tenant}", hosts.join(","));
+        let listed = format!("//app:{PASSWORD}@{}/{database}", hosts.join(","));
         match (way, cluster.primary.engine) {
             (Way::Forwarded, _) => (source(writer), vec![source(reader)]),
             (Way::Followed, _) => (
-                source(cluster.primary.url(tenant)).follow_primary(true),
-                cluster.replicas.iter().map(|replica| source(replica.url(tenant))).collect(),
+                source(cluster.primary.url(database)).follow_primary(true),
+                cluster.replicas.iter().map(|replica| source(replica.url(database))).collect(),
             ),
             (Way::Listed, Engine::Postgres) => (
                 source(format!("postgres:{listed}?target_session_attrs=read-write")),

@@ -130,7 +130,7 @@ impl Report {
         bank.catch_up();
         let mut stored: HashMap<u64, Vec<u8>> = HashMap::new();
         for (tenant, name) in (0..).zip(&bank.tenants) {
-            let primary = |sql| bank.primary().admin(name, sql);
+            let primary = |sql| bank.ask(bank.primary(), name, sql);
             primary("select id from transfers")
                 .lines()
                 .for_each(|id| stored.entry(id.parse().expect("an id")).or_default().push(tenant));
@@ -142,9 +142,11 @@ impl Report {
             });
             let contents = "select count(*), sum(id), (select sum(balance * id) from accounts) from transfers";
             for replica in bank.replicas() {
-                self.check(replica.admin(name, contents) == primary(contents), "1. no write runs on a replica", || {
-                    format!("a replica of {name} differs")
-                });
+                self.check(
+                    bank.ask(replica, name, contents) == primary(contents),
+                    "1. no write runs on a replica",
+                    || format!("a replica of {name} differs"),
+                );
             }
         }
         for (teller, history) in (0..).zip(histories) {

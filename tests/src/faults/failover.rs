@@ -109,7 +109,9 @@ impl Manager<'_> {
         let served = self.watch_return(began);
         self.note_return(served, "writer address led back");
         let strays = format!("select count(*) from transfers where written > '{killed}'");
-        self.faults.strays.push(bank.tenants.iter().filter(|name| old.admin(name, &strays) != "0").cloned().collect());
+        self.faults
+            .strays
+            .push(bank.tenants.iter().filter(|name| bank.ask(old, name, &strays) != "0").cloned().collect());
         reader.lead_to(&[third.port]);
         old.rebuild_from(new);
     }

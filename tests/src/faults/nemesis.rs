@@ -8,7 +8,7 @@ use tokio::task::block_in_place;
 use tokio::time::sleep;
 
 use super::World;
-use super::bank::{DECLARED, LOGINS};
+use super::bank::{DECLARED, DECLARED_WITHIN, LOGINS, OWN, within};
 use crate::guests::{Guest, LOOP};
 use crate::servers::{Engine, PASSWORD};
 
@@ -92,12 +92,16 @@ async fn inject(world: &World, kind: &str, count: u64, random: &mut fastrand::Rn
         }
         "source added and removed" => {
             // A catalog's tenant becomes a declared one, with a replica, and then goes back.
-            let (tenant, key) = (&bank.tenants[random.usize(DECLARED..bank.tenants.len())], "passing_replica");
+            let (tenant, key) = (&bank.tenants[random.usize(DECLARED..OWN)], "passing_replica");
             sources.put(tenant, Source::new(primary.url(tenant)).tenant(tenant)).await.expect("it is accepted");
             sources.put(key, Source::new(replica.url(tenant)).replica_of(tenant)).await.expect("it is accepted");
+            // So does one that is within another.
+            let borrower = &bank.tenants[random.usize(OWN + DECLARED_WITHIN..bank.tenants.len())];
+            sources.put(borrower, within(borrower)).await.expect("it is accepted");
             a_while.await;
-            sources.remove(key).await.expect("it is there");
-            sources.remove(tenant).await.expect("it is there");
+            for key in [key, tenant, borrower] {
+                sources.remove(key).await.expect("it is there");
+            }
         }
         "password rotated" => {
             let (login, password) = (LOGINS[count as usize % 2], format!("{PASSWORD}-{count}"));
@@ -110,9 +114,7 @@ async fn inject(world: &World, kind: &str, count: u64, random: &mut fastrand::Rn
                 };
                 bank.cluster.catch_up();
             });
-            for (key, source) in
-                bank.tenants[..DECLARED].iter().flat_map(|tenant| bank.sources(tenant, login, &password))
-            {
+            for (key, source) in bank.sources(login, &password) {
                 sources.put(&key, source).await.expect("it is accepted");
             }
         }
@@ -154,10 +156,10 @@ async fn sabotage(world: &World) {
 
     // A change that is applied by halves.
     let sources = world.routers[0].sources();
-    let (key, source) = bank.sources(tenant, LOGINS[0], "wrong").remove(0);
+    let (key, source) = bank.sources(LOGINS[0], "wrong").remove(0);
     sources.put(&key, source.lazy(true)).await.expect("a lazy source is not checked");
     sleep(Duration::from_secs(1)).await;
-    let (key, source) = bank.sources(tenant, LOGINS[0], PASSWORD).remove(0);
+    let (key, source) = bank.sources(LOGINS[0], PASSWORD).remove(0);
     sources.put(&key, source.label("note", PASSWORD)).await.expect("it is accepted");
 
     // With its limit lifted, a policy that loops takes every thread.

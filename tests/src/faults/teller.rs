@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use pointsman::{Context, RouteError, RouteErrorKind, Router, Session};
 use sqlx::{AssertSqlSafe, Executor};
 
-use super::bank::ACCOUNTS;
+use super::bank::{ACCOUNTS, SHARED};
 use super::{Plan, TELLERS, World};
 use crate::servers::Engine;
 
@@ -48,6 +48,9 @@ pub(super) async fn work(world: Arc<World>, teller: u64) -> History {
                 random.choice(tenants).expect("there are tenants"),
                 random.choice(["", "_r0"]).unwrap_or("")
             ));
+        } else if !is_saboteur && world.bank.is_within(&tenants[tenant]) && random.u8(..10) == 0 {
+            // It has to keep its own schema there.
+            context = context.with_hint(SHARED);
         }
         let patience = if random.u8(..10) == 0 { Duration::from_micros(random.u64(..6000)) } else { Duration::MAX };
         let (start, mut is_acknowledged) = (Instant::now(), false);
