@@ -4,6 +4,7 @@ pub mod bare;
 pub mod clients;
 pub mod delay;
 pub mod peers;
+pub mod tenants;
 pub mod transactions;
 pub mod work;
 

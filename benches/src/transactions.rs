@@ -6,7 +6,7 @@ use pointsman::Router;
 use pointsman_tests::servers::{Cluster, Engine, Forwarder};
 
 use crate::clients::{Client, Job, Lending, deadpool};
-use crate::work::{Contender, ROWS, TASKS, Work, alternate, pool, round, schema, source};
+use crate::work::{Contender, ROWS, TASKS, Work, alternate, pool, round_trips, schema, source};
 use crate::{Series, delay, reader};
 
 const DELAY: Duration = Duration::from_millis(1);
@@ -167,12 +167,4 @@ async fn ratios(cases: &[Case], entrants: Vec<Entrant>, rounds: usize) -> Vec<Se
         ratios.push(rates[0].over(&rates[1]));
     }
     ratios
-}
-
-/// The mean, once each connection is open and has prepared its statements.
-async fn round_trips(contender: Contender, forwarder: &Forwarder) -> f64 {
-    round(&contender, TASKS, Duration::from_millis(500)).await;
-    let before = forwarder.round_trips();
-    let jobs = round(&contender, TASKS, Duration::from_millis(500)).await.1.0.len();
-    (forwarder.round_trips() - before) as f64 / jobs as f64
 }

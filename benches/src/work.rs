@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::BoxFuture;
 use pointsman::Source;
+use pointsman_tests::servers::Forwarder;
 use sqlx::pool::PoolOptions;
 use sqlx::{Database, Pool};
 
@@ -119,4 +120,12 @@ pub async fn alternate(contenders: &[Contender], tasks: usize, rounds: usize) ->
         }
     }
     rates
+}
+
+/// The mean round trips for one job, once each connection is open and has prepared its statements.
+pub async fn round_trips(contender: Contender, forwarder: &Forwarder) -> f64 {
+    round(&contender, TASKS, Duration::from_millis(500)).await;
+    let before = forwarder.round_trips();
+    let jobs = round(&contender, TASKS, Duration::from_millis(500)).await.1.0.len();
+    (forwarder.round_trips() - before) as f64 / jobs as f64
 }

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use pointsman::{Context, Router, Source};
 use pointsman_benches::bare::Bare;
 use pointsman_benches::peers::{Extism, Proxy};
+use pointsman_benches::tenants::{self, Figure};
 use pointsman_benches::transactions::{self, Measured, Who};
 use pointsman_benches::work::{Contender, ROWS, TASKS, Work, alternate, pool, round, schema, source};
 use pointsman_benches::{Series, decide, idle_router, nanoseconds, reader};
@@ -25,6 +26,7 @@ struct Report {
     others: Vec<(String, String)>,
     /// On PostgreSQL, and on MariaDB.
     transactions: [Vec<Measured>; 2],
+    tenants: Vec<Figure>,
 }
 
 impl Report {
@@ -44,9 +46,11 @@ impl Report {
                     ratios.insert(format!("{}{engine}_delayed", case.name), with_delay.median().into());
                 }
             }
+            ratios.extend(self.tenants.iter().map(|figure| (figure.name.into(), figure.series.median().into())));
             return println!("{}", json!({ "ratios": ratios }));
         }
         self.print_transactions();
+        self.print_tenants();
         if self.ratios.is_empty() {
             return;
         }
@@ -58,8 +62,20 @@ impl Report {
         self.others.iter().for_each(|(name, value)| println!("| {name} | {value} |"));
     }
 
+    fn print_tenants(&self) {
+        if !self.tenants.is_empty() {
+            println!("| tenants that share a database | median (lowest to highest) | target |\n|---|---|---|");
+            for Figure { what, series, target, .. } in &self.tenants {
+                let value = if let [only] = series.0[..] { format!("{only:.2}") } else { series.show(2) };
+                println!("| {what} | {value} | {target} |");
+            }
+            println!();
+        }
+    }
+
     fn print_transactions(&self) {
-        for (index, engine) in ["PostgreSQL", "MariaDB"].into_iter().enumerate() {
+        let engines = ["PostgreSQL", "MariaDB"].into_iter().enumerate();
+        for (index, engine) in engines.filter(|(index, _)| !self.transactions[*index].is_empty()) {
             println!(
                 "| {engine} | over | round trips | on loopback | target | with 1 ms each way |\n|---|---|---|---|---|---|"
             );
@@ -86,10 +102,14 @@ async fn main() {
     let (is_json, names) = (flags == ["--json"], flags.get(1..).filter(|_| flags[0] == "--only"));
     let mut report = Report { is_json, ..Report::default() };
     let start_up = tokio::spawn(start_up()).await.expect("it starts");
+    let is_wanted =
+        |name: &str| names.is_none_or(|names| names.is_empty() || names.iter().any(|wanted| wanted == name));
+    if is_wanted("tenants") {
+        eprintln!("Tenants that share a database...");
+        report.tenants = tenants::measure().await;
+    }
     for (index, engine) in [Engine::Postgres, Engine::MariaDb].into_iter().enumerate() {
         eprintln!("Transactions on {engine:?}...");
-        let is_wanted =
-            |name: &str| names.is_none_or(|names| names.is_empty() || names.iter().any(|wanted| wanted == name));
         report.transactions[index] = transactions::measure(engine, is_wanted).await;
     }
     if names.is_some() {
