@@ -31,4 +31,6 @@ pub fn resident_bytes() -> usize {
 #[cfg(doctest)]
 #[doc = include_str!("../../docs/from-sqlx.md")]
 #[doc = include_str!("../../docs/transactions.md")]
+#[doc = include_str!("../../docs/tenants.md")]
+#[doc = include_str!("../../docs/configuration.md")]
 struct Manual;
