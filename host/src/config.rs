@@ -41,6 +41,7 @@ pub use self::catalog::Catalog;
 pub use self::credentials::Credentials;
 pub(crate) use self::formats::Format;
 pub(crate) use self::key::check_key;
+pub(crate) use self::login::PasswordFiles;
 pub(crate) use self::plan::{Plan, implied_default};
 pub(crate) use self::policy::{Limits, Module, PolicyRules};
 pub use self::policy::{OnFailure, Policy};

@@ -17,6 +17,7 @@ on_both_servers!(
     a_resolver_s_new_function_is_no_new_source,
     no_credential_is_stored_or_shown,
     a_new_password_file_takes_effect_whatever_state_other_sources_are_in,
+    a_catalog_s_tenants_share_the_last_password_that_worked,
     a_replica_whose_login_was_refused_returns_with_its_new_password,
 );
 
@@ -243,6 +244,20 @@ async fn a_new_password_file_takes_effect_whatever_state_other_sources_are_in(en
     let id = service.by_engine("select pg_backend_pid()", "select connection_id()");
     assert_eq!(held[0].run(id).await.unwrap().rows[0][0], first_connection);
     assert_eq!(status(&service.router, "main").connections, 6, "all are in the one pool");
+}
+
+async fn a_catalog_s_tenants_share_the_last_password_that_worked(engine: Engine) {
+    let (account, folder) = (Account::new(engine), TempDir::new().unwrap());
+    let file = folder.path().join("password");
+    let source = account.at(&account.cluster.primary).password_file(&file);
+    let catalog = Catalog::resolver(move |_| std::future::ready(Ok(Some(source.clone())))).refresh(Duration::ZERO);
+    let service = Service::of(engine, Router::builder().catalog(catalog)).await;
+    for (tenant, contents) in
+        [("a", Some(account.rotate(1))), ("b", Some("the next one".into())), ("a", None), ("c", None)]
+    {
+        contents.map_or_else(|| drop(std::fs::remove_file(&file)), |contents| save(&file, contents));
+        service.run(&Context::tenant(tenant), "select 1").await.unwrap();
+    }
 }
 
 async fn a_replica_whose_login_was_refused_returns_with_its_new_password(engine: Engine) {

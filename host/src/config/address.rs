@@ -99,8 +99,8 @@ impl Address {
         Ok(address)
     }
 
-    pub(super) fn use_login(&mut self, login: Login) {
-        (self.password, self.login) = (None, Some(Arc::new(login)));
+    pub(super) fn use_login(&mut self, login: Arc<Login>) {
+        (self.password, self.login) = (None, Some(login));
     }
 
     pub(crate) fn parameter(&self, name: &str) -> Option<&str> {

@@ -1,5 +1,8 @@
 //! The definition of a catalog.
 
+mod check;
+mod instantiate;
+
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,10 +10,7 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
-use super::key::{PLACEHOLDER, check_characters};
-use super::template::Template;
-use super::{Address, KeyedParts, Secret, Source, Spec, Tenancy};
-use crate::dialect::Dialect;
+use super::{Secret, Source};
 use crate::error::BoxError;
 
 /// Where to find sources for keys that are not in the table: one for each tenant, say.
@@ -113,7 +113,8 @@ impl Catalog {
 
     /// The source whose connections a key borrows, unless its row has a `url` or a `within`.
     ///
-    /// A resolver needs this in order to answer with [`Source::within`].
+    /// A resolver needs this in order to answer with [`Source::within`]. Its answers have their own schema,
+    /// role and settings, and it is for the resolver to keep those apart.
     pub fn within(mut self, key: impl Into<String>) -> Self {
         self.prototype.within = Some(key.into());
         self
@@ -183,125 +184,5 @@ impl Catalog {
     /// Whether one of its sources may be within this one.
     pub(crate) fn may_borrow_from(&self, parent: &str) -> bool {
         self.may_borrow() && (self.has_look_up() || self.prototype.within.as_deref() == Some(parent))
-    }
-
-    /// The source for `key` within another, or why that key cannot go into its names.
-    pub(crate) fn instantiate_within(&self, key: &str, parent: &str, dialect: Dialect) -> Result<Source, String> {
-        let Source { tenancy, pool, timeout, labels, .. } = &self.prototype;
-        let source = Source::within(parent).max_connections(pool.max).acquire_timeout(pool.acquire_timeout);
-        Ok(Source {
-            tenancy: tenancy.instantiate(key, dialect)?,
-            timeout: *timeout,
-            labels: labels.clone(),
-            ..source.idle_timeout(pool.idle_timeout)
-        })
-    }
-
-    /// The parts of its `schema`, `role` and `set` that `key` has a hand in.
-    pub(crate) fn keyed_parts(&self, key: &str) -> Tenancy {
-        self.prototype.tenancy.keyed_parts(key)
-    }
-
-    /// Its role and settings, with no schema. Nothing if each key has a role of its own.
-    pub(crate) fn tenancy_of_any_key(&self) -> Option<Tenancy> {
-        let Tenancy { role, .. } = &self.prototype.tenancy;
-        let is_keyed = role.as_ref().is_some_and(|role| role.contains(PLACEHOLDER));
-        (!is_keyed).then(|| Tenancy { role: role.clone(), ..self.prototype.tenancy.settings_for("0") })
-    }
-
-    /// What a key with a database of its own starts from.
-    pub(crate) fn own_source(&self, url: String) -> Source {
-        Source { url: Secret::new(url), within: None, tenancy: Tenancy::default(), ..self.prototype.clone() }
-    }
-
-    /// Gives a key's own database the values of `set`, which the same row-level security there would need.
-    pub(crate) fn add_settings(&self, key: &str, spec: &mut Spec) {
-        if spec.address.dialect == Dialect::Postgres && spec.source.adopted.is_none() {
-            for statement in self.prototype.tenancy.settings_for(key).set_statements() {
-                spec.source.on_connect.get_or_insert_default().push(Secret::new(statement));
-            }
-        }
-    }
-
-    /// The URL that `replica_url_template` gives for `key`, or why that key cannot go into it.
-    pub(crate) fn replica_url(&self, key: &str) -> Result<Option<String>, &'static str> {
-        let Some(template) = self.replica_template.as_ref().map(Secret::expose) else { return Ok(None) };
-        if template.contains(PLACEHOLDER) {
-            check_characters(key)?;
-        }
-        Ok(Some(template.replace(PLACEHOLDER, key)))
-    }
-
-    /// The source that the template gives for `key`, or why that key cannot go into it. `login` is from its row.
-    pub(crate) fn instantiate(&self, key: &str, login: Option<&str>) -> Result<(Source, KeyedParts), String> {
-        let (url, parts) = Template::parse(&self.prototype)?.instantiate(key, login)?;
-        Ok((self.own_source(url), parts))
-    }
-
-    pub(super) fn warning(&self) -> Option<String> {
-        let schemas = &self.prototype.tenancy.schemas;
-        let (setting, shared) = match schemas.iter().position(|name| name.contains(PLACEHOLDER)) {
-            Some(1..) => ("schema", schemas[0].clone()),
-            _ => ("url_template", Template::parse(&self.prototype).ok()?.shared_first_schema()?),
-        };
-        Some(format!(
-            "the catalog's `{setting}` has the schema {} before the key's, so all keys create their tables \
-             there, and find its tables first: put `{{key}}` first",
-            crate::error::quoted(&shared)
-        ))
-    }
-
-    /// Checks it against the source that its `within` names.
-    pub(super) fn check_within(&self, parent: &Spec) -> Result<(), String> {
-        if self.has_template() {
-            return Err("give `within` or `url_template`, not both".into());
-        }
-        // With a look-up, the settings for connecting are for the keys that have a database of their own.
-        let sample = self.instantiate_within("k", "", parent.address.dialect)?;
-        let source =
-            if self.has_look_up() { sample } else { Source { tenancy: sample.tenancy, ..self.prototype.clone() } };
-        Spec::within(source, parent).map(drop)
-    }
-
-    fn check_tenancy(&self) -> Result<(), String> {
-        let tenancy = &self.prototype.tenancy;
-        match (tenancy.first_key(), &self.prototype.within) {
-            (None, None) => Ok(()),
-            (None, Some(_)) if self.resolver.is_some() => Ok(()),
-            (Some(key), None) if self.query.is_none() => Err(format!("`{key}` goes with `within`")),
-            _ if tenancy.separates_keys() => tenancy.instantiate("k", Dialect::Postgres).map(drop),
-            _ => Err("all keys would share the same rows: put `{key}` in `schema`, in `role`, \
-                      or in a setting of your own in `set`"
-                .into()),
-        }
-    }
-
-    pub(super) fn check(&self) -> Result<(), String> {
-        self.check_tenancy()?;
-        if !self.has_look_up() && !self.has_template() {
-            if self.prototype.within.is_none() {
-                return Err("it needs `source` and `query`, a `url_template`, or `within`".into());
-            } else if self.replica_template.is_some() {
-                return Err("`replica_url_template` is for keys with a database of their own, and it has none".into());
-            }
-        }
-        if let Some(url) = self.replica_url("k")? {
-            Address::parse(&url, "".as_ref(), &mut Vec::new())
-                .map_err(|cause| format!("`replica_url_template`: {cause}"))?;
-        }
-        if self.max_connections == 0 {
-            return Err("`max_connections` must be at least 1".into());
-        }
-        if self.query.as_ref().is_some_and(|(_, sql)| !["$1", "?", "@P1"].iter().any(|mark| sql.contains(mark))) {
-            return Err("`query` must have `$1` where the key goes".into());
-        }
-        if self.has_template() {
-            let template = Template::parse(&self.prototype).map_err(|cause| format!("`url_template`: {cause}"))?;
-            // With a query, each row's login may be what sets its key apart.
-            if !self.has_look_up() {
-                template.check_separates().map_err(|cause| format!("`url_template`: {cause}"))?;
-            }
-        }
-        self.prototype.pool.check()
     }
 }

@@ -13,6 +13,7 @@ use crate::sync::{join, lock};
 
 /// How many of its passwords are kept out of messages, besides the last that was accepted.
 const REMEMBERED: usize = 3;
+const MAX_SHARED_FILES: usize = 1024;
 /// A file system can hang.
 const READ_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -41,14 +42,14 @@ struct Known {
 
 impl Login {
     /// Reads the file once, to show that it can be read.
-    pub(super) fn from_file(path: PathBuf) -> Result<Self, String> {
-        let first = read(&path).map_err(|cause| format!("password_file {}: {cause}", path.display()))?;
+    pub(super) fn from_file(path: &Path) -> Result<Arc<Self>, String> {
+        let first = read(path).map_err(|cause| format!("password_file {}: {cause}", path.display()))?;
         let known = Mutex::new(Known { recent: [Arc::clone(&first)].into(), ..Known::default() });
-        Ok(Self { origin: Origin::File(path), first: Some(first), known })
+        Ok(Arc::new(Self { origin: Origin::File(path.to_owned()), first: Some(first), known }))
     }
 
-    pub(super) fn from_provider(provider: Arc<Provider>) -> Self {
-        Self { origin: Origin::Provider(provider), first: None, known: Mutex::default() }
+    pub(super) fn from_provider(provider: Arc<Provider>) -> Arc<Self> {
+        Arc::new(Self { origin: Origin::Provider(provider), first: None, known: Mutex::default() })
     }
 
     pub(super) fn replace_provider(&self, provider: Arc<Provider>) {
@@ -76,12 +77,6 @@ impl Login {
 
     pub(crate) fn last_accepted(&self) -> Option<Arc<Credentials>> {
         lock(&self.known).accepted.clone()
-    }
-
-    /// Reads a password file again. True if it has changed since it was last read.
-    pub(crate) async fn has_changed(&self) -> bool {
-        let before = lock(&self.known).recent.front().cloned();
-        self.is_file() && self.ask(None).await.ok() != before
     }
 
     pub(crate) fn is_file(&self) -> bool {
@@ -112,6 +107,22 @@ impl Login {
             recent.push_front(answer);
         }
         recent.front().cloned().ok_or_else(|| "it has no password".into())
+    }
+}
+
+/// The password files of a catalog's sources. One that opens later can so use the last password that worked.
+pub(crate) struct PasswordFiles(quick_cache::sync::Cache<PathBuf, Arc<Login>>);
+
+impl Default for PasswordFiles {
+    fn default() -> Self {
+        Self(quick_cache::sync::Cache::new(MAX_SHARED_FILES))
+    }
+}
+
+impl PasswordFiles {
+    pub(super) fn login(&self, path: &Path) -> Result<Arc<Login>, String> {
+        let read = || Login::from_file(path).inspect(|login| self.0.insert(path.to_owned(), Arc::clone(login)));
+        self.0.get(path).map_or_else(read, Ok)
     }
 }
 

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use super::login::Login;
+use super::login::{Login, PasswordFiles};
 use super::source::Password;
 use super::{Address, Host, PoolSettings, Secret, Source, WantedRole};
 use crate::dialect::Dialect;
@@ -26,6 +26,16 @@ pub(crate) struct Spec {
 impl Spec {
     /// Names of URL parameters that mean nothing here are added to `ignored`.
     pub(crate) fn new(source: Source, folder: &Path, ignored: &mut Vec<String>) -> Result<Self, String> {
+        Self::sharing(source, folder, ignored, None)
+    }
+
+    /// The same for a source that may share what is known of a password file with others.
+    pub(crate) fn sharing(
+        source: Source,
+        folder: &Path,
+        ignored: &mut Vec<String>,
+        files: Option<&PasswordFiles>,
+    ) -> Result<Self, String> {
         source.pool.check()?;
         source.check_role()?;
         if let Some(key) = source.tenancy.first_key() {
@@ -48,7 +58,10 @@ impl Spec {
                 let unset = |_| format!("the environment variable {name} is not set");
                 address.password = Some(Secret::new(std::env::var(name).map_err(unset)?));
             }
-            Some(Password::File(path)) => address.use_login(Login::from_file(folder.join(path))?),
+            Some(Password::File(path)) => {
+                let path = folder.join(path);
+                address.use_login(files.map_or_else(|| Login::from_file(&path), |files| files.login(&path))?);
+            }
             Some(Password::Provider(provider)) => address.use_login(Login::from_provider(Arc::clone(provider))),
             None => {}
         }

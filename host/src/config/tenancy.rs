@@ -107,7 +107,7 @@ impl Tenancy {
     }
 
     /// Whether, as a catalog's template, it makes the key part of a name.
-    pub(crate) fn names_key(&self) -> bool {
+    fn names_key(&self) -> bool {
         self.schemas.iter().chain(&self.role).any(|name| name.contains(PLACEHOLDER))
     }
 

@@ -173,6 +173,20 @@ pub(crate) enum Freshness {
 }
 
 impl Freshness {
+    /// The same, and every write that had finished by `moment`.
+    pub(crate) fn and_writes_until(self, moment: Moment) -> Self {
+        let is_older = matches!(self, Self::Restored(..)) && self.age().is_some_and(|age| age > moment.elapsed());
+        match self {
+            Self::Nothing => Self::WritesUntil(moment),
+            Self::WritesUntil(own) => Self::WritesUntil(own.max(moment)),
+            // The token's position is then not enough.
+            Self::Restored(own, saved) if is_older => {
+                Self::Restored(own.max(moment), Arc::new(Saved { position: None, ..Saved::clone(&saved) }))
+            }
+            other => other,
+        }
+    }
+
     /// How long ago the session last wrote, if it has. Zero while it may be writing.
     pub(crate) fn age(&self) -> Option<Duration> {
         match self {

@@ -120,7 +120,7 @@ impl<'a> Decider<'a> {
         let mut group = None;
         if let Some(catalog) = &table.catalog {
             // Before the look-up, so that a forbidden query opens nothing and learns nothing.
-            let owner = catalog.owner_of(key);
+            let owner = catalog.owner_of(key, self.context.get_tenant());
             guard::check_catalog(owner, key, catalog.config.shared, self.context)?;
             let (on_open, drain) = (self.data_plane.on_open.as_ref(), self.snapshot.settings.drain_timeout);
             group = match table.mode {
@@ -128,8 +128,8 @@ impl<'a> Decider<'a> {
                 Mode::Offline => catalog.stand_in(owner, &table.declared)?,
             };
         }
-        match group {
-            Some(group) => Ok(MemberRef::named(group, key)),
+        match group.map(|group| MemberRef::named(group, key)).filter(|found| *found.member().key == *key) {
+            Some(found) => Ok(found),
             None => {
                 *unknown_key = Some(key.to_owned());
                 self.snapshot.fall_back(choice, self.context).cloned()

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::context::Context;
 use crate::policy::{self, Directory};
-use crate::server::{Fit, Health, Need};
+use crate::server::{Fit, Health};
 use crate::source::{Member, Table};
 
 struct TableView {
@@ -25,7 +25,7 @@ impl Directory for TableView {
     fn members(&self, key: &str, context: &Context) -> Vec<policy::Member> {
         let Some(source) = self.table.find(key) else { return Vec::new() };
         let freshness = source.group.freshness(context);
-        let need = Need { freshness: &freshness, sticky_window: self.sticky_window, statement: None };
+        let need = source.group.need(&freshness, self.sticky_window, None);
         // A policy that chooses by readiness would otherwise never wake a group that is asleep.
         if source.is_replicated() && !source.group.monitor.touch() {
             source.group.monitor.stir();

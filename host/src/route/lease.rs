@@ -10,7 +10,7 @@ use crate::context::{Context, Freshness};
 use crate::engine::Failure;
 use crate::error::{RouteErrorKind, quoted};
 use crate::pool::{KeyPasses, Lease, NoServer, Tie, Unreachable};
-use crate::server::{Connector, Fit, Need, Session};
+use crate::server::{Connector, Fit, Session};
 use crate::source::OnOpen;
 use crate::statement::Access;
 
@@ -83,7 +83,7 @@ fn suits(decision: &Decision, context: &Context, session: &Session) -> bool {
         (None, _) => session.takes_writes() || may_only_read(decision, context, session),
         (Some(_), None) => true,
         (Some(health), Some((freshness, sticky_window))) => {
-            let need = Need { freshness, sticky_window: *sticky_window, statement: Some(&decision.statement) };
+            let need = decision.group.need(freshness, *sticky_window, Some(&decision.statement));
             health.suits(session, member.spec.source.max_lag, need)
         }
     }
@@ -99,7 +99,7 @@ fn may_only_read(decision: &Decision, context: &Context, session: &Session) -> b
 /// Ends when a wait for a connection is better spent elsewhere.
 async fn give_up(decision: &Decision, retries: &Retries, is_routed: bool) -> Unreachable {
     let (member, can_move) = (decision.member(), retries.can_move(decision));
-    let need = Need { freshness: &Freshness::Nothing, sticky_window: Default::default(), statement: None };
+    let need = decision.group.need(&Freshness::Nothing, Default::default(), None);
     loop {
         tokio::time::sleep(LOOK_EVERY).await;
         if (can_move && member.fit(need) == Fit::No) || (is_routed && decision.is_outdated()) {

@@ -7,7 +7,7 @@ use crate::config::NoReplica;
 use crate::context::{Context, Freshness};
 use crate::error::{RouteError, RouteErrorKind, quoted};
 use crate::policy::Target;
-use crate::server::{Fit, Need};
+use crate::server::Fit;
 use crate::source::{MemberRef, Mode, NoneFit};
 use crate::statement::{Access, Statement};
 
@@ -36,8 +36,7 @@ pub(crate) fn choose(
         return Ok(Chosen { replica: source.replica, access, freshness: None });
     }
     let freshness = group.freshness(context);
-    let need =
-        Need { freshness: &freshness, sticky_window: snapshot.settings.sticky_window, statement: Some(statement) };
+    let need = group.need(&freshness, snapshot.settings.sticky_window, Some(statement));
     if !has_choice {
         // A policy that names a replica gets it in any state, but on its best server.
         let is_ready = avoid.is_empty() && source.member().fit(need) == Fit::Yes;

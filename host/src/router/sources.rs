@@ -251,7 +251,11 @@ impl Sources {
         let (member, gate) = (found.member(), &found.member().gate);
         // A catalog's row may have changed a moment ago, so its source has to be looked up afresh.
         if gate.is_shut() && snapshot.table.get(key).is_none() && found.replica.is_none() && !member.is_in_memory() {
-            found.group.retire(snapshot.settings.drain_timeout);
+            snapshot
+                .table
+                .catalog
+                .iter()
+                .for_each(|catalog| catalog.reopen(&found.group, snapshot.settings.drain_timeout));
         }
         if gate.set_shut(false) {
             self.0.journal.announce(self.0.journal.event(
@@ -299,7 +303,7 @@ impl Sources {
         let (table, on_open) = (&snapshot.table, self.0.data_plane.on_open.as_ref());
         let found = match (table.get(key), &table.catalog) {
             (None, Some(catalog)) => catalog
-                .resolve(catalog.owner_of(key), &table.declared, on_open, snapshot.settings.drain_timeout)
+                .resolve(catalog.owner_of(key, None), &table.declared, on_open, snapshot.settings.drain_timeout)
                 .await?
                 .map(|group| MemberRef::named(group, key)),
             (found, _) => found.cloned(),

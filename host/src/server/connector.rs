@@ -167,19 +167,18 @@ impl Connector {
 
     /// A refused login is tried again at long intervals. A new password in its file should not wait for those.
     fn look_for_new_password(&self) {
-        let has_failed = || self.endpoints.iter().any(|endpoint| endpoint.failure().is_some());
-        let Some(login) = self.spec.address.login.clone().filter(|login| login.is_file() && has_failed()) else {
-            return;
-        };
-        let (endpoints, turns) = (self.endpoints.clone(), self.turns.clone());
-        tokio::spawn(async move {
-            if login.has_changed().await {
-                for (endpoint, turn) in endpoints.iter().zip(turns) {
+        for (endpoint, turn) in self.endpoints.iter().zip(&self.turns) {
+            let refused = lock(&endpoint.attempts).refused.clone();
+            let Some((login, refused)) = self.spec.address.login.clone().zip(refused) else { continue };
+            let (endpoint, turn) = (Arc::clone(endpoint), Arc::clone(turn));
+            tokio::spawn(async move {
+                if login.current().await.is_ok_and(|current| current != refused) {
                     turn.lock().await.backoff = Backoff::default();
-                    lock(&endpoint.attempts).backoff = Backoff::default();
+                    let mut attempts = lock(&endpoint.attempts);
+                    (attempts.backoff, attempts.refused) = (Backoff::default(), None);
                 }
-            }
-        });
+            });
+        }
     }
 
     /// Connects to one host.

@@ -8,7 +8,7 @@ use std::time::Duration;
 use sqlx::Error;
 
 use super::backoff::Backoff;
-use crate::config::{Host, Secret, Spec};
+use crate::config::{Credentials, Host, Secret, Spec};
 use crate::engine::{self, Connection, Engine};
 use crate::sync::lock;
 
@@ -35,6 +35,8 @@ pub(super) struct Attempts {
     /// These two are for attempts that no query asked for.
     pub(super) is_under_way: bool,
     pub(super) backoff: Backoff,
+    /// What a password file held when the server last refused it.
+    pub(super) refused: Option<Arc<Credentials>>,
 }
 
 impl Endpoint {
@@ -62,6 +64,7 @@ impl Endpoint {
         let mut credentials = login.current().await.map_err(no_credentials)?;
         let connection = match self.engine.open(Some(&credentials), retry_for).await {
             Err(refusal) if self.engine.is_refused_login(&refusal) => {
+                lock(&self.attempts).refused = login.is_file().then(|| Arc::clone(&credentials));
                 credentials = login.after_refusal(&credentials).await.map_err(no_credentials)?.ok_or(refusal)?;
                 self.engine.open(Some(&credentials), retry_for).await?
             }

@@ -73,6 +73,8 @@ pub(crate) struct Need<'a> {
     pub(crate) freshness: &'a Freshness,
     pub(crate) sticky_window: Duration,
     pub(crate) statement: Option<&'a Statement>,
+    /// The database that it will be switched to, for a source that is within another.
+    pub(crate) database: Option<&'a str>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -167,7 +169,7 @@ impl Standing {
     fn fit(&self, max_lag: Duration, need: Need) -> Fit {
         if !self.is_ready(max_lag) {
             Fit::No
-        } else if self.holds_writes(need) && need.statement.is_none_or(|statement| self.reach.covers(statement)) {
+        } else if self.holds_writes(need) && self.reach.suits(need) {
             Fit::Yes
         } else {
             Fit::NotForThis
@@ -190,6 +192,12 @@ impl Standing {
 }
 
 impl Reach {
+    #[inline]
+    fn suits(&self, need: Need) -> bool {
+        let is_elsewhere = matches!((self, need.database), (Self::Database(own), Some(wanted)) if own != wanted);
+        !is_elsewhere && need.statement.is_none_or(|statement| self.covers(statement))
+    }
+
     /// What a transaction will read is not known.
     #[inline]
     fn covers(&self, statement: &Statement) -> bool {

@@ -31,7 +31,7 @@ use super::declared::Declared;
 use super::group::{Group, Member};
 use super::on_open::OnOpen;
 use crate::clock::{AtomicMoment, Moment};
-use crate::config::Catalog;
+use crate::config::{Catalog, PasswordFiles};
 use crate::error::{RouteError, RouteErrorKind, quoted};
 use crate::pool::{Budget, Pool};
 use crate::server::Servers;
@@ -52,6 +52,7 @@ type Resolved = Result<Option<Arc<Group>>, RouteError>;
 pub(crate) struct OpenCatalog {
     pub(crate) config: Catalog,
     folder: PathBuf,
+    password_files: PasswordFiles,
     budget: Arc<Budget>,
     servers: Arc<Servers>,
     isolation: Isolation,
@@ -115,6 +116,7 @@ impl OpenCatalog {
             budget: Arc::new(Budget::new(config.max_connections as usize)),
             config,
             folder,
+            password_files: PasswordFiles::default(),
             isolation: Isolation::default(),
             reserved: Reserved::default(),
             open: papaya::HashMap::new(),
@@ -135,10 +137,11 @@ impl OpenCatalog {
         self.open.pin().values().map(OpenSource::group).collect()
     }
 
-    /// The key of the open source whose replica has this key, or else the key itself.
-    pub(crate) fn owner_of<'k>(&self, key: &'k str) -> &'k str {
+    /// The key of the source whose replica has this key, if that is open or is `tenant`'s. Else the key itself.
+    pub(crate) fn owner_of<'k>(&self, key: &'k str, tenant: Option<&str>) -> &'k str {
         let has_it = |group: Arc<Group>| group.own_members().any(|member| *member.key == *key);
-        key.strip_suffix(REPLICA_SUFFIX).filter(|owner| self.peek(owner).is_some_and(has_it)).unwrap_or(key)
+        let owner = key.strip_suffix(REPLICA_SUFFIX);
+        owner.filter(|owner| tenant == Some(owner) || self.peek(owner).is_some_and(has_it)).unwrap_or(key)
     }
 
     /// An open source that can be used with no look-up.
@@ -237,9 +240,11 @@ impl OpenCatalog {
                 if outcome.is_ok() {
                     self.misses.insert(Arc::clone(key), Moment::now());
                 }
-                before.iter().for_each(|before| _ = before.primary.gate.set_shut(false));
             }
         }
+        // Queries that wait at the pause of a key that is gone are routed afresh.
+        let kept = group.iter().flatten().map(|group| group.own_members().count()).sum();
+        last.iter().flat_map(|last| last.own_members().skip(kept)).for_each(|gone| _ = gone.gate.set_shut(false));
         if let Some(before) = before {
             before.retire(drain);
         }
@@ -276,7 +281,15 @@ impl OpenCatalog {
     }
 
     pub(super) fn paused_key(&self) -> Option<Arc<str>> {
-        self.open.pin().iter().find(|(_, entry)| entry.group().primary.gate.is_shut()).map(|(key, _)| Arc::clone(key))
+        let paused =
+            |group: Arc<Group>| Some(Arc::clone(&group.own_members().find(|member| member.gate.is_shut())?.key));
+        self.groups().into_iter().find_map(paused)
+    }
+
+    /// Has one open source looked up and opened again on its next use.
+    pub(crate) fn reopen(&self, group: &Group, drain: Duration) {
+        self.parents.remove(&group.primary.key);
+        group.retire(drain);
     }
 
     /// Has every key looked up again on its next use.
@@ -330,11 +343,13 @@ impl OpenCatalog {
 
 /// Whether a source that has no connections has been idle for long enough.
 fn can_close(group: &Group) -> bool {
-    let Member { spec, gate, borrower, .. } = &group.primary;
+    let Member { spec, borrower, .. } = &group.primary;
     let timeout = spec.source.pool.idle_timeout;
     let is_idle = |member: &Member| match borrower {
         Some(borrower) => borrower.last_used.get().elapsed() > timeout && borrower.borrowed() == 0,
         None => member.pool.last_used.get().elapsed() > timeout && member.pool.in_flight() == 0,
     };
-    !timeout.is_zero() && !gate.is_shut() && !group.primary.is_in_memory() && group.own_members().all(is_idle)
+    !timeout.is_zero()
+        && !group.primary.is_in_memory()
+        && group.own_members().all(|member| is_idle(member) && !member.gate.is_shut())
 }

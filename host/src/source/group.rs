@@ -14,6 +14,7 @@ use crate::config::Spec;
 use crate::context::{Context, Freshness, WriteGuard, WriteTracker};
 use crate::pool::{Borrower, Gate, Pool};
 use crate::server::{Fit, Health, Monitor, Need};
+use crate::statement::Statement;
 
 /// How long, and for how many texts, a group remembers that its replicas refused a statement.
 const REFUSALS_KEPT_FOR: Duration = Duration::from_secs(10 * 60);
@@ -138,7 +139,7 @@ impl Group {
     }
 
     /// Takes it out of use. Its pools are drained in the background.
-    pub(crate) fn retire(&self, limit: Duration) {
+    pub(super) fn retire(&self, limit: Duration) {
         self.own_members().for_each(|member| drop(tokio::spawn(member.retire(limit))));
     }
 
@@ -160,11 +161,22 @@ impl Group {
             Some(session) => session.freshness(self.session_key()),
             None => self.state.shared_writes.freshness(),
         };
-        match (own, self.changed.as_ref().map(|changed| changed.get()).filter(|when| *when != Moment::NEVER)) {
-            (Freshness::Nothing, Some(changed)) => Freshness::WritesUntil(changed),
-            (Freshness::WritesUntil(wrote), Some(changed)) => Freshness::WritesUntil(wrote.max(changed)),
-            (own, _) => own,
+        match self.changed.as_ref().map(|changed| changed.get()) {
+            None | Some(Moment::NEVER) => own,
+            Some(changed) => own.and_writes_until(changed),
         }
+    }
+
+    /// What a read of it needs of a replica.
+    #[inline]
+    pub(crate) fn need<'a>(
+        &'a self,
+        freshness: &'a Freshness,
+        sticky_window: Duration,
+        statement: Option<&'a Statement>,
+    ) -> Need<'a> {
+        let database = self.parent.as_ref().and_then(|_| self.primary.spec.address.database.as_deref());
+        Need { freshness, sticky_window, statement, database }
     }
 
     pub(crate) fn start_write(&self, context: &Context) -> WriteGuard {

@@ -53,7 +53,7 @@ impl Table {
     pub(crate) fn find(&self, key: &str) -> Option<MemberRef> {
         self.get(key).cloned().or_else(|| {
             let catalog = self.catalog.as_ref()?;
-            Some(MemberRef::named(catalog.peek(catalog.owner_of(key))?, key))
+            Some(MemberRef::named(catalog.peek(catalog.owner_of(key, None))?, key))
         })
     }
 

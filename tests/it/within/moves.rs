@@ -10,6 +10,7 @@ use crate::failover::service::HOUR;
 
 on_both_servers!(
     a_tenant_moves_out_and_back_under_load_with_no_overlap,
+    a_tenant_that_has_moved_back_has_its_settings_on_its_parent_at_once,
     a_row_picks_the_shared_source,
     a_tenant_with_its_own_database_has_a_replica,
     a_resolver_can_answer_with_a_source_within_another,
@@ -75,6 +76,21 @@ async fn a_tenant_moves_out_and_back_under_load_with_no_overlap(engine: Engine) 
     eventually("its own connections are closed", || async { primary.connections(&own) == 0 }).await;
 }
 
+async fn a_tenant_that_has_moved_back_has_its_settings_on_its_parent_at_once(engine: Engine) {
+    let estate = Estate::new(engine);
+    let catalog = estate.with_rows(&["acme"]).refresh(Duration::from_secs(1));
+    estate.set_row("acme", "url", &estate.cluster.primary.url(&estate.own_database("moved")));
+    let service = Service::of(engine, Router::builder().source("main", estate.main(1)).catalog(catalog)).await;
+    let (sources, on_main) = (service.router.sources(), of("acme").with_hint("main"));
+    assert_eq!(service.who(&of("acme")).await.unwrap(), "moved");
+    tokio::time::sleep(Duration::from_secs(1)).await;
+    assert_eq!(service.who(&on_main).await.unwrap(), "nobody");
+    sources.pause("acme").await.unwrap();
+    estate.set_row("acme", "url", "");
+    sources.resume("acme").await.unwrap();
+    assert_eq!(service.who(&on_main).await.unwrap(), "acme");
+}
+
 async fn a_row_picks_the_shared_source(engine: Engine) {
     let estate = Estate::new(engine);
     let other = Source::new(estate.url()).max_connections(1);
@@ -121,10 +137,10 @@ async fn a_tenant_with_its_own_database_has_a_replica(engine: Engine) {
     let source = async |context: &Context| run(router, context, "select name from me").await.unwrap().route.source;
     for (key, name) in [(&*by_template, "first"), ("bolt", "second")] {
         let replica_key = format!("{key}/replica");
+        assert_eq!(source(&of(key).with_hint(&replica_key)).await, replica_key, "before the tenant is open, too");
         eventually("it reads from its replica", || async { source(&of(key)).await == replica_key }).await;
         assert_eq!(service.who(&of(key)).await.unwrap(), name);
         assert_eq!(status(router, &replica_key).replica_of.unwrap(), key);
-        assert_eq!(source(&of(key).with_hint(&replica_key)).await, replica_key);
         assert_eq!(kind(service.note(&of(key).with_hint(&replica_key), 1).await), Kind::Forbidden);
         assert_eq!(kind(service.who(&of("acme").with_hint(&replica_key)).await), Kind::Forbidden);
 
@@ -140,10 +156,32 @@ async fn a_tenant_with_its_own_database_has_a_replica(engine: Engine) {
         replica.pause_replay(false);
         eventually("it is back on the replica", || async { source(&writers[0]).await == replica_key }).await;
     }
+    let sources = router.sources();
+    sources.pause("bolt/replica").await.unwrap();
+    sources.pause("bolt").await.unwrap();
+    sources.resume("bolt").await.unwrap();
+    assert_eq!((source(&of("bolt")).await, status(router, "bolt/replica").paused), ("bolt".into(), true));
+    sources.resume("bolt/replica").await.unwrap();
     replica.process.kill();
     assert_eq!(source(&of("bolt")).await, "bolt");
     router.close().await;
     eventually("all is closed", || async { cluster.primary.connections("db%") == 0 }).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_replica_does_not_drop_the_login_that_sets_its_tenant_apart() {
+    let estate = Estate::new(Engine::Postgres);
+    let (cluster, login) = (estate.cluster, estate.schema("login"));
+    cluster.primary.add_login(&login, PASSWORD);
+    cluster.catch_up();
+    let read = async |replica: String| {
+        let catalog = Catalog::template(cluster.primary.url_for("{key}", PASSWORD, &estate.database));
+        let router = Router::builder().catalog(catalog.replica_url_template(replica)).build().await.unwrap();
+        run(&router, &of(&login).with_hint(format!("{login}/replica")), "select user").await
+    };
+    let bare = format!("postgres://127.0.0.1:{}/{}", cluster.replicas[0].port, estate.database);
+    assert_eq!(read(bare).await.unwrap().rows, [[&*login]]);
+    assert_has(read(cluster.replicas[0].url(&estate.database)).await.unwrap_err(), "would have every key's login");
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -163,6 +201,9 @@ async fn a_resolver_can_answer_with_a_source_within_another(engine: Engine) {
     let service =
         async |catalog| Service::of(engine, Router::builder().source("main", estate.main(1)).catalog(catalog)).await;
     assert_has(service(catalog.clone()).await.who(&of("bolt")).await.unwrap_err(), "the catalog has no `within`");
+    let ignored =
+        Router::builder().source("main", estate.main(1)).catalog(catalog.clone().within("main").schema("{key}"));
+    assert_has(ignored.build().await.unwrap_err(), "put `schema` on each answer");
     let service = service(catalog.within("main").refresh(Duration::ZERO)).await;
     assert_eq!(service.who(&of("bolt").with_hint("main")).await.unwrap(), "bolt");
     has_left.store(true, Relaxed);

@@ -26,8 +26,19 @@ async fn answer(service: &Service, context: &Context) -> [String; 3] {
 async fn a_tenant_reads_its_own_writes_on_its_parent_s_replicas(engine: Engine) {
     let cluster = Cluster::start(engine, 1);
     let estate = Estate::on(&cluster);
+    let migrate = async |source: pointsman::Direct| {
+        if source.key() == "dock" {
+            source.untyped().run("insert into notes values (7)").await?;
+        }
+        Ok(())
+    };
+    estate.admin(&estate.creating("dock"));
     let service = replicated(&estate, |builder| builder).await;
-    let router = &service.router;
+    let (router, migrating) = (&service.router, replicated(&estate, |builder| builder.on_open(migrate)).await.router);
+    let earlier = Session::new();
+    service.note(&Context::new().with_session(earlier.clone()), 1).await.unwrap();
+    let token = router.save_session(&earlier).await;
+    cluster.catch_up();
     for name in ["acme", "bolt"] {
         assert_eq!(answer(&service, &of(name)).await, ["r1", name, name]);
     }
@@ -50,6 +61,13 @@ async fn a_tenant_reads_its_own_writes_on_its_parent_s_replicas(engine: Engine) 
             "it may have written there"
         );
         writers.extend([writer, restored]);
+    }
+    // The replica has all that the token asks for, and not what `on_open` has done since.
+    for session in [Session::restore(&token), Session::new()] {
+        assert_eq!(
+            value(&migrating, &Context::tenant("dock").with_session(session), "select count(*) from notes").await,
+            1
+        );
     }
     // The replica has not heard of this one yet.
     estate.admin(&estate.creating("cork"));
@@ -110,6 +128,20 @@ async fn a_transaction_does_not_pass_from_one_tenant_to_another(engine: Engine) 
             }
         }
     }
+}
+
+/// Its position moves past the changes that it leaves out.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_mariadb_replica_that_ignores_a_tenant_s_database_does_not_answer_for_it() {
+    let cluster = Cluster::start(Engine::MariaDb, 1);
+    let estate = Estate::on(&cluster);
+    let filter = format!("set global replicate_wild_ignore_table = '{}.%'", estate.schema("acme"));
+    cluster.replicas[0].admin("mysql", &format!("stop replica; {filter}; start replica"));
+    let service = replicated(&estate, |builder| builder).await;
+    service.note(&of("acme"), 1).await.unwrap();
+    cluster.catch_up();
+    assert_eq!(answer(&service, &fresh()).await[0], "r1");
+    assert_eq!(value(&service.router, &of("acme"), "select count(*) from notes").await, 1);
 }
 
 async fn state_on_a_replica_stays_with_its_tenant(engine: Engine) {

@@ -9,7 +9,7 @@ use crate::config::{Address, KeyedParts, Source, Spec};
 use crate::engine::{Rows, text_of};
 use crate::error::{RouteError, RouteErrorKind, quoted};
 use crate::pool::Lease;
-use crate::source::{Declared, Group};
+use crate::source::{Declared, Group, Member};
 use crate::statement::{Access, StateChange};
 
 /// What a key stands for.
@@ -130,30 +130,43 @@ impl OpenCatalog {
             return Err(wrong(key, "it cannot have `replica_of`: give the catalog a `replica_url_template`"));
         }
         let source = Source { tenant: (!self.config.shared).then(|| key.to_owned()), ..source };
-        let primary = Source { assume_lag: None, ..source.clone() };
-        let mut spec = Spec::new(primary, &self.folder, &mut Vec::new()).map_err(|cause| wrong(key, &cause))?;
+        let mut spec = self.spec(Source { assume_lag: None, ..source.clone() }).map_err(|cause| wrong(key, &cause))?;
         self.config.add_settings(key, &mut spec);
+        let is_common = replica_url.is_none() && self.config.has_one_replica_url();
         let replica_url = match replica_url {
             Some(url) => Some(url),
             None => self.config.replica_url(key).map_err(|cause| isolation::refuse(key, cause))?,
         };
         let replica = replica_url.map(|url| self.replica(key, url, source, &spec)).transpose();
         let replica = replica.map_err(|cause| wrong(key, &format!("its replica: {cause}")))?.map(Box::new);
+        // The login may be all that sets the key apart.
+        if is_common && replica.as_ref().is_some_and(|replica| replica.address.username != spec.address.username) {
+            return Err(wrong(key, "its replica would have every key's login: put `{key}` in `replica_url_template`"));
+        }
         Ok(Definition { spec, placement: Placement::Own { keyed, replica } })
     }
 
-    /// It has the settings of `source`, and that one's login too, unless its URL has a password.
+    fn spec(&self, source: Source) -> Result<Spec, String> {
+        Spec::sharing(source, &self.folder, &mut Vec::new(), Some(&self.password_files))
+    }
+
+    /// It has the settings of `source`, and what its URL lacks of its primary's login.
     fn replica(&self, key: &str, url: String, mut source: Source, primary: &Spec) -> Result<Spec, String> {
-        let address = Address::parse(&url, &self.folder, &mut Vec::new())?;
-        if address.dialect != primary.address.dialect {
-            return Err(format!("it is {}, and its primary is {}", address.dialect, primary.address.dialect));
-        } else if address.password.is_some() {
+        let (own, theirs) = (Address::parse(&url, &self.folder, &mut Vec::new())?, &primary.address);
+        if own.dialect != theirs.dialect {
+            return Err(format!("it is {}, and its primary is {}", own.dialect, theirs.dialect));
+        } else if own.password.is_some() {
             (source.username, source.password) = (None, None);
         }
-        let own =
+        let source =
             Source { url: Source::new(url).url, on_connect: None, follow_primary: false, adopted: None, ..source };
-        let mut spec = Spec::new(own.replica_of(key), &self.folder, &mut Vec::new())?;
+        let mut spec = self.spec(source.replica_of(key))?;
         spec.inherit(primary);
+        let address = &mut spec.address;
+        address.username = address.username.take().or_else(|| theirs.username.clone());
+        if own.password.is_none() {
+            (address.password, address.login) = (theirs.password.clone(), theirs.login.clone());
+        }
         Ok(spec)
     }
 
@@ -183,14 +196,11 @@ impl OpenCatalog {
 
     async fn ask(&self, sql: &str, key: Option<&str>, declared: &Declared) -> Result<Rows, RouteError> {
         let source = self.config.query.as_ref().map(|(source, _)| source).or(declared.default.as_ref());
-        let pool = &source
-            .and_then(|source| declared.get(source))
-            .ok_or_else(|| unavailable("it has no source"))?
-            .member()
-            .pool;
+        let source = source.and_then(|source| declared.get(source)).ok_or_else(|| unavailable("it has no source"))?;
+        let Member { pool, borrower, .. } = source.member();
         let mut may_retry = true;
         loop {
-            let mut lease = Lease::acquire(pool, pool.enter_anyway()).await?;
+            let mut lease = Lease::acquire_for(pool, pool.enter_anyway(), borrower.as_ref(), &|_| true).await?;
             let mut connection =
                 lease.start(Access::Read, StateChange::None).map_err(|error| pool.unreachable(&error))?;
             match connection.run(sql, key).await {

@@ -75,12 +75,14 @@ impl OpenCatalog {
         gate: Arc<Gate>,
         before: Option<&Group>,
     ) -> Result<Group, RouteError> {
+        let replica_gate = before.and_then(|before| before.own_members().nth(1)).map(|old| Arc::clone(&old.gate));
         let before = before.filter(|before| !before.primary.is_retired()).and_then(|before| before.primary.own_pool());
         let member = |pool: Arc<Pool>, gate| Member::new(Arc::clone(&pool.spec), pool, gate);
         let mut group = Group::of_one(member(self.pool(key, spec, before.map(Arc::as_ref))?, gate));
         if let Some(replica) = replica {
             let pool = self.pool(&format!("{key}{REPLICA_SUFFIX}").into(), *replica, None)?;
-            (group.replicas, group.changed) = (vec![member(pool, Arc::default())], Some(Arc::default()));
+            (group.replicas, group.changed) =
+                (vec![member(pool, replica_gate.unwrap_or_default())], Some(Arc::default()));
         }
         Ok(group)
     }
