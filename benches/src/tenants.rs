@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 use pointsman::{Catalog, Context, Router, Source};
 use pointsman_tests::resident_bytes;
 use pointsman_tests::servers::{Cluster, Engine, Forwarder};
-use sqlx::PgPool;
+use sqlx::{AssertSqlSafe, Executor, PgPool};
+use tokio::sync::Mutex;
 
 use crate::work::{CONNECTIONS, Contender, TASKS, alternate, pool, round, round_trips, source};
 use crate::{SELECT, Series, delay};
@@ -94,6 +95,26 @@ impl Layout {
     }
 }
 
+/// The least that a switch can cost: a bare `SET` on a held connection, with nothing removed or checked.
+async fn bare_switch(url: &str) -> Contender {
+    let pool: PgPool = pool(url, true).await;
+    Arc::new(move |deadline| {
+        let pool = pool.clone();
+        Box::pin(async move {
+            let held = Arc::new(Mutex::new(pool.acquire().await.expect("it connects")));
+            let read = reading(evenly, move |tenant, id| {
+                let held = Arc::clone(&held);
+                async move {
+                    let connection = &mut **held.lock().await;
+                    connection.execute(AssertSqlSafe(format!("set search_path = t_{tenant}"))).await?;
+                    sqlx::query_as(SELECT).bind(id).fetch_one(connection).await
+                }
+            });
+            read(deadline).await
+        })
+    })
+}
+
 fn evenly() -> u32 {
     fastrand::u32(1..=TENANTS)
 }
@@ -135,9 +156,9 @@ async fn rate(contenders: [Contender; 2], warm_up: Duration, rounds: usize) -> S
     rates[0].over(&rates[1])
 }
 
-/// One task's 99th percentile while another tenant floods, over the same with no flood.
-async fn under_flood(router: &Router) -> Series {
-    let (quiet, flood, length) = (through(router, || 1), through(router, || 2), Duration::from_secs(1));
+/// One task's 99th percentile while another tenant floods `flooded`, over the same with no flood.
+async fn under_flood(router: &Router, flooded: &Router) -> Series {
+    let (quiet, flood, length) = (through(router, || 1), through(flooded, || 2), Duration::from_secs(1));
     let mut ratios = Series::default();
     for _ in 0..9 {
         let alone = round(&quiet, 1, length).await.1;
@@ -210,6 +231,14 @@ pub async fn measure() -> Vec<Figure> {
         router.close().await;
     }
 
+    let series = rate([bare_switch(&schemas).await, Layout::Schemas.by_hand(&schemas).await], warm_up, ROUNDS).await;
+    add(
+        "bare_switch_vs_by_hand",
+        "a bare `SET search_path` on held connections, over the hand-written way",
+        "",
+        series,
+    );
+
     let ours = Layout::Schemas.router(&schemas, CONNECTIONS).await;
     let catalog = Catalog::template(format!("{schemas}?currentSchema=t_{{key}}")).max_connections(CONNECTIONS);
     let pool_each = Router::builder().catalog(catalog).build().await.expect("it builds");
@@ -220,9 +249,14 @@ pub async fn measure() -> Vec<Figure> {
     for (name, what, target, url, share) in [
         ("p99_under_flood", "p99 beside a flood that is held to `pool.max = 2`", "at most 2", schemas.clone(), SHARE),
         ("p99_under_flood_delayed", "the same with 1 ms each way", "at most 2", at(&schemas, delayed), SHARE),
+        ("p99_under_flood_of_one", "the same on loopback with `pool.max = 1`", "at most 2", schemas.clone(), 1),
         ("p99_under_free_flood", "p99 beside a flood that may take the whole pool", "", schemas.clone(), 1000),
     ] {
-        add(name, what, target, under_flood(&Layout::Schemas.router(&url, share).await).await);
+        let router = Layout::Schemas.router(&url, share).await;
+        add(name, what, target, under_flood(&router, &router).await);
     }
+    let (ours, other) = (Layout::Schemas.router(&schemas, SHARE).await, Layout::Schemas.router(&schemas, SHARE).await);
+    let series = under_flood(&ours, &other).await;
+    add("p99_under_flood_elsewhere", "p99 beside a flood on 2 connections of another router", "", series);
     figures
 }

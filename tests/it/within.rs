@@ -215,15 +215,19 @@ async fn a_switch_that_is_cancelled_leaves_the_connection_set_for_nobody(engine:
     let service = estate.service(1).await;
     service.who(&of("bolt")).await.unwrap();
     for next in NAMES {
-        for polls in 1.. {
-            assert_eq!(service.who(&of("acme")).await.unwrap(), "acme");
-            let has_ended = has_ended_within(polls, service.who(&of("bolt")));
-            assert_eq!(service.who(&of(next)).await.unwrap(), next, "after {polls} polls");
-            if has_ended {
-                assert!(polls > 2, "the switch and the query each take a poll");
-                break;
+        // A server that answers within a poll gives no chance to cancel there, so then it starts again.
+        eventually("the switch and the query each take a poll", || async {
+            for polls in 1.. {
+                assert_eq!(service.who(&of("acme")).await.unwrap(), "acme");
+                let has_ended = has_ended_within(polls, service.who(&of("bolt")));
+                assert_eq!(service.who(&of(next)).await.unwrap(), next, "after {polls} polls");
+                if has_ended {
+                    return polls > 2;
+                }
             }
-        }
+            false
+        })
+        .await;
         // One that fails.
         assert_eq!(kind(service.who(&of("ghost")).await), Kind::UnknownKey);
         assert_eq!(service.who(&of(next)).await.unwrap(), next);

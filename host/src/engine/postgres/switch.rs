@@ -16,6 +16,8 @@ const AFTER_READS: &str = "RESET ROLE; RESET ALL; DISCARD TEMP; DISCARD SEQUENCE
 const AFTER_WRITES: &str = "CLOSE ALL; UNLISTEN *; SELECT pg_catalog.pg_advisory_unlock_all();";
 /// The server passes over a schema that is missing or forbidden, and would use the next one.
 const COUNT_SCHEMAS: &str = "SELECT pg_catalog.cardinality(pg_catalog.current_schemas(false)) AS pointsman_schemas";
+/// The same check for a path of one schema. It costs the server less.
+const FIRST_SCHEMA: &str = "SELECT current_schema AS pointsman_schema";
 
 const DUPLICATE_PREPARED_STATEMENT: &str = "42P05";
 /// An invalid value, an undefined object, and a missing privilege.
@@ -34,20 +36,23 @@ pub(super) fn identifier(name: &str) -> String {
 /// The text is a transaction of its own. So it has been committed by the time of any `BEGIN`, whose
 /// rollback would otherwise bring back the last tenant.
 pub(super) async fn switch(connection: &mut PgConnection, switch: Switch<'_>) -> Result<(), SwitchError> {
-    let checked = switch.to.filter(|tenancy| !tenancy.schemas.is_empty() && !tenancy.may_lack_schema);
+    let schemas = switch.to.filter(|tenancy| !tenancy.may_lack_schema).map_or(&[][..], |tenancy| &tenancy.schemas);
     let mut sql = statements(&switch);
-    sql.extend(checked.map(|_| COUNT_SCHEMAS));
+    sql.push_str(match schemas {
+        [] => "",
+        [_] => FIRST_SCHEMA,
+        _ => COUNT_SCHEMAS,
+    });
     let rows = connection.fetch_all(AssertSqlSafe(sql)).await.map_err(|error| explain(error, switch.to))?;
-    let Some(Tenancy { schemas, .. }) = checked else { return Ok(()) };
-    let usable: i32 = rows.last().ok_or_else(out_of_step)?.try_get("pointsman_schemas")?;
-    match &schemas[..] {
-        _ if usize::try_from(usable) == Ok(schemas.len()) => Ok(()),
-        [only] => Err(SwitchError::Missing(format!("the schema {} does not exist, or may not be used", quoted(only)))),
-        _ => {
-            let names = Vec::from_iter(schemas.iter().map(|name| quoted(name))).join(", ");
-            Err(SwitchError::Missing(format!("one of the schemas {names} does not exist, or may not be used")))
-        }
-    }
+    let answer = || rows.last().ok_or_else(out_of_step);
+    let missing = match schemas {
+        [] => return Ok(()),
+        [_] if answer()?.try_get::<Option<&str>, _>("pointsman_schema")?.is_some() => return Ok(()),
+        [only] => format!("the schema {}", quoted(only)),
+        _ if usize::try_from(answer()?.try_get::<i32, _>("pointsman_schemas")?) == Ok(schemas.len()) => return Ok(()),
+        _ => format!("one of the schemas {}", Vec::from_iter(schemas.iter().map(|name| quoted(name))).join(", ")),
+    };
+    Err(SwitchError::Missing(format!("{missing} does not exist, or may not be used")))
 }
 
 fn statements(Switch { to, residue, setup, .. }: &Switch<'_>) -> String {
