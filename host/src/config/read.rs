@@ -109,6 +109,8 @@ fn source(item: &Item) -> Result<Source, Problem> {
 /// The settings that a source and the catalog have in common.
 fn connection(table: &mut Mapping, source: &mut Source) -> Result<(), Problem> {
     source.within = table.read("within", Item::word)?;
+    // Taken as not given, one of these would put a tenant in the shared schema, or give it the login's rights.
+    table.refuse_empty(&["schema", "role", "set"])?;
     for name in table.read("schema", Item::names)?.unwrap_or_default() {
         source.tenancy.add_schema(name);
     }

@@ -76,6 +76,32 @@ fn a_within_that_cannot_work_is_refused_with_its_place() {
 }
 
 #[test]
+fn a_schema_role_or_set_that_is_left_empty_is_refused() {
+    let folder = TempDir::new().unwrap();
+    for (key, other) in [("schema", "role"), ("role", "schema"), ("set", "schema")] {
+        for (name, line, text) in [
+            ("list.toml", 5, "sources.main.url = '@U'\n[catalog]\nwithin = 'main'\n@O = 't{key}'\n@K = []"),
+            ("table.toml", 5, "sources.main.url = '@U'\n[sources.a]\nwithin = 'main'\n@O = 'a'\n@K = {}"),
+            ("a.yml", 6, "sources:\n  main: {url: '@U'}\n  a:\n    within: main\n    @O: a\n    @K:"),
+            ("a.json", 1, r#"{"sources": {"main": {"url": "@U"}, "a": {"within": "main", "@O": "a", "@K": null}}}"#),
+            ("a.ini", 6, "[main]\nurl = @U\n[catalog]\nwithin = main\n@O = t{key}\n@K ="),
+            (
+                "a.properties",
+                4,
+                "spring.datasource.url=@U\npointsman.catalog.within=default\npointsman.catalog.@O=t{key}\npointsman.catalog.@K=",
+            ),
+        ] {
+            let text = text.replace("@U", "postgres://db1/shop").replace("@O", other).replace("@K", key);
+            save(&folder.path().join(name), text);
+            let checked = cli(folder.path(), &format!("check -c {name}"));
+            assert_eq!(checked.status, 2, "{key} in {name}: {checked:?}");
+            assert_has(&checked.err, &format!("{name}:{line}:"));
+            assert_has(checked.err, &format!(".{key} is empty: give it a value"));
+        }
+    }
+}
+
+#[test]
 fn every_format_gives_the_same_schema_role_and_settings() {
     let (estate, folder) = (Estate::new(Engine::Postgres), TempDir::new().unwrap());
     for (name, text) in [

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use crate::config::node::{Kind, Node, Place, Problem, fold};
+use crate::config::node::{Key, Kind, Node, Place, Problem, fold};
 use crate::config::variables::{self, Substitution};
 use crate::error::suggestion;
 
@@ -169,7 +169,7 @@ impl<'a> Item<'a> {
 
     /// Its values by path, with no variable read: the same on every host that has the file.
     pub(super) fn as_written(&self) -> Value {
-        let path = |path: Vec<_>| path.iter().map(crate::config::node::Key::folded).collect::<Vec<_>>().join(".");
+        let path = |path: Vec<_>| path.iter().map(Key::folded).collect::<Vec<_>>().join(".");
         // Stored changes are tied to a digest of this, in which an empty list has never counted.
         let leaves = self.node.flatten().into_iter().filter(|(_, node)| !matches!(node.kind, Kind::List(_)));
         leaves.map(|(keys, node)| (path(keys), node.text())).collect()
@@ -260,6 +260,24 @@ impl<'a> Mapping<'a> {
             let value = read(&mut table)?;
             table.finish().map(|()| value)
         })
+    }
+
+    /// Fails if one of these keys is there with no value, or with an empty list or table.
+    pub(super) fn refuse_empty(&self, names: &[&str]) -> Result<(), Problem> {
+        let is_empty = |node: &Node| match &node.kind {
+            Kind::Null => true,
+            Kind::List(items) => items.is_empty(),
+            Kind::Map(entries) => entries.is_empty(),
+            Kind::Scalar(..) | Kind::Milliseconds(_) => false,
+        };
+        let is_named = |key: &Key| names.iter().any(|name| fold(name) == key.folded());
+        match self.item.node.entries().iter().find(|(key, node)| is_named(key) && is_empty(node)) {
+            Some((key, node)) => {
+                let path = self.item.child(&key.text, node).path;
+                Err(key.place.problem(format!("{path} is empty: give it a value, or leave the key out")))
+            }
+            None => Ok(()),
+        }
     }
 
     /// In TOML and INI, a key that is added at the end of the file falls into its last section.
