@@ -146,6 +146,10 @@ async fn metrics_count_queries_under_a_bounded_number_of_labels() {
 #[tokio::test]
 async fn a_query_has_a_span_with_opentelemetry_s_names() {
     use tracing_subscriber::fmt::format::FmtSpan;
+    // If another test's thread meets the span first, `tracing` notes for all that nobody listens to it.
+    if !alone("a_query_has_a_span", &[]) {
+        return;
+    }
     let file = tempfile::NamedTempFile::new().unwrap();
     let subscriber = tracing_subscriber::fmt()
         .with_ansi(false)

@@ -194,8 +194,13 @@ async fn stopped_replication_and_another_cluster_are_not_ready(engine: Engine) {
     assert_eq!(port(&router, engine, &fresh()).await, cluster.primary.port);
 
     if engine == Engine::MariaDb && !is_mysql() {
-        // The primary's count goes back, so the replica looks as one of a busier cluster would.
+        // The pause has it connect again, which the primary would refuse after what comes next.
         replica.pause_replay(true);
+        let written = cluster.primary.admin(&database, "update counter set n = 3; select @@gtid_binlog_pos");
+        let has_received = || async { replica.admin("mysql", "show replica status").contains(written.trim()) };
+        eventually("it has connected", has_received).await;
+
+        // The primary's count goes back, so the replica looks as one of a busier cluster would.
         cluster.primary.admin(&database, "set gtid_seq_no = 1; update counter set n = 2");
         let router = cluster.builder(&database).build().await.unwrap();
         let is_found_out = || async {

@@ -73,7 +73,7 @@ impl Server {
 
     fn is_streaming(&self) -> bool {
         let ((source, replica), replication) = (self.role_names(), Replication::of(self));
-        // The file is named only once the primary has accepted its position.
+        // The file is first named when the primary accepts its position.
         replication.get(&format!("{replica}_IO_Running")) == "Yes"
             && !replication.get(&format!("{source}_Log_File")).is_empty()
     }
