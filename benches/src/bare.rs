@@ -80,4 +80,38 @@ impl host::Host for Fixed {
     fn transaction(&mut self) -> Option<String> {
         None
     }
+
+    fn names_table(&mut self, _: String) -> bool {
+        false
+    }
+
+    fn may_change(&mut self, _: String) -> bool {
+        false
+    }
+
+    fn may_rewrite(&mut self, _: String) -> bool {
+        false
+    }
+
+    fn values(&mut self, _: String, _: String) -> Option<Vec<String>> {
+        None
+    }
+
+    fn known_values(&mut self, _: String, _: String) -> Vec<String> {
+        Vec::new()
+    }
+
+    fn sets_unknown_value(&mut self, _: String, _: String) -> bool {
+        false
+    }
+
+    fn lookup(&mut self, _: String, _: String) -> Option<String> {
+        None
+    }
+
+    fn prefer(&mut self, _: String, _: String) {}
+
+    fn allow_lag(&mut self, _: u32) {}
+
+    fn limit_time(&mut self, _: u32) {}
 }

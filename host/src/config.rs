@@ -12,6 +12,7 @@ mod credentials;
 mod formats;
 mod key;
 mod login;
+mod map;
 mod node;
 mod places;
 mod plan;
@@ -42,6 +43,8 @@ pub use self::credentials::Credentials;
 pub(crate) use self::formats::Format;
 pub(crate) use self::key::check_key;
 pub(crate) use self::login::PasswordFiles;
+pub use self::map::Map;
+pub(crate) use self::map::MapOrigin;
 pub(crate) use self::plan::{Plan, implied_default};
 pub(crate) use self::policy::{Limits, Module, PolicyRules};
 pub use self::policy::{OnFailure, Policy};
@@ -54,6 +57,7 @@ pub(crate) use self::template::KeyedParts;
 pub(crate) use self::tenancy::Tenancy;
 pub(crate) use self::within::check_parent;
 use crate::error::ConfigError;
+use crate::key_type::KeyType;
 
 /// What happens when a policy names a key that no source has.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -101,6 +105,7 @@ pub(crate) struct Settings {
     pub(crate) sticky_window: Duration,
     pub(crate) drain_timeout: Duration,
     pub(crate) read_functions: Vec<String>,
+    pub(crate) keys: BTreeMap<String, KeyType>,
     pub(crate) log: bool,
     pub(crate) record: Option<PathBuf>,
 }
@@ -115,6 +120,7 @@ impl Default for Settings {
             sticky_window: Duration::from_secs(2),
             drain_timeout: Duration::from_secs(30),
             read_functions: Vec::new(),
+            keys: BTreeMap::new(),
             log: false,
             record: None,
         }
@@ -135,6 +141,7 @@ pub(crate) struct Config {
     pub(crate) settings: Settings,
     pub(crate) policy: Policy,
     pub(crate) policy_rules: PolicyRules,
+    pub(crate) maps: BTreeMap<String, Map>,
     pub(crate) state_dir: Option<PathBuf>,
     pub(crate) fleet: Option<String>,
     pub(crate) admin: AdminSettings,

@@ -19,6 +19,7 @@ mod fleet;
 #[cfg(feature = "postgres")]
 mod follow;
 mod journal;
+pub(crate) mod maps;
 mod prune;
 mod reconcile;
 mod reload;

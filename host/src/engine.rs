@@ -39,7 +39,7 @@ pub(crate) use self::identity::Identity;
 pub(crate) use self::replication::{
     Ask, Claim, Coverage, History, Method, Observation, Replication, Side, Upstream, Wants,
 };
-pub(crate) use self::rows::{Rows, text_of};
+pub(crate) use self::rows::{Rows, TakeRow, text_of};
 pub(crate) use self::switch::{Residue, SwitchError};
 use crate::config::{Credentials, Spec, Tenancy};
 use crate::dialect::Dialect;
@@ -237,6 +237,11 @@ pub(crate) trait Connection: Any + Send + Sync {
 
     /// Runs any number of statements, or with a `key`, one that has it as its only parameter.
     async fn run(&mut self, sql: &str, key: Option<&str>) -> Result<Rows, Error>;
+
+    /// Runs SQL, and gives each row to `take` as it arrives. It stops at the first that is refused.
+    async fn for_each_row(&mut self, sql: &str, take: TakeRow<'_>) -> Result<Result<(), String>, Error> {
+        Ok(self.run(sql, None).await?.rows.into_iter().try_for_each(take))
+    }
 
     /// The columns of a query that gave no rows, if the driver did not tell.
     async fn columns(&mut self, _sql: &str) -> Vec<String> {

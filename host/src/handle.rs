@@ -37,6 +37,8 @@ pub use self::connection::{Connection, PoolConnection, Transaction};
 pub use self::db::Db;
 pub use self::direct::Direct;
 #[cfg(all(feature = "sea-orm", feature = "_sqlx"))]
+pub(crate) use self::executor::WithValues;
+#[cfg(all(feature = "sea-orm", feature = "_sqlx"))]
 pub(crate) use self::held::Level;
 #[cfg(feature = "sql-server")]
 pub use self::sql_server::{SqlServer, SqlServerTransaction};

@@ -6,6 +6,7 @@ mod native;
 mod offline;
 mod parsers;
 mod replay;
+mod suppose;
 mod timing;
 
 use std::path::Path;
@@ -14,8 +15,10 @@ use std::sync::atomic::AtomicBool;
 
 pub use self::native::NativePolicy;
 pub use self::offline::Offline;
-pub use self::parsers::{read_config, read_url};
+pub use self::parsers::{read_config, read_map, read_url};
 pub use self::replay::Replay;
+#[cfg(feature = "postgres")]
+pub use self::timing::decide_bound;
 pub use self::timing::{StatementCache, decide, engine_settings, placing};
 use crate::config::Config;
 pub use crate::config::text;

@@ -25,6 +25,7 @@ mod handle;
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals;
+mod key_type;
 mod policy;
 mod pool;
 mod position;
@@ -87,7 +88,9 @@ pub use self::adapters::attribute as __private;
 pub use self::adapters::sea_orm::{Orm, OrmBackend, OrmTransaction};
 #[cfg(feature = "tower")]
 pub use self::adapters::tower::{ContextBody, ContextLayer, ContextService};
-pub use self::config::{Catalog, Credentials, NoReplica, OnFailure, Policy, Pooler, Source, Transactions, UnknownKey};
+pub use self::config::{
+    Catalog, Credentials, Map, NoReplica, OnFailure, Policy, Pooler, Source, Transactions, UnknownKey,
+};
 pub use self::context::{Context, Session};
 pub use self::dialect::Dialect;
 pub use self::error::{BoxError, ConfigError, ConfigErrorKind, RouteError, RouteErrorKind};
@@ -102,9 +105,13 @@ pub use self::handle::{Backend, Connection, Db, PoolConnection, Transaction};
 pub use self::handle::{Direct, Outcome, Untyped};
 #[cfg(feature = "sql-server")]
 pub use self::handle::{SqlServer, SqlServerTransaction};
+pub use self::key_type::KeyType;
 pub use self::policy::Difference;
 pub use self::route::Route;
-pub use self::router::{Builder, Policies, PolicyStatus, Router, ShadowStatus, SourceStatus, Sources, VersionStatus};
+pub use self::router::{
+    Builder, MapStatus, Policies, PolicyStatus, ReasonStatus, Router, ShadowStatus, SourceStatus, Sources,
+    VersionStatus,
+};
 pub use self::server::ServerStatus;
 pub use self::statement::Access;
 pub use self::store::{Event, EventKind, HostStatus, Rollout};

@@ -5,7 +5,7 @@
 //! versions are in use: the live one, the one before it, and a shadow or a canary.
 //!
 //! A policy is asked a [`Question`], and gives a [`Choice`] or a [`Fault`]. The functions that it
-//! can call are in `bindings`, and all that they know of the sources is a [`Directory`].
+//! can call are in `bindings`, and all that they know of the sources and [`Maps`] is a [`Directory`].
 
 mod bindings;
 mod checkpoints;
@@ -13,18 +13,24 @@ mod deployment;
 mod instance;
 mod limits;
 mod log;
+mod maps;
 mod package;
+mod preferences;
 mod program;
 mod runtime;
 mod shadow;
+mod tables;
 mod version;
 mod wasi;
 
 use std::sync::Arc;
+use std::time::Duration;
 
-pub(crate) use self::bindings::{Choice, Member, Target};
+pub(crate) use self::bindings::{Member, Target};
 pub(crate) use self::deployment::{Candidate, Deployment, Share, Trial};
+pub(crate) use self::maps::{Entries, EntriesBuilder, Maps};
 pub(crate) use self::package::{MAX_POLICY_BYTES, Package, signature_path};
+pub(crate) use self::preferences::Preferences;
 pub(crate) use self::program::Program;
 #[cfg(feature = "internals")]
 pub(crate) use self::runtime::settings as engine_settings;
@@ -33,7 +39,7 @@ pub(crate) use self::shadow::Shadow;
 pub(crate) use self::version::{MIN_DECISIONS, Version};
 use crate::context::Context;
 use crate::error::{RouteError, RouteErrorKind};
-use crate::statement::Statement;
+use crate::statement::{Access, Parameters, Statement};
 
 /// The most that is kept of any text from a policy.
 const MAX_TEXT_BYTES: usize = 1024;
@@ -41,18 +47,43 @@ const MAX_TEXT_BYTES: usize = 1024;
 /// What a policy may know of the sources.
 pub(crate) trait Directory: Send + Sync {
     fn default_key(&self) -> &str;
-    fn members(&self, key: &str, context: &Context) -> Vec<Member>;
+    /// `max_lag` is in place of each replica's own.
+    fn members(&self, key: &str, context: &Context, max_lag: Option<Duration>) -> Vec<Member>;
     fn label(&self, key: &str, name: &str) -> Option<String>;
+    fn maps(&self) -> &Maps;
 }
 
 /// One query, as a policy is asked about it.
 #[derive(Clone, Copy)]
 pub(crate) struct Question<'a> {
     pub(crate) statement: &'a Arc<Statement>,
+    pub(crate) parameters: &'a Parameters,
     pub(crate) context: &'a Context,
     pub(crate) directory: &'a Arc<dyn Directory>,
     /// The group that its transaction is on.
     pub(crate) transaction: Option<&'a Arc<str>>,
+}
+
+/// Whether a statement may change a table that its text does not show.
+pub(crate) fn hides_changes(statement: &Statement, is_in_transaction: bool) -> bool {
+    // What follows a `BEGIN` goes unseen, unless that is itself a statement of a transaction which is seen.
+    let is_unseen = statement.is_begin() && (statement.text.is_empty() || !is_in_transaction);
+    statement.facts.changes.is_hidden || (is_unseen && statement.facts.access != Access::Read)
+}
+
+/// Where a policy sends a query.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Choice {
+    pub(crate) target: Target,
+    pub(crate) reason: String,
+    pub(crate) preferences: Option<Box<Preferences>>,
+}
+
+impl Choice {
+    #[inline]
+    pub(crate) fn preferences(&self) -> &Preferences {
+        self.preferences.as_deref().unwrap_or(Preferences::NONE)
+    }
 }
 
 /// Why a policy gave no choice.
@@ -62,6 +93,8 @@ pub(crate) enum Fault {
     Refused(String),
     /// It trapped, or reached a limit.
     Failed(String),
+    /// It consulted a map that has never loaded.
+    Unavailable(String),
 }
 
 impl From<Fault> for RouteError {
@@ -69,6 +102,7 @@ impl From<Fault> for RouteError {
         match fault {
             Fault::Refused(reason) => RouteErrorKind::Refused.because(reason),
             Fault::Failed(cause) => RouteErrorKind::PolicyFailed.because(cause),
+            Fault::Unavailable(cause) => RouteErrorKind::Unavailable.because(cause),
         }
     }
 }

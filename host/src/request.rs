@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 
 use crate::context::Context;
 use crate::error::{RouteError, RouteErrorKind};
+use crate::statement::Parameters;
 
 /// What `--jsonl`, `POST /v1/explain`, test cases and recordings are made of.
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -15,6 +16,8 @@ use crate::error::{RouteError, RouteErrorKind};
 pub struct Request {
     /// The statement.
     pub sql: String,
+    /// Its bound values, for a request that is routed and not run.
+    pub params: Option<Vec<Value>>,
     /// The tenant.
     pub tenant: Option<String>,
     /// The hint.
@@ -31,6 +34,12 @@ pub struct Request {
     pub timeout: Option<Duration>,
     /// In a test case or a recording, the group of the open transaction that it is in.
     pub transaction: Option<String>,
+    /// In a test case, maps in place of those of the configuration.
+    pub maps: Option<BTreeMap<String, BTreeMap<String, Value>>>,
+    /// In a test case, the keys of replicas that are down.
+    pub down: Option<Vec<String>>,
+    /// In a test case, how far behind some replicas are, such as "45s".
+    pub lag: Option<BTreeMap<String, String>>,
     /// In a test case, the fields that the answer must have.
     pub expect: Option<Value>,
     /// In a test case, what it shows.
@@ -67,6 +76,17 @@ impl Request {
                     return Err(bad("each of `attrs` must be a single value".into()));
                 }
                 ("attrs", value @ Value::Object(_)) | ("expect", value) | (_, value @ Value::Null) => value,
+                ("down", key @ Value::String(_)) => json!([key]),
+                ("down", value) if !value.is_array() => return Err(bad("`down` must be a list of replicas".into())),
+                ("lag", value) if !value.as_object().is_some_and(|lags| lags.values().all(Value::is_string)) => {
+                    return Err(bad(r#"`lag` must give replicas their times, as in {"r1": "45s"}"#.into()));
+                }
+                ("maps", value) if !value.as_object().is_some_and(|maps| maps.values().all(Value::is_object)) => {
+                    return Err(bad(
+                        r#"`maps` must give maps their entries, as in {"placement": {"acme": "s1"}}"#.into()
+                    ));
+                }
+                ("params", value) if !value.is_array() => return Err(bad("`params` must be a list".into())),
                 ("attrs", _) => return Err(bad("`attrs` must be an object".into())),
                 ("sql" | "tenant" | "use" | "caller" | "session" | "name" | "transaction", value)
                     if !value.is_string() =>
@@ -81,6 +101,16 @@ impl Request {
         }
         serde_json::from_value(fields.into())
             .map_err(|error| bad(crate::error::clip(&error.to_string(), 512).to_owned()))
+    }
+
+    /// The first of its fields that only suppose something, and so mean nothing to a running router.
+    pub fn supposition(&self) -> Option<&'static str> {
+        let given = [("maps", self.maps.is_some()), ("down", self.down.is_some()), ("lag", self.lag.is_some())];
+        given.into_iter().find_map(|(field, is_given)| is_given.then_some(field))
+    }
+
+    pub(crate) fn parameters(&self) -> Parameters {
+        Parameters::from_json(self.params.as_deref().unwrap_or_default())
     }
 
     /// Its context, with no session.

@@ -30,6 +30,7 @@ pub(crate) mod metrics;
 mod operation;
 mod pinned;
 mod query;
+mod reasons;
 mod recent;
 mod record;
 mod retry;

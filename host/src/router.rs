@@ -4,6 +4,7 @@
 
 mod builder;
 mod policies;
+mod policy_use;
 mod sessions;
 mod sources;
 
@@ -14,12 +15,14 @@ use tokio::sync::broadcast::error::RecvError;
 
 pub use self::builder::Builder;
 pub use self::policies::{Policies, PolicyStatus, ShadowStatus, VersionStatus};
+pub use self::policy_use::{MapStatus, ReasonStatus};
 pub use self::sources::{SourceStatus, Sources};
 use crate::context::{Context, Scope};
 use crate::control::{Control, Reload};
 use crate::error::{ConfigError, RouteError};
 use crate::handle::{Handle, Untyped};
 use crate::route::{Route, Routing, Work, decide};
+use crate::statement::Parameters;
 use crate::store::Event;
 
 /// Owns every pool, and routes each query by a policy.
@@ -66,8 +69,17 @@ impl Router {
 
     /// Where `sql` would run now, with this context over that of the current scope.
     pub async fn explain(&self, context: Context, sql: &str) -> Result<Route, RouteError> {
+        self.explain_with(context, sql, Parameters::NONE).await
+    }
+
+    pub(crate) async fn explain_with(
+        &self,
+        context: Context,
+        sql: &str,
+        parameters: &Parameters,
+    ) -> Result<Route, RouteError> {
         let context = context.over(&Scope::current().settle());
-        Ok(decide(&self.0.data_plane, Work::Sql(sql), &context).await?.route())
+        Ok(decide(&self.0.data_plane, Work::Sql(sql), parameters, &context).await?.route())
     }
 
     /// The table of sources.
@@ -80,11 +92,12 @@ impl Router {
         Policies(Arc::clone(&self.0))
     }
 
-    /// Reads the configuration again, with its policy and password files. Catalog keys are looked
+    /// Reads the configuration again, with its policy, password files and maps. Catalog keys are looked
     /// up afresh.
     ///
     /// # Errors
-    /// If the result does not check out. Then nothing has changed.
+    /// If the result does not check out. Then nothing has changed. A map that fails to load again is no
+    /// error: it stays as it was, and its [status](MapStatus) says why.
     pub async fn reload(&self) -> Result<(), ConfigError> {
         self.0.reload(Reload::Asked).await
     }

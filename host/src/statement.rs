@@ -6,11 +6,15 @@
 //! writes are given one spelling (`writes`). Keywords can then show that it needs the primary
 //! (`keywords`). Only a full parse can show that it does not (`tree`). Whatever neither shows is
 //! [`Access::Unknown`].
+//!
+//! A policy can also ask which tables it may change (`changes`), and what values it gives to key columns (`keys`).
 
 mod cache;
 mod canonical;
+mod changes;
 mod facts;
 mod functions;
+mod keys;
 mod keywords;
 mod lexer;
 mod reach;
@@ -23,6 +27,7 @@ mod tests;
 mod tree;
 mod writes;
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::atomic::AtomicU32;
 use std::sync::{Arc, OnceLock};
@@ -31,12 +36,15 @@ use serde::{Deserialize, Serialize};
 
 use self::cache::{Cache, Cached};
 pub(crate) use self::facts::Facts;
+use self::keys::KeyColumn;
+pub(crate) use self::keys::{Keys, Parameter, Parameters};
 #[cfg(feature = "sql-server")]
 pub(crate) use self::script::gives_only_a_count;
 use self::script::mask_literals;
 pub use self::script::split_script;
 use self::tree::Shapes;
 use crate::dialect::Dialect;
+use crate::key_type::KeyType;
 
 /// Of a longer text only the first tokens are read, so that no statement can hold up the caller's thread.
 const MAX_TEXT_BYTES: usize = 1 << 20;
@@ -168,6 +176,8 @@ pub(crate) struct Statement {
     pub(crate) text: Arc<str>,
     pub(crate) dialect: Dialect,
     pub(crate) facts: Facts,
+    /// Absent if it shows nothing of any key.
+    pub(crate) keys: Option<Arc<Keys>>,
     /// The same text under each other verb that it writes with. A policy may refuse any of them.
     pub(crate) other_writes: Box<[Arc<Self>]>,
     /// Roughly how often it has been routed.
@@ -178,10 +188,10 @@ pub(crate) struct Statement {
 impl Statement {
     fn new(text: impl Into<Arc<str>>, dialect: Dialect, facts: Facts) -> Self {
         let (text, other_writes) = (text.into(), Box::default());
-        Self { text, dialect, facts, other_writes, uses: AtomicU32::new(0), masked: OnceLock::new() }
+        Self { text, dialect, facts, keys: None, other_writes, uses: AtomicU32::new(0), masked: OnceLock::new() }
     }
 
-    fn read(text: &str, dialect: Dialect, shapes: &Shapes) -> Self {
+    fn read(text: &str, dialect: Dialect, shapes: &Shapes, key_columns: &[KeyColumn]) -> Self {
         let mut facts = Facts::of(text, dialect, shapes);
         // Whatever follows it will not be routed, so it goes where a transaction would.
         if facts.boundary == Some(Boundary::Opens) {
@@ -191,23 +201,43 @@ impl Statement {
                 facts.lasting_change = StateChange::None;
             }
         }
+        let keys = Keys::of(text, dialect, facts.verb, key_columns).map(Arc::new);
         let text = Arc::<str>::from(text);
         let other_writes = (std::mem::take(&mut facts.writes).into_iter())
             .filter(|(verb, _)| *verb != facts.verb)
             .map(|(verb, tables)| Facts { verb, tables, ..facts.clone() })
-            .map(|facts| Arc::new(Self::new(Arc::clone(&text), dialect, facts)))
+            .map(|facts| Arc::new(Self { keys: keys.clone(), ..Self::new(Arc::clone(&text), dialect, facts) }))
             .collect();
-        Self { other_writes, ..Self::new(text, dialect, facts) }
+        Self { keys, other_writes, ..Self::new(text, dialect, facts) }
     }
 
     /// A text that is not read, and so is taken at its worst.
     pub(crate) fn unread(text: &str, dialect: Dialect) -> Self {
-        Self::new(text, dialect, Facts::new(Verb::Other, Effect::OPAQUE))
+        Self::new(text, dialect, Facts::unread())
     }
 
-    /// The text without its literals, for logs, traces and recordings.
+    /// The text without its literals, for logs and traces.
     pub(crate) fn masked(&self) -> &str {
-        self.masked.get_or_init(|| mask_literals(crate::error::clip(&self.text, MAX_TEXT_BYTES), self.dialect))
+        self.masked.get_or_init(|| mask_literals(crate::error::clip(&self.text, MAX_TEXT_BYTES), self.dialect, &[]))
+    }
+
+    /// The same with the literals that are keys, for a recording that is to be routed again.
+    pub(crate) fn masked_but_for_keys(&self) -> String {
+        match &self.keys {
+            Some(keys) => mask_literals(&self.text, self.dialect, &keys.literal_offsets()),
+            None => self.masked().to_owned(),
+        }
+    }
+
+    /// The indexes of the bound values that are keys.
+    #[inline]
+    pub(crate) fn key_parameters(&self) -> &[usize] {
+        self.keys.as_ref().map_or(&[], |keys| &keys.parameters)
+    }
+
+    /// Whether a parameter means the same in one statement of the text as in the whole. A `?` does not.
+    pub(crate) fn numbers_parameters(&self) -> bool {
+        matches!(self.dialect, Dialect::Postgres | Dialect::SqlServer)
     }
 
     /// Whether it opens a transaction, or stands for one.
@@ -273,14 +303,19 @@ impl Cached for Statement {
 pub(crate) struct Statements {
     texts: Cache<Statement>,
     shapes: Shapes,
+    key_columns: Vec<KeyColumn>,
 }
 
 impl Statements {
     pub(crate) fn new(read_functions: &[String]) -> Self {
-        Self { texts: Cache::new(), shapes: Shapes::new(read_functions) }
+        Self { texts: Cache::new(), shapes: Shapes::new(read_functions), key_columns: Vec::new() }
+    }
+
+    pub(crate) fn with_keys(self, keys: &BTreeMap<String, KeyType>) -> Self {
+        Self { key_columns: KeyColumn::all(keys), ..self }
     }
 
     pub(crate) fn get(&self, text: &str, dialect: Dialect) -> Arc<Statement> {
-        self.texts.get_or(text, dialect, || Statement::read(text, dialect, &self.shapes))
+        self.texts.get_or(text, dialect, || Statement::read(text, dialect, &self.shapes, &self.key_columns))
     }
 }

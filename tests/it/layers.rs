@@ -21,7 +21,7 @@ const LAYERS: &[&[&str]] = &[
     &["pool"],
     &["engine", "policy"],
     &["config", "statement", "context"],
-    &["clock", "dialect", "error", "files", "position", "sync"],
+    &["clock", "dialect", "error", "files", "key_type", "position", "sync"],
 ];
 
 /// The engines, the code that reads SQL and URLs, and the WIT's own list of dialects.

@@ -1,15 +1,17 @@
 //! `pointsman check`
 
+mod policy;
+
 use std::collections::BTreeSet;
 
 use anyhow::{Result, anyhow, bail};
 use clap::Args;
 use pointsman::internals::Offline;
-use pointsman::{Dialect, ServerStatus, SourceStatus};
+use pointsman::{Dialect, MapStatus, ServerStatus, SourceStatus};
 use serde_json::{Value, json};
 
-use crate::ConfigFile;
 use crate::output::{count, printable, say, table};
+use crate::{ConfigFile, usage};
 
 /// What connecting to a source showed: its servers, and a caveat or why it cannot be used.
 type Checked = (Vec<ServerStatus>, Result<Option<String>, String>);
@@ -21,7 +23,7 @@ pub(crate) struct Options {
     /// Print JSON
     #[arg(long)]
     json: bool,
-    /// Connect to each source, probe each replica, and try the catalog's queries
+    /// Connect to each source, probe each replica, and try the queries of the catalog and the maps
     #[arg(long)]
     connect: bool,
 }
@@ -30,7 +32,7 @@ pub(crate) async fn run(options: Options) -> Result<()> {
     let offline = Offline::from_file(&options.file.config).await?;
     let suggestions = offline.sources.iter().filter_map(|source| suggest_replica(source, &offline));
     let mut warnings: Vec<String> =
-        offline.warnings.iter().cloned().chain(suggestions).chain(dead_ends(&offline)).collect();
+        offline.warnings.iter().cloned().chain(suggestions).chain(policy::warnings(&offline)).collect();
     let warn = |warning: &String| eprintln!("warning: {}", printable(warning));
     warnings.iter().for_each(warn);
 
@@ -44,10 +46,11 @@ pub(crate) async fn run(options: Options) -> Result<()> {
     let catalog = if is_usable { offline.try_catalog().await } else { Ok(Vec::new()) };
     let of_catalog = catalog.iter().flatten().map(|warning| format!("the catalog: {warning}"));
     warnings.extend(tenancy_warnings(&offline, &checks).chain(of_catalog).inspect(warn));
+    let maps = offline.map_statuses(is_usable).await;
     say(if options.json {
-        format!("{:#}", as_json(&offline, &checks, &warnings))
+        format!("{:#}", as_json(&offline, &checks, &maps, &warnings))
     } else {
-        as_table(&offline, &checks)
+        as_table(&offline, &checks, &maps)
     })?;
     let failed = offline
         .sources
@@ -57,6 +60,9 @@ pub(crate) async fn run(options: Options) -> Result<()> {
     let failed: Vec<String> = failed.collect();
     if !failed.is_empty() {
         bail!("{} cannot be used\n{}", count(failed.len() as u64, "source"), failed.join("\n"));
+    }
+    if let Some((name, cause)) = maps.iter().find_map(|map| Some((&map.name, map.error.as_ref()?))) {
+        return Err(usage(format!("the map {name:?} cannot be loaded: {cause}")));
     }
     catalog.map(drop).map_err(|cause| anyhow!("the catalog cannot be used: {cause}"))
 }
@@ -70,27 +76,6 @@ fn tenancy_warnings<'a>(offline: &'a Offline, checks: &'a [Option<Checked>]) -> 
     })
 }
 
-/// A warning for each key in a built-in's settings that leads nowhere. It is no error, since the
-/// source may be added later.
-fn dead_ends(offline: &Offline) -> Vec<String> {
-    if offline.has_catalog || !offline.policy_name.starts_with("builtin:") {
-        return Vec::new();
-    }
-    let settings = &offline.policy_settings;
-    let items = |name: &str| settings[name].as_array().into_iter().flatten();
-    let targets = items("rules").chain(items("ranges")).flat_map(|item| [&item["group"], &item["source"]]);
-    let listed = settings["list"].as_object().into_iter().flat_map(|list| list.values());
-    let keys: BTreeSet<&str> = targets.chain(items("hash")).chain(listed).filter_map(Value::as_str).collect();
-    let fault = |key: &str| match offline.sources.iter().find(|source| source.key == key) {
-        None => Some("which is not a source"),
-        Some(source) if source.replica_of.is_some() && offline.policy_name == "builtin:shard" => {
-            Some("which is a replica, and cannot take a shard's writes")
-        }
-        Some(_) => None,
-    };
-    keys.into_iter().filter_map(|key| Some(format!("the policy's settings name {key:?}, {}", fault(key)?))).collect()
-}
-
 fn suggest_replica(source: &SourceStatus, offline: &Offline) -> Option<String> {
     let key = source.key.to_lowercase();
     let sounds_like_one = ["replica", "slave", "standby", "secondary", "read"].iter().any(|word| key.contains(word));
@@ -100,7 +85,7 @@ fn suggest_replica(source: &SourceStatus, offline: &Offline) -> Option<String> {
     })
 }
 
-fn as_json(offline: &Offline, checks: &[Option<Checked>], warnings: &[String]) -> Value {
+fn as_json(offline: &Offline, checks: &[Option<Checked>], maps: &[MapStatus], warnings: &[String]) -> Value {
     let describe = |(source, check): (&SourceStatus, &Option<Checked>)| {
         let mut entry = json!({
             "key": source.key,
@@ -133,11 +118,12 @@ fn as_json(offline: &Offline, checks: &[Option<Checked>], warnings: &[String]) -
             "sha256": offline.policy_sha256,
             "origin": if offline.is_policy_stored { "run-time" } else { "configuration" },
         },
+        "maps": maps,
         "warnings": warnings,
     })
 }
 
-fn as_table(offline: &Offline, checks: &[Option<Checked>]) -> String {
+fn as_table(offline: &Offline, checks: &[Option<Checked>], maps: &[MapStatus]) -> String {
     let row = |(source, check): (&SourceStatus, &Option<Checked>)| {
         let role = match (&source.replica_of, &source.tenant) {
             (Some(primary), _) => format!("replica of {primary}"),
@@ -181,6 +167,14 @@ fn as_table(offline: &Offline, checks: &[Option<Checked>]) -> String {
             .map(|key| format!("{key:?} is in the file, and was removed by a stored run-time change.")),
     );
     lines.extend(offline.has_catalog.then(|| "Other keys are looked up in the catalog.".to_owned()));
+    lines.extend(maps.iter().map(|map| {
+        let size = match (map.entries, &map.error) {
+            (Some(entries), _) => count(entries as u64, "key"),
+            (None, Some(_)) => "FAILED".into(),
+            (None, None) => "not run without --connect".into(),
+        };
+        printable(&format!("Map {}: {}, {size}", map.name, map.origin))
+    }));
     let stored = if offline.is_policy_stored { ", a stored run-time change" } else { "" };
     lines.push(format!("Policy: {} ({:.12}){stored}", printable(&offline.policy_name), offline.policy_sha256));
     lines.join("\n")

@@ -1,5 +1,7 @@
 //! `pointsman explain`
 
+use std::time::Duration;
+
 use anyhow::Result;
 use clap::Args;
 use pointsman::Route;
@@ -19,6 +21,9 @@ pub(crate) struct Options {
     /// The statement
     #[arg(required_unless_present = "jsonl", allow_hyphen_values = true, value_parser = statement)]
     sql: Option<String>,
+    /// The value of the statement's next parameter, as JSON or plain text; may be repeated
+    #[arg(long = "param", value_name = "VALUE", conflicts_with = "jsonl", allow_negative_numbers = true)]
+    parameters: Vec<String>,
     #[command(flatten)]
     context: ContextFlags,
 }
@@ -30,9 +35,11 @@ fn statement(text: &str) -> Result<String, &'static str> {
 
 pub(crate) async fn run(options: Options) -> Result<()> {
     let offline = Offline::from_file(&options.file.config).await?;
-    let explain = async |request: &Request| offline.explain(&options.context.under(request), &request.sql).await;
+    let explain = async |request: &Request| offline.explain(&options.context.under(request), request).await;
     if let Some(sql) = options.sql.clone() {
-        return say(for_people(&explain(&Request { sql, ..Request::default() }).await?, &offline));
+        let value = |text: &String| serde_json::from_str(text).unwrap_or_else(|_| text.as_str().into());
+        let params = Some(options.parameters.iter().map(value).collect());
+        return say(for_people(&explain(&Request { sql, params, ..Request::default() }).await?, &offline));
     }
     let mut lines = input::lines(None)?;
     while let Some(line) = lines.recv().await {
@@ -74,6 +81,13 @@ fn for_people(route: &Route, offline: &Offline) -> String {
         ("tables", if route.tables.is_empty() { "none".into() } else { route.tables.join(", ") }),
         ("policy", format!("{} ({:.12})", offline.policy_name, route.policy)),
     ];
+    let time = |ms| humantime::format_duration(Duration::from_millis(ms));
+    let preferences = [
+        ("prefer", (!route.prefer.is_empty()).then(|| route.prefer.join(", "))),
+        ("lag   ", route.max_lag_ms.map(|ms| format!("a replica may be {} behind", time(ms)))),
+        ("time  ", route.timeout_ms.map(|ms| format!("it may take {}", time(ms)))),
+    ];
+    let lines = lines.into_iter().chain(preferences.into_iter().filter_map(|(name, value)| Some((name, value?))));
     let line = |(name, value): (&str, String)| {
         format!(
             "{name}  {}{}",
@@ -81,5 +95,5 @@ fn for_people(route: &Route, offline: &Offline) -> String {
             if stored.contains(&name) { " [stored run-time change]" } else { "" }
         )
     };
-    lines.map(line).join("\n")
+    lines.map(line).collect::<Vec<_>>().join("\n")
 }

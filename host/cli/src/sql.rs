@@ -99,6 +99,11 @@ async fn requests(router: &Router, flags: &ContextFlags, input: &mut Input) -> R
             Some(Ok(request)) if sessions.len() >= MAX_SESSIONS && !sessions.contains_key(&request.session) => {
                 say(error_json("bad-request", &format!("there are already {MAX_SESSIONS} sessions")))?;
             }
+            Some(Ok(request))
+                if let Some(field) = request.supposition().or(request.params.as_ref().map(|_| "params")) =>
+            {
+                say(error_json("bad-request", &format!("`{field}` is only for `explain` and test cases")))?;
+            }
             Some(Ok(request)) => {
                 let (session, db) =
                     sessions.entry(request.session.clone()).or_insert_with(|| (Session::new(), router.untyped()));

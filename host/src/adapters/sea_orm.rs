@@ -2,6 +2,7 @@
 
 mod backend;
 mod transaction;
+mod values;
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -17,6 +18,7 @@ use sqlx::{AssertSqlSafe, Execute, Executor};
 
 pub use self::backend::OrmBackend;
 pub use self::transaction::OrmTransaction;
+use self::values::showing;
 use crate::context::Context;
 use crate::handle::Db;
 
@@ -66,7 +68,11 @@ impl<DB: OrmBackend> ConnectionTrait for Orm<DB> {
     }
 
     async fn execute_raw(&self, statement: Statement) -> Result<ExecResult, DbErr> {
-        self.0.execute(prepared::<DB>(statement)).await.map(Into::into).map_err(failed(DbErr::Exec))
+        showing::<DB, _>(&self.0, &statement)
+            .execute(prepared::<DB>(statement))
+            .await
+            .map(Into::into)
+            .map_err(failed(DbErr::Exec))
     }
 
     async fn execute_unprepared(&self, sql: &str) -> Result<ExecResult, DbErr> {
@@ -74,12 +80,15 @@ impl<DB: OrmBackend> ConnectionTrait for Orm<DB> {
     }
 
     async fn query_one_raw(&self, statement: Statement) -> Result<Option<QueryResult>, DbErr> {
-        Ok(self.0.fetch_optional(prepared::<DB>(statement)).await.map_err(failed(DbErr::Query))?.map(Into::into))
+        Ok(showing::<DB, _>(&self.0, &statement)
+            .fetch_optional(prepared::<DB>(statement))
+            .await
+            .map_err(failed(DbErr::Query))?
+            .map(Into::into))
     }
 
     async fn query_all_raw(&self, statement: Statement) -> Result<Vec<QueryResult>, DbErr> {
-        Ok(self
-            .0
+        Ok(showing::<DB, _>(&self.0, &statement)
             .fetch_all(prepared::<DB>(statement))
             .await
             .map_err(failed(DbErr::Query))?
@@ -100,7 +109,10 @@ impl<DB: OrmBackend> StreamTrait for Orm<DB> {
         &'a self,
         statement: Statement,
     ) -> Pin<Box<dyn Future<Output = Result<Self::Stream<'a>, DbErr>> + Send + 'a>> {
-        let rows = self.0.fetch(prepared::<DB>(statement)).map_ok(Into::into).map_err(failed(DbErr::Query));
+        let rows = showing::<DB, _>(&self.0, &statement)
+            .fetch(prepared::<DB>(statement))
+            .map_ok(Into::into)
+            .map_err(failed(DbErr::Query));
         Box::pin(std::future::ready(Ok(rows.boxed())))
     }
 }

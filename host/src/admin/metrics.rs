@@ -7,7 +7,7 @@ use super::page::{Page, histogram};
 use crate::error::RouteErrorKind;
 use crate::policy::Deployment;
 use crate::route::metrics::{BUCKETS, Metrics, OTHERS, TENANTS};
-use crate::router::Router;
+use crate::router::{MapStatus, Router};
 use crate::statement::Access;
 
 /// Past this many, the gauges of further sources are added up under one label.
@@ -20,6 +20,7 @@ pub(super) fn render(router: &Router) -> String {
     let moves = router.0.data_plane.snapshot.load().table.servers.move_count.load(Relaxed);
     page.counters("primary_moves_total", "Times that a source's writes went to another server.", [([], moves)]);
     policy(&mut page, &router.0.data_plane.snapshot.load().deployment);
+    maps(&mut page, &MapStatus::all(&router.0));
     page.into_text()
 }
 
@@ -33,6 +34,10 @@ fn queries(page: &mut Page, metrics: &Metrics) {
             .map(|access| ([("source", source), ("access", access.as_str())], read(&series.queries[access as usize])))
     });
     page.counters("queries_total", "Queries and transactions that were routed.", queries);
+
+    let reasons = metrics.by_reason.all();
+    let by_reason = reasons.iter().map(|(reason, source, count)| ([("reason", &**reason), ("source", source)], *count));
+    page.counters("queries_by_reason_total", "The same, by the reason that the policy gave.", by_reason);
 
     let errors = by_source.iter().map(|(&source, series)| ([("source", source)], read(&series.errors)));
     page.counters("database_errors_total", "Queries that a database or its driver failed.", errors);
@@ -61,6 +66,15 @@ fn policy(page: &mut Page, deployment: &Deployment) {
     let outcomes = [("chosen", chosen), ("refused", counts.refusals), ("failed", counts.failures)];
     let decisions = outcomes.map(|(outcome, count)| ([("outcome", outcome)], count));
     page.counters("policy_decisions_total", "Decisions of the live policy.", decisions);
+}
+
+fn maps(page: &mut Page, maps: &[MapStatus]) {
+    let mut gauge = |name, help, value: fn(&MapStatus) -> Option<f64>| {
+        page.gauges(name, help, maps.iter().filter_map(|map| Some(([("map", &*map.name)], value(map)?))));
+    };
+    gauge("map_entries", "The entries of a map that has loaded.", |map| Some(map.entries? as f64));
+    gauge("map_age_seconds", "The time since a map last loaded.", |map| Some(map.age_ms? as f64 / 1e3));
+    gauge("map_failing", "1 if a map's last load failed.", |map| Some(map.error.is_some().into()));
 }
 
 #[derive(Default)]

@@ -216,8 +216,14 @@ pub(super) async fn rollback(CurrentRouter(router): CurrentRouter) -> Reply {
 
 pub(super) async fn explain(CurrentRouter(router): CurrentRouter, request: Request) -> Reply {
     let request = crate::request::Request::parse(&read_text(request).await?)?;
+    if let Some(field) = request.supposition() {
+        return Err(crate::error::RouteErrorKind::BadRequest
+            .because(format!("`{field}` is only for test cases"))
+            .into());
+    }
     // A session of its own, so that the service's writes do not colour the answer.
-    Ok(Json(json!(router.explain(request.context().with_session(crate::context::Session::new()), &request.sql).await?)))
+    let context = request.context().with_session(crate::context::Session::new());
+    Ok(Json(json!(router.explain_with(context, &request.sql, &request.parameters()).await?)))
 }
 
 pub(super) async fn audit(CurrentRouter(router): CurrentRouter) -> Reply {

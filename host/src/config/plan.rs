@@ -47,6 +47,7 @@ impl Plan {
         };
         plan.default = default.map_err(ConfigError::invalid)?;
         plan.check_references(config).map_err(ConfigError::invalid)?;
+        super::map::check_maps(&config.maps, &config.sources)?;
         plan.pass_on_to_replicas();
         plan.share_hosts();
         plan.warnings.extend(config.catalog.as_ref().and_then(Catalog::warning));

@@ -11,10 +11,11 @@ use self::values::{Item, Mapping};
 use super::node::{Node, Problem};
 use super::source::Password;
 use super::{
-    Address, Catalog, Config, Format, Module, NoReplica, OnFailure, PoolSettings, Pooler, Secret, Source, Transactions,
-    UnknownKey,
+    Address, Catalog, Config, Format, Map, Module, NoReplica, OnFailure, PoolSettings, Pooler, Secret, Source,
+    Transactions, UnknownKey,
 };
 use crate::error::ConfigError;
+use crate::key_type::KeyType;
 
 /// `written` is the file before any rearranging, which is what its variables refer to.
 pub(super) fn config(root: &Node, written: &Node, folder: &Path) -> Result<Config, Problem> {
@@ -36,6 +37,13 @@ pub(super) fn config(root: &Node, written: &Node, folder: &Path) -> Result<Confi
     top.set("drain_timeout", &mut settings.drain_timeout, Item::duration)?;
     top.section("sql", |sql| {
         sql.set("read_functions", &mut settings.read_functions, Item::words)?;
+        for (column, item) in sql.read("keys", Item::entries)?.unwrap_or_default() {
+            if column.is_empty() || column.contains('.') {
+                return Err(item.problem("a key is the name of a column, without its table"));
+            }
+            let types = [("integer", KeyType::Integer), ("text", KeyType::Text), ("uuid", KeyType::Uuid)];
+            settings.keys.insert(column, item.choice(&types)?);
+        }
         settings.record = sql.read("record", Item::word)?.map(|file| folder.join(file));
         sql.set("log", &mut settings.log, Item::flag)
     })?;
@@ -206,6 +214,9 @@ fn policy(table: &mut Mapping, config: &mut Config) -> Result<(), Problem> {
     table.set("transactions", &mut config.settings.transactions, |item| {
         item.choice(&[("once", Transactions::Once), ("each", Transactions::Each)])
     })?;
+    for (name, item) in table.read("maps", Item::entries)?.unwrap_or_default() {
+        config.maps.insert(name, map(&item, &config.folder)?);
+    }
     let rules = &mut config.policy_rules;
     table.set("cpu_limit", &mut rules.limits.cpu, Item::duration)?;
     table.set("memory_limit", &mut rules.limits.memory, Item::size)?;
@@ -213,4 +224,20 @@ fn policy(table: &mut Mapping, config: &mut Config) -> Result<(), Problem> {
     table.set("on_failure", &mut rules.on_failure, |item| {
         item.choice(&[("error", OnFailure::Error), ("previous", OnFailure::Previous)])
     })
+}
+
+fn map(item: &Item, folder: &Path) -> Result<Map, Problem> {
+    let mut table = item.table()?;
+    let file = table.read("file", Item::word)?;
+    let (source, query) = (table.read("source", Item::word)?, table.read("query", Item::word)?);
+    let refresh = table.read("refresh", Item::duration)?;
+    table.finish()?;
+    match (file, source, query) {
+        (Some(_), None, None) if refresh.is_some() => {
+            Err(item.problem("a `file` is watched, so it takes no `refresh`"))
+        }
+        (Some(file), None, None) => Ok(Map::file(folder.join(file))),
+        (None, Some(source), Some(query)) => Ok(refresh.into_iter().fold(Map::query(source, query), Map::refresh)),
+        _ => Err(item.problem("give either a `file`, or a `source` and a `query`")),
+    }
 }

@@ -13,12 +13,14 @@ use super::node::{Key, Node, Place, Problem, split_path};
 
 const SPRING: &[&str] = &["spring", "datasource"];
 /// Settings of ours that no other program is likely to have. Ignoring one could misroute a write.
-const OURS: [&[&str]; 10] = [
+const OURS: [&[&str]; 12] = [
     &["requiretenant"],
     &["unknownkey"],
     &["noreplica"],
     &["stickywindow"],
     &["policy", "module"],
+    &["policy", "maps"],
+    &["sql", "keys"],
     &["policy", "transactions"],
     &["policy", "trustedkeys"],
     &["catalog", "urltemplate"],

@@ -9,6 +9,7 @@ use arc_swap::ArcSwap;
 use super::base::Loader;
 use super::fleet::Fleet;
 use super::journal::Journal;
+use super::maps::MapStates;
 use super::reconcile;
 use super::stage::{Cause, Stage};
 use super::state::DesiredState;
@@ -27,6 +28,7 @@ pub(crate) struct Control {
     pub(crate) data_plane: Arc<DataPlane>,
     /// What is in force. Only the holder of `turn` replaces it.
     pub(crate) state: ArcSwap<DesiredState>,
+    pub(crate) maps: ArcSwap<MapStates>,
     pub(super) turn: tokio::sync::Mutex<()>,
     pub(super) loader: Arc<Loader>,
     pub(crate) stores: Stores,
@@ -144,13 +146,17 @@ impl Control {
     }
 
     pub(super) async fn stage(&self, state: &DesiredState, cause: Cause) -> Result<Stage, ConfigError> {
-        Stage::next(state, &self.state.load_full(), &self.data_plane, &self.stores, cause).await
+        Stage::next(state, &self.state.load_full(), &self.maps.load_full(), &self.data_plane, &self.stores, cause).await
     }
 
     pub(super) async fn publish(&self, state: DesiredState, stage: Stage, event: Event) {
         let state = Arc::new(state);
         let next = Arc::new(stage.snapshot);
         let before = self.data_plane.snapshot.swap(Arc::clone(&next));
+        self.maps.store(Arc::new(stage.maps));
+        if !Arc::ptr_eq(&before.deployment.live, &next.deployment.live) {
+            self.data_plane.metrics.by_reason.make_room();
+        }
         warn_of_loss(&self.state.swap(Arc::clone(&state)).ledger, &state.ledger);
         if !Arc::ptr_eq(&before.table, &next.table) {
             next.table.lift_replacements(Some(&before.table));

@@ -8,6 +8,7 @@ use tokio::time::sleep;
 
 use super::apply::Control;
 use super::reload::Reload;
+use super::watch::STILL_FOR;
 use crate::error::quoted;
 use crate::pool::Pool;
 use crate::server::Move;
@@ -17,8 +18,6 @@ use crate::sync::{Task, join, lock};
 
 const MAINTAIN_EVERY: Duration = Duration::from_millis(500);
 const WATCH_EVERY: Duration = Duration::from_millis(50);
-/// A file is read once it has been still for this long.
-const STILL_FOR: Duration = Duration::from_millis(200);
 
 pub(super) fn start(control: &Arc<Control>) -> Vec<Task> {
     let weak = || Arc::downgrade(control);
@@ -27,6 +26,7 @@ pub(super) fn start(control: &Arc<Control>) -> Vec<Task> {
     let mut tasks = vec![
         Task::spawn(maintain(weak())),
         Task::spawn(watch(weak())),
+        Task::spawn(super::maps::keep_fresh(weak())),
         Task::spawn(announce_moves(weak(), control.fleet.servers.moves.subscribe())),
         Task::spawn(super::rollback::watch(weak(), failed)),
     ];

@@ -10,7 +10,7 @@ use crate::context::Context;
 use crate::dialect::Dialect;
 use crate::error::ConfigError;
 use crate::policy::{Candidate, Deployment, Directory, Package, Program, Question, Shadow, Trial, Version};
-use crate::statement::{Access, Statement, Statements};
+use crate::statement::{Access, Parameters, Statement, Statements};
 use crate::store::{PolicyHistory, Rollout, StoredVersion};
 use crate::sync::join;
 
@@ -110,6 +110,7 @@ impl Deployer<'_> {
                 let queries: Vec<_> = plain_queries().into_iter().chain(queries).collect();
                 version.rehearse(queries.iter().map(|(statement, context)| Question {
                     statement,
+                    parameters: Parameters::NONE,
                     context,
                     directory: &directory,
                     transaction: None,

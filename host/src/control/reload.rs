@@ -1,6 +1,7 @@
 //! Reads the configuration again, and applies it.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use super::apply::Control;
 use super::stage::Cause;
@@ -57,10 +58,13 @@ impl Control {
             control.prune_if_alone().await;
             Ok(())
         };
-        self.in_turn(reload)
-            .await
-            .map_err(|error| self.loader.with_file_name(error))
-            .inspect_err(|error| self.journal.reject(error))
+        let asked = Instant::now();
+        let reloaded = self.in_turn(reload).await.map_err(|error| self.loader.with_file_name(error));
+        reloaded.inspect_err(|error| self.journal.reject(error))?;
+        if why == Reload::Asked {
+            self.reload_maps(asked).await;
+        }
+        Ok(())
     }
 }
 
@@ -87,6 +91,14 @@ fn check_reloadable(before: &Config, after: &Config, why: Reload) -> Result<(), 
 
 /// A file that is cut short can still parse. This finds a line that it must not lose, and whose it was.
 fn lost_guard(before: &Config, after: &Config) -> Option<(&'static str, String)> {
+    // Only a policy that is left as it was is sure to still need them.
+    if before.policy == after.policy {
+        if let Some(name) = before.maps.keys().find(|name| !after.maps.contains_key(*name)) {
+            return Some(("maps", format!("the policy, which had {}", quoted(name))));
+        } else if let Some(name) = before.settings.keys.keys().find(|name| !after.settings.keys.contains_key(*name)) {
+            return Some(("keys", format!("[sql], which had {}", quoted(name))));
+        }
+    }
     let lost_tenancy = |old: &Source, new: &Source| {
         old.tenancy.keys().find(|key| new.url == old.url && new.tenancy.keys().all(|kept| kept != *key))
     };

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::deploy::Deployer;
+use super::maps::MapStates;
 use super::state::DesiredState;
 use super::stores::Stores;
 use crate::config::{Config, Plan};
@@ -16,6 +17,7 @@ use crate::statement::Statements;
 pub(crate) struct Stage {
     pub(crate) snapshot: Snapshot,
     pub(crate) config: Config,
+    pub(super) maps: MapStates,
     pub(super) changed_keys: Vec<String>,
     pub(crate) warnings: Vec<String>,
 }
@@ -42,20 +44,23 @@ impl Stage {
         let_fleet_be_lazy(&mut config, stores);
         let plan = Plan::new(&config)?;
         let table = Arc::new(Table::empty(Mode::Live, Arc::clone(servers)).next(&plan)?);
-        let directory = directory(&table, config.settings.sticky_window);
+        let directory = directory(&table, &Arc::default(), config.settings.sticky_window);
         // The policy first, so that a fault in the file is reported before a server that is down.
         let deployment = Deployer { config: &config, stores, directory: &directory, before: None, rehearsal: None }
             .deploy(&state.local_history())
             .await?;
         table.connect(&Table::default(), on_open).await?;
-        let snapshot = Snapshot::new(deployment, table, directory, config.settings.clone());
+        let (maps, entries) = MapStates::first(&config, &table).await;
+        let snapshot =
+            Snapshot::new(deployment, table, Arc::default(), directory, config.settings.clone()).with_maps(entries);
         let snapshot = Snapshot { recorder: recorder(&config)?, ..snapshot };
-        Ok(Self { snapshot, config, changed_keys: Vec::new(), warnings: plan.warnings })
+        Ok(Self { snapshot, config, maps, changed_keys: Vec::new(), warnings: plan.warnings })
     }
 
     pub(crate) async fn next(
         state: &DesiredState,
         was: &DesiredState,
+        maps: &MapStates,
         data_plane: &DataPlane,
         stores: &Stores,
         cause: Cause,
@@ -70,7 +75,7 @@ impl Stage {
         {
             let plan = Plan::new(&config)?;
             snapshot.table = Arc::new(before.table.next(&plan)?);
-            snapshot.directory = directory(&snapshot.table, config.settings.sticky_window);
+            snapshot.directory = directory(&snapshot.table, &snapshot.maps, config.settings.sticky_window);
             changed_keys = snapshot.table.differences(&before.table);
             warnings = plan.warnings;
         }
@@ -88,14 +93,19 @@ impl Stage {
         if !Arc::ptr_eq(&snapshot.table, &before.table) {
             snapshot.table.connect(&before.table, data_plane.on_open.as_ref()).await?;
         }
-        if config.settings.read_functions != before.settings.read_functions {
-            snapshot.statements = Arc::new(Statements::new(&config.settings.read_functions));
+        let (read_functions, keys) = (&config.settings.read_functions, &config.settings.keys);
+        if (read_functions, keys) != (&before.settings.read_functions, &before.settings.keys) {
+            snapshot.statements = Arc::new(Statements::new(read_functions).with_keys(keys));
         }
         if config.settings.record != before.settings.record {
             snapshot.recorder = recorder(&config)?;
         }
         snapshot.settings = config.settings.clone();
-        Ok(Self { snapshot, config, changed_keys, warnings })
+        let (maps, entries) = maps.next(&before.maps, &config, &snapshot.table).await?;
+        if cause == Cause::Reload {
+            snapshot = snapshot.with_maps(entries);
+        }
+        Ok(Self { snapshot, config, maps, changed_keys, warnings })
     }
 }
 

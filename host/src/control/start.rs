@@ -69,6 +69,7 @@ impl Control {
         let control = Arc::new(Self {
             data_plane: Arc::new(DataPlane::new(stage.snapshot, on_open)),
             state: ArcSwap::from_pointee(state),
+            maps: ArcSwap::from_pointee(stage.maps),
             turn: tokio::sync::Mutex::new(()),
             loader,
             stores,

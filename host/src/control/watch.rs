@@ -5,9 +5,12 @@
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use crate::config::Config;
+
+/// A file is read once it has been still for this long.
+pub(super) const STILL_FOR: Duration = Duration::from_millis(200);
 
 /// Paths, each with what stood there when it was last read.
 #[derive(Clone, Default, PartialEq)]

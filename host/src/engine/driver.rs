@@ -29,6 +29,7 @@ pub(super) use self::untyped::run;
 use super::{Connection, Greeting, Sharing, SwitchError, TransactionStatus};
 use crate::config::{Address, Credentials};
 use crate::dialect::Dialect;
+use crate::statement::Parameters;
 
 pub(crate) type ConnectOptions<DB> = <<DB as Database>::Connection as sqlx::Connection>::Options;
 /// One item of a result: a row, or the end of a statement.
@@ -151,6 +152,11 @@ pub(crate) trait Driver: Database<Connection: Sync> + HasStatementCache {
     /// prepared for another tenant.
     fn can_share_statement(_arguments: &Self::Arguments) -> bool {
         false
+    }
+
+    /// The bound values at these indexes, where sqlx lets them be read. It leaves the arguments as they were.
+    fn parameters(_arguments: &mut Self::Arguments, _wanted: &[usize]) -> Parameters {
+        Parameters::default()
     }
 
     /// What [`reset`](Self::reset) leaves on a new connection.

@@ -3,6 +3,7 @@
 mod arguments;
 mod greeting;
 mod options;
+mod parameters;
 mod pgpass;
 mod probe;
 mod reset;
@@ -29,6 +30,7 @@ use super::{
 };
 use crate::config::{Address, Credentials, Tenancy, schemas_in};
 use crate::dialect::Dialect;
+use crate::statement::Parameters;
 
 /// Copies of one cluster share its identifier, and no two servers start in the same microsecond.
 const IDENTIFY: &str = "SELECT extract(epoch FROM pg_postmaster_start_time()) AS started, current_database() AS database, \
@@ -234,6 +236,10 @@ impl Driver for Postgres {
 
     /// The server plans a statement again when the search path has changed. If its result then has other
     /// types, sqlx prepares it again. The types of its parameters stay as they were.
+    fn parameters(arguments: &mut PgArguments, wanted: &[usize]) -> Parameters {
+        parameters::read(arguments, wanted)
+    }
+
     fn can_share_statement(arguments: &PgArguments) -> bool {
         arguments::have_builtin_types(arguments)
     }

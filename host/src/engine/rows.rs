@@ -2,6 +2,9 @@
 
 use serde_json::Value;
 
+/// Takes one row, or says why it cannot.
+pub(crate) type TakeRow<'a> = &'a mut (dyn FnMut(Vec<Value>) -> Result<(), String> + Send);
+
 /// The result of SQL that was run without types.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Rows {

@@ -52,9 +52,9 @@ fn stream<'e, DB: Backend>(runner: impl Runner + 'e, parts: Result<Parts<DB>, Er
     }))
 }
 
-/// Implements `Executor` for a type, given how to get a [`Runner`] from it.
+/// Implements `Executor` for a type, given how to get a [`Runner`] from it, and the values of its query.
 macro_rules! executor {
-    ($type:ty, |$executor:ident| $runner:expr) => {
+    ($type:ty, |$executor:ident| $runner:expr, $values:expr) => {
         impl<'c, DB: Backend> Executor<'c> for $type {
             type Database = DB;
 
@@ -67,7 +67,7 @@ macro_rules! executor {
                 let $executor = self;
                 let add =
                     |total: &mut DB::QueryResult, step: Either<DB::QueryResult, DB::Row>| total.extend(step.left());
-                run($runner, Parts::of(query), move |parts| Collect(parts, add))
+                run($runner, Parts::of(query, $values), move |parts| Collect(parts, add))
             }
 
             fn fetch_many<'e, 'q: 'e, E>(self, query: E) -> BoxStream<'e, Step<DB>>
@@ -76,7 +76,7 @@ macro_rules! executor {
                 E: 'q + Execute<'q, DB>,
             {
                 let $executor = self;
-                stream($runner, Parts::of(query))
+                stream($runner, Parts::of(query, $values))
             }
 
             fn fetch_all<'e, 'q: 'e, E>(self, query: E) -> BoxFuture<'e, Result<Vec<DB::Row>, Error>>
@@ -86,7 +86,7 @@ macro_rules! executor {
             {
                 let $executor = self;
                 let add = |rows: &mut Vec<DB::Row>, step: Either<DB::QueryResult, DB::Row>| rows.extend(step.right());
-                run($runner, Parts::of(query), move |parts| Collect(parts, add))
+                run($runner, Parts::of(query, $values), move |parts| Collect(parts, add))
             }
 
             fn fetch_optional<'e, 'q: 'e, E>(self, query: E) -> BoxFuture<'e, Result<Option<DB::Row>, Error>>
@@ -95,7 +95,7 @@ macro_rules! executor {
                 E: 'q + Execute<'q, DB>,
             {
                 let $executor = self;
-                run($runner, Parts::of(query), FetchOptional)
+                run($runner, Parts::of(query, $values), FetchOptional)
             }
 
             fn prepare_with<'e>(
@@ -121,7 +121,17 @@ macro_rules! executor {
     };
 }
 
-executor!(&'_ Db<DB>, |db| db.pending());
-executor!(&'c mut Connection<DB>, |connection| (&mut connection.held, Scope::current()));
-executor!(&'c mut PoolConnection<DB>, |connection| (&mut connection.held, Scope::current()));
-executor!(&'c mut Transaction<'_, DB>, |transaction| (&mut transaction.held, Scope::current()));
+executor!(&'_ Db<DB>, |db| db.pending(), None);
+executor!(&'c mut Connection<DB>, |connection| (&mut connection.held, Scope::current()), None);
+executor!(&'c mut PoolConnection<DB>, |connection| (&mut connection.held, Scope::current()), None);
+executor!(&'c mut Transaction<'_, DB>, |transaction| (&mut transaction.held, Scope::current()), None);
+
+/// A handle or a connection, for one query whose bound values the caller could read.
+#[cfg(feature = "sea-orm")]
+#[derive(Debug)]
+pub(crate) struct WithValues<E>(pub(crate) E, pub(crate) Option<Vec<Option<crate::statement::Parameter>>>);
+
+#[cfg(feature = "sea-orm")]
+executor!(WithValues<&'_ Db<DB>>, |with| with.0.pending(), with.1);
+#[cfg(feature = "sea-orm")]
+executor!(WithValues<&'c mut Connection<DB>>, |with| (&mut with.0.held, Scope::current()), with.1);

@@ -137,6 +137,7 @@ impl HeldConnection {
         operation: &mut O,
     ) -> Result<O::Output, Error> {
         let mut query = self.query(made_in);
+        query.bind(self.pinned.as_ref(), sql, operation);
         // Nothing depends on a connection yet, so its first read can go again if that turns out dead.
         let mut may_repeat = self.pinned.is_none() && self.levels.is_empty();
         loop {

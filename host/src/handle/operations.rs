@@ -10,7 +10,7 @@ use super::backend::Backend;
 use crate::engine::driver::SqlxConnection;
 use crate::pool::{InUse, Lease};
 use crate::route::{Attempt, Operation};
-use crate::statement::Access;
+use crate::statement::{Access, Parameter, Parameters};
 
 /// A query taken apart, so that its text can be read and a read can be sent again.
 ///
@@ -19,24 +19,36 @@ pub(super) struct Parts<DB: Backend> {
     pub(super) sql: SqlStr,
     arguments: Option<DB::Arguments>,
     persistent: bool,
+    /// Its bound values, if the caller had them before sqlx did.
+    pub(super) values: Option<Vec<Option<Parameter>>>,
 }
 
 impl<DB: Backend> Parts<DB> {
-    pub(super) fn of<'q>(mut query: impl Execute<'q, DB>) -> Result<Self, Error> {
+    pub(super) fn of<'q>(
+        mut query: impl Execute<'q, DB>,
+        values: Option<Vec<Option<Parameter>>>,
+    ) -> Result<Self, Error> {
         let arguments = query.take_arguments().map_err(Error::Encode)?;
         // Cloning makes the text shared, so that each attempt's copy is free.
-        Ok(Self { arguments, persistent: query.persistent(), sql: query.sql().clone() })
+        Ok(Self { arguments, persistent: query.persistent(), sql: query.sql().clone(), values })
     }
 
     pub(super) fn bare(sql: SqlStr) -> Self {
-        Self { sql, arguments: None, persistent: true }
+        Self { sql, arguments: None, persistent: true, values: None }
+    }
+
+    fn parameters(&mut self, wanted: &[usize]) -> Option<Parameters> {
+        match &self.values {
+            Some(values) => Some(Parameters::pick(wanted, |index| values.get(index)?.clone())),
+            None => Some(DB::parameters(self.arguments.as_mut()?, wanted)),
+        }
     }
 
     /// The last possible attempt gives up its arguments.
     fn for_attempt(&mut self, attempt: &Attempt) -> Self {
         let arguments =
             if attempt.is_repeatable { self.arguments.as_ref().map(DB::copy_arguments) } else { self.arguments.take() };
-        Self { sql: self.sql.clone(), arguments, persistent: self.persistent }
+        Self { sql: self.sql.clone(), arguments, persistent: self.persistent, values: None }
     }
 }
 
@@ -81,6 +93,10 @@ pub(super) struct FetchMany<DB: Backend>(pub(super) Parts<DB>, pub(super) Yielde
 impl<DB: Backend> Operation for FetchMany<DB> {
     type Output = ();
 
+    fn parameters(&mut self, wanted: &[usize]) -> Option<Parameters> {
+        self.0.parameters(wanted)
+    }
+
     async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<(), Error> {
         let mut connection = attempt.start(lease)?;
         let driver = ready_for(&mut connection, &mut self.0, attempt).await?;
@@ -104,6 +120,10 @@ pub(super) struct Collect<DB: Backend, T>(
 impl<DB: Backend, T: Default + Send> Operation for Collect<DB, T> {
     type Output = T;
 
+    fn parameters(&mut self, wanted: &[usize]) -> Option<Parameters> {
+        self.0.parameters(wanted)
+    }
+
     async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<T, Error> {
         let (mut connection, mut collected) = (attempt.start(lease)?, T::default());
         let driver = ready_for(&mut connection, &mut self.0, attempt).await?;
@@ -123,6 +143,10 @@ pub(super) struct FetchOptional<DB: Backend>(pub(super) Parts<DB>);
 
 impl<DB: Backend> Operation for FetchOptional<DB> {
     type Output = Option<DB::Row>;
+
+    fn parameters(&mut self, wanted: &[usize]) -> Option<Parameters> {
+        self.0.parameters(wanted)
+    }
 
     async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<Self::Output, Error> {
         let (mut connection, mut first) = (attempt.start(lease)?, None);

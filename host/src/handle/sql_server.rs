@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use futures_util::{AsyncRead, AsyncWrite};
 use sqlx::Error;
-use tiberius::{Row, ToSql};
+use tiberius::{ColumnData, Row, ToSql};
 
 use super::Handle;
 use super::held::{HeldConnection, Level};
@@ -13,6 +13,7 @@ use crate::engine::Connection;
 use crate::engine::sql_server::{DIALECT, client, convert};
 use crate::pool::Lease;
 use crate::route::{Attempt, Operation};
+use crate::statement::{Parameter, Parameters};
 
 /// A handle for SQL Server sources. Parameters are `@P1`, `@P2` and so on.
 ///
@@ -50,6 +51,18 @@ impl Rpc<'_> {
 
 impl Operation for Rpc<'_> {
     type Output = RpcResult;
+
+    fn parameters(&mut self, wanted: &[usize]) -> Option<Parameters> {
+        Some(Parameters::pick(wanted, |index| match self.parameters.get(index)?.to_sql() {
+            ColumnData::U8(number) => Some(Parameter::Integer(number?.into())),
+            ColumnData::I16(number) => Some(Parameter::Integer(number?.into())),
+            ColumnData::I32(number) => Some(Parameter::Integer(number?.into())),
+            ColumnData::I64(number) => Some(Parameter::Integer(number?)),
+            ColumnData::String(text) => Parameter::text(&text?),
+            ColumnData::Guid(uuid) => Some(Parameter::Uuid(uuid?.into_bytes())),
+            _ => None,
+        }))
+    }
 
     async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<RpcResult, Error> {
         let mut connection = attempt.start(lease)?;

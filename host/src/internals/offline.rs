@@ -1,19 +1,22 @@
 //! A router that connects to nothing, for `check`, `explain` and the policy commands.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use crate::config::{Config, Plan, Policy, Source};
+use crate::config::{Config, Map, MapOrigin, Plan, Policy, Source};
 use crate::context::Context;
 use crate::control::base::{Loader, with_stored_changes};
 use crate::control::deploy::Deployer;
+use crate::control::maps;
 use crate::control::stores::Stores;
 use crate::error::{ConfigError, RouteError};
+use crate::policy::Maps;
+use crate::request::Request;
 use crate::route::{DataPlane, Route, Snapshot, Work, decide, directory};
-use crate::router::SourceStatus;
+use crate::router::{MapStatus, SourceStatus};
 use crate::server::{ServerStatus, diagnose};
 use crate::source::{Mode, Table};
 use crate::store::{Ledger, PolicyHistory};
@@ -21,6 +24,11 @@ use crate::store::{Ledger, PolicyHistory};
 /// A configuration with its stored changes, with every source taken as ready.
 pub struct Offline {
     pub(super) data_plane: DataPlane,
+    /// Those of the configuration, which a test case can replace.
+    pub(super) maps: Maps,
+    definitions: BTreeMap<String, Map>,
+    /// The names of its key columns.
+    pub keys: Vec<String>,
     /// Its sources.
     pub sources: Vec<SourceStatus>,
     /// The key of its default source.
@@ -81,7 +89,16 @@ impl Offline {
             warnings.push("[admin] has no `token`, so a host will not start".into());
         }
         let table = Arc::new(Table::empty(Mode::Offline, Arc::default()).next(&plan)?);
-        let directory = directory(&table, config.settings.sticky_window);
+        let mut maps = Maps::default();
+        for (name, map) in &config.maps {
+            let loaded = match map.origin {
+                MapOrigin::File(_) => maps::load(map, &table).await.0,
+                MapOrigin::Query { .. } => Err("its query is not run here: give the request its own `maps`".into()),
+            };
+            maps.0.insert(name.clone(), loaded.map(Arc::new).map_err(Arc::from));
+        }
+        let in_force = Arc::new(maps.clone());
+        let directory = directory(&table, &in_force, config.settings.sticky_window);
 
         let configured = base.extend(PolicyHistory::default());
         let mut history = base.localize(base.stored_history(&ledger).unwrap_or(&configured));
@@ -109,19 +126,52 @@ impl Offline {
             removed: base.config.sources.keys().filter(|key| !config.sources.contains_key(*key)).cloned().collect(),
             has_catalog: plan.catalog.is_some(),
             warnings,
-            data_plane: DataPlane::new(Snapshot::new(deployment, table, directory, config.settings), None),
+            maps,
+            definitions: config.maps,
+            keys: config.settings.keys.keys().cloned().collect(),
+            data_plane: DataPlane::new(Snapshot::new(deployment, table, in_force, directory, config.settings), None),
         })
     }
 
-    /// Where a statement would run.
-    pub async fn explain(&self, context: &Context, sql: &str) -> Result<Route, RouteError> {
-        Ok(decide(&self.data_plane, Work::Sql(sql), context).await?.route())
+    /// Where a request would run, in this context.
+    pub async fn explain(&self, context: &Context, request: &Request) -> Result<Route, RouteError> {
+        self.suppose(request)?;
+        Ok(decide(&self.data_plane, Work::Sql(&request.sql), &request.parameters(), context).await?.route())
+    }
+
+    /// Each map. One from a query is loaded only with `connect`.
+    pub async fn map_statuses(&self, connect: bool) -> Vec<MapStatus> {
+        let (table, mut statuses) = (Arc::clone(&self.data_plane.snapshot.load().table), Vec::new());
+        for ((name, map), loaded) in self.definitions.iter().zip(self.maps.0.values()) {
+            let loaded = match map.origin {
+                MapOrigin::File(_) => Some(loaded.clone().map_err(|cause| cause.to_string())),
+                MapOrigin::Query { .. } if connect => Some(maps::load(map, &table).await.0.map(Arc::new)),
+                MapOrigin::Query { .. } => None,
+            };
+            let entries = loaded.as_ref().and_then(|loaded| loaded.as_ref().ok());
+            statuses.push(MapStatus {
+                name: name.clone(),
+                origin: map.describe(),
+                entries: entries.map(|entries| entries.len()),
+                bytes: entries.map_or(0, |entries| entries.bytes()),
+                age_ms: None,
+                error: loaded.and_then(Result::err),
+            });
+        }
+        statuses
+    }
+
+    /// The distinct values of a map, if it is declared. One that has not loaded has none.
+    pub fn map_values(&self, name: &str) -> Option<BTreeSet<&str>> {
+        Some(self.maps.0.get(name)?.iter().flat_map(|entries| entries.iter().map(|(_, value)| value)).collect())
     }
 
     /// One whole decision, with nothing around it, for timing.
-    pub fn decide(&self, context: &Context, sql: &str) -> Result<(), RouteError> {
+    pub fn decide(&self, context: &Context, request: &Request) -> Result<(), RouteError> {
         let snapshot = self.data_plane.snapshot.load();
-        super::timing::decide_declared(&snapshot, context, sql, snapshot.likely_dialect(context)).map(drop)
+        let read = |_: &_| request.parameters();
+        super::timing::decide_declared(&snapshot, context, &request.sql, snapshot.likely_dialect(context), read)
+            .map(drop)
     }
 
     /// The bytes that this thread's instance of the policy uses.

@@ -4,6 +4,7 @@ use std::path::Path;
 
 use crate::config::{Address, Config, Format, Plan};
 use crate::dialect::Dialect;
+use crate::policy::Entries;
 
 /// Reads text as a configuration file with this extension, and checks its table.
 pub fn read_config(text: &str, extension: &str) -> Result<(), String> {
@@ -17,4 +18,11 @@ pub fn read_config(text: &str, extension: &str) -> Result<(), String> {
 /// Reads a database URL.
 pub fn read_url(url: &str) -> Result<Dialect, String> {
     Address::parse(url, Path::new(""), &mut Vec::new()).map(|address| address.dialect)
+}
+
+/// Reads text as a map's file, and gives its entries in order.
+pub fn read_map(text: &str) -> Result<Vec<(String, String)>, String> {
+    let mut entries: Vec<_> = Entries::from_csv(text)?.iter().map(|(key, value)| (key.into(), value.into())).collect();
+    entries.sort();
+    Ok(entries)
 }

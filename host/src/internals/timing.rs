@@ -3,23 +3,37 @@
 use crate::context::Context;
 use crate::dialect::Dialect;
 use crate::error::RouteError;
-use crate::policy::Target;
+use crate::policy::{Choice, Target};
 use crate::route::{Snapshot, Work, guard, member};
 use crate::router::Router;
-use crate::statement::{Access, Statement, Statements};
+use crate::statement::{Access, Parameters, Statement, Statements};
 
 /// One whole decision on a declared source: statement, policy, guard and member. Returns the index
 /// of the replica, if one was chosen.
 #[inline]
 pub fn decide(router: &Router, context: &Context, sql: &str, dialect: Dialect) -> Result<Option<usize>, RouteError> {
-    decide_declared(&router.0.data_plane.snapshot.load(), context, sql, dialect)
+    decide_declared(&router.0.data_plane.snapshot.load(), context, sql, dialect, |_| Parameters::default())
+}
+
+/// The same on PostgreSQL, with the keys that are among these arguments.
+#[cfg(feature = "postgres")]
+pub fn decide_bound(
+    router: &Router,
+    context: &Context,
+    sql: &str,
+    arguments: &mut sqlx::postgres::PgArguments,
+) -> Result<Option<usize>, RouteError> {
+    use crate::engine::driver::Driver;
+    let read = |wanted: &[usize]| sqlx::Postgres::parameters(arguments, wanted);
+    decide_declared(&router.0.data_plane.snapshot.load(), context, sql, sqlx::Postgres::DIALECT, read)
 }
 
 /// The steps after the policy, for a policy that chose the group `key`.
 pub fn placing(router: &Router, key: &str, sql: &str, dialect: Dialect) -> impl Fn(&Context) -> bool + use<> {
     let snapshot = router.0.data_plane.snapshot.load_full();
-    let (statement, target) = (snapshot.statement(Work::Sql(sql), dialect), Target::Group(key.into()));
-    move |context| guard_and_member(&snapshot, &target, &statement, context).is_ok()
+    let statement = snapshot.statement(Work::Sql(sql), dialect);
+    let choice = Choice { target: Target::Group(key.into()), reason: String::new(), preferences: None };
+    move |context| guard_and_member(&snapshot, &choice, &statement, context).is_ok()
 }
 
 #[inline]
@@ -28,22 +42,25 @@ pub(super) fn decide_declared(
     context: &Context,
     sql: &str,
     dialect: Dialect,
+    read: impl FnOnce(&[usize]) -> Parameters,
 ) -> Result<Option<usize>, RouteError> {
     let statement = snapshot.statement(Work::Sql(sql), dialect);
-    let (choice, _) = snapshot.ask_policy(&statement, context, snapshot.deployment.share_of(context), None)?;
-    guard_and_member(snapshot, &choice.target, &statement, context)
+    let parameters = Some(statement.key_parameters()).filter(|wanted| !wanted.is_empty()).map(read).unwrap_or_default();
+    let (choice, _) =
+        snapshot.ask_policy(&statement, &parameters, context, snapshot.deployment.share_of(context), None)?;
+    guard_and_member(snapshot, &choice, &statement, context)
 }
 
 #[inline]
 fn guard_and_member(
     snapshot: &Snapshot,
-    target: &Target,
+    choice: &Choice,
     statement: &Statement,
     context: &Context,
 ) -> Result<Option<usize>, RouteError> {
-    let Some(source) = snapshot.table.get(target.key()) else { return Ok(None) };
+    let Some(source) = snapshot.table.get(choice.target.key()) else { return Ok(None) };
     guard::check_choice(source, statement.facts.access, context)?;
-    Ok(member::choose(snapshot, source, target, statement, context, &[])?.replica)
+    Ok(member::choose(snapshot, source, choice, statement, context, &[])?.replica)
 }
 
 /// The statement cache on its own.

@@ -1,19 +1,21 @@
 //! The WIT world in Rust, and the `host` interface behind it.
 
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
-use wasmtime::Result;
+use wasmtime::{Result, bail};
 
 pub(super) use self::generated::pointsman::policy::types::Query;
-pub(crate) use self::generated::pointsman::policy::types::{Choice, Member, Target};
+pub(crate) use self::generated::pointsman::policy::types::{Member, Target};
 use self::generated::pointsman::policy::{host, types};
 pub(super) use self::generated::{Policy as World, PolicyPre as WorldPre};
 use super::limits::{CpuUse, MemoryUse};
 use super::log::Log;
-use super::{Directory, Question};
+use super::preferences::{MAX_LABELS, Preferences};
+use super::{Directory, Question, hides_changes, sanitize, tables};
 use crate::context::Context;
 use crate::dialect::Dialect;
-use crate::statement::{Access, Statement, Verb};
+use crate::statement::{Access, Keys, Parameters, Statement, Verb};
 
 mod generated {
     wasmtime::component::bindgen!({
@@ -34,7 +36,12 @@ pub(super) struct InstanceState {
     /// The query being decided. Empty during `configure`.
     pub(super) statement: Option<Arc<Statement>>,
     pub(super) context: Context,
+    parameters: Parameters,
     transaction: Option<Arc<str>>,
+    /// What the policy has asked for, for this query.
+    pub(super) preferences: Option<Box<Preferences>>,
+    /// Why a map that it consulted for this query could not answer.
+    pub(super) missing_map: Option<String>,
     /// Weak, so that an idle thread's instance does not keep an old table's pools open.
     directory: Weak<dyn Directory>,
     /// A copy, since upgrading `directory` would make threads contend on every decision.
@@ -51,6 +58,9 @@ impl InstanceState {
             statement: None,
             context: Context::new(),
             transaction: None,
+            parameters: Parameters::default(),
+            preferences: None,
+            missing_map: None,
             directory: Arc::downgrade(directory),
             default_key: directory.default_key().to_owned(),
         }
@@ -61,10 +71,32 @@ impl InstanceState {
         self.statement = Some(Arc::clone(question.statement));
         self.context = question.context.clone();
         self.transaction = question.transaction.cloned();
+        self.parameters.set(question.parameters);
         if !std::ptr::addr_eq(self.directory.as_ptr(), Arc::as_ptr(question.directory)) {
             self.directory = Arc::downgrade(question.directory);
             question.directory.default_key().clone_into(&mut self.default_key);
         }
+    }
+
+    /// The statement's keys, for a call whose work grows with its text.
+    #[inline]
+    fn keys(&mut self, names: [&str; 2]) -> Result<Option<(&Keys, &Parameters)>> {
+        let keys = self.statement.as_ref().and_then(|statement| statement.keys.as_deref());
+        self.cpu.on_host_call(names[0].len() + names[1].len() + keys.map_or(0, Keys::cost))?;
+        Ok(keys.map(|keys| (keys, &self.parameters)))
+    }
+
+    /// The statement, for a call that matches `pattern` with its tables.
+    #[inline]
+    fn tables_for(&mut self, pattern: &str) -> Result<Option<&Statement>> {
+        let tables = self.statement.as_ref().map_or(0, |statement| statement.facts.tables.len());
+        self.cpu.on_host_call(pattern.len() + 64 * tables).map(|()| self.statement.as_deref())
+    }
+
+    /// Nothing during `configure`, which has no query to ask anything for.
+    fn preferences(&mut self) -> Result<Option<&mut Preferences>> {
+        self.cpu.on_host_call(0)?;
+        Ok(self.statement.is_some().then(|| &mut **self.preferences.get_or_insert_default()))
     }
 }
 
@@ -86,7 +118,12 @@ impl host::Host for InstanceState {
 
     fn members(&mut self, key: String) -> Result<Vec<Member>> {
         self.cpu.on_host_call(key.len())?;
-        Ok(self.directory.upgrade().map(|directory| directory.members(&key, &self.context)).unwrap_or_default())
+        let max_lag = self.preferences.as_ref().and_then(|preferences| preferences.max_lag);
+        Ok(self
+            .directory
+            .upgrade()
+            .map(|directory| directory.members(&key, &self.context, max_lag))
+            .unwrap_or_default())
     }
 
     fn label(&mut self, key: String, name: String) -> Result<Option<String>> {
@@ -108,6 +145,77 @@ impl host::Host for InstanceState {
 
     fn transaction(&mut self) -> Result<Option<String>> {
         self.cpu.on_host_call(0).map(|()| self.transaction.as_deref().map(str::to_owned))
+    }
+
+    fn names_table(&mut self, pattern: String) -> Result<bool> {
+        Ok(self.tables_for(&pattern)?.is_some_and(|statement| tables::any_matches(&pattern, &statement.facts.tables)))
+    }
+
+    fn may_change(&mut self, pattern: String) -> Result<bool> {
+        let appends = |statement: &Statement| tables::any_could_match(&pattern, &statement.facts.changes.appended);
+        Ok(self.tables_for(&pattern)?.is_some_and(appends) || self.may_rewrite(pattern)?)
+    }
+
+    fn may_rewrite(&mut self, pattern: String) -> Result<bool> {
+        let is_in_transaction = self.transaction.is_some();
+        Ok(self.tables_for(&pattern)?.is_some_and(|statement| {
+            hides_changes(statement, is_in_transaction)
+                || tables::any_could_match(&pattern, &statement.facts.changes.rewritten)
+        }))
+    }
+
+    fn values(&mut self, table: String, column: String) -> Result<Option<Vec<String>>> {
+        let values = self.keys([&table, &column])?.and_then(|(keys, bound)| keys.values(&table, &column, bound));
+        Ok(values.map(|values| values.into_iter().map(String::from).collect()))
+    }
+
+    fn known_values(&mut self, table: String, column: String) -> Result<Vec<String>> {
+        let values = self.keys([&table, &column])?.map(|(keys, bound)| keys.known_values(&table, &column, bound));
+        Ok(values.into_iter().flatten().map(String::from).collect())
+    }
+
+    fn sets_unknown_value(&mut self, table: String, column: String) -> Result<bool> {
+        Ok(self.keys([&table, &column])?.is_some_and(|(keys, bound)| keys.sets_unknown_value(&table, &column, bound)))
+    }
+
+    fn lookup(&mut self, map: String, key: String) -> Result<Option<String>> {
+        self.cpu.on_host_call(map.len() + key.len())?;
+        let Some(directory) = self.directory.upgrade().filter(|_| self.statement.is_some()) else {
+            bail!("it called `lookup`, which only `route` may do, since a map changes while the policy runs");
+        };
+        let found = directory.maps().lookup(&map, &key).map(|value| value.map(str::to_owned));
+        Ok(found.unwrap_or_else(|cause| {
+            self.missing_map = Some(cause);
+            None
+        }))
+    }
+
+    fn prefer(&mut self, mut label: String, mut value: String) -> Result<()> {
+        self.cpu.on_host_call(label.len() + value.len())?;
+        let Some(Preferences { labels, .. }) = self.preferences()? else { return Ok(()) };
+        [&mut label, &mut value].into_iter().for_each(sanitize);
+        let pair = (label, value);
+        if !labels.contains(&pair) {
+            labels.push(pair);
+        }
+        if labels.len() > MAX_LABELS {
+            bail!("it prefers more than the limit of {MAX_LABELS} labels");
+        }
+        Ok(())
+    }
+
+    fn allow_lag(&mut self, ms: u32) -> Result<()> {
+        if let Some(preferences) = self.preferences()? {
+            preferences.max_lag = Some(Duration::from_millis(ms.into()));
+        }
+        Ok(())
+    }
+
+    fn limit_time(&mut self, ms: u32) -> Result<()> {
+        if let Some(Preferences { timeout, .. }) = self.preferences()? {
+            *timeout = timeout.iter().copied().chain([Duration::from_millis(ms.into())]).min();
+        }
+        Ok(())
     }
 }
 

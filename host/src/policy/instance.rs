@@ -60,9 +60,15 @@ impl Instance {
         let outcome = self.world.call_route(&mut self.store, question.into());
         let state = self.store.data_mut();
         (state.statement, state.context) = (None, Context::new());
-        let mut choice = outcome.map_err(|error| failure("in `route`", &error))?.map_err(refusal)?;
-        sanitize(&mut choice.reason);
-        Ok(choice)
+        let (preferences, missing_map) = (state.preferences.take(), state.missing_map.take());
+        let answer = outcome.map_err(|error| failure("in `route`", &error))?;
+        if let Some(mut cause) = missing_map {
+            sanitize(&mut cause);
+            return Err(Fault::Unavailable(cause));
+        }
+        let mut chosen = answer.map_err(refusal)?;
+        sanitize(&mut chosen.reason);
+        Ok(Choice { target: chosen.target, reason: chosen.reason, preferences })
     }
 
     pub(super) fn memory(&self) -> usize {

@@ -11,7 +11,7 @@ use serde::Serialize;
 use super::{Choice, Directory, Fault, Question, Target, Version};
 use crate::context::Context;
 use crate::error::clip;
-use crate::statement::Statement;
+use crate::statement::{Parameters, Statement};
 use crate::sync::lock;
 
 /// Queries beyond this many waiting are not compared.
@@ -51,10 +51,11 @@ pub struct Difference {
 
 struct Job {
     statement: Arc<Statement>,
+    parameters: Parameters,
     context: Context,
     directory: Arc<dyn Directory>,
     transaction: Option<Arc<str>>,
-    live: Result<Target, Fault>,
+    live: Result<Choice, Fault>,
 }
 
 impl Shadow {
@@ -70,10 +71,11 @@ impl Shadow {
     pub(super) fn offer(&self, question: Question, live: &Result<Choice, Fault>) {
         let job = Job {
             statement: Arc::clone(question.statement),
+            parameters: question.parameters.clone(),
             context: question.context.clone(),
             directory: Arc::clone(question.directory),
             transaction: question.transaction.cloned(),
-            live: live.as_ref().map(|choice| choice.target.clone()).map_err(Fault::clone),
+            live: live.as_ref().map(without_reason).map_err(Fault::clone),
         };
         // A huge statement would be kept alive for as long as it waits.
         if job.statement.text.len() > 64 << 10 || self.queue.try_send(job).is_err() {
@@ -101,9 +103,9 @@ fn work(candidate: &Arc<Version>, jobs: &Receiver<Job>, tally: &Arc<Comparison>)
 }
 
 fn compare(candidate: &Arc<Version>, job: &Job, tally: &Comparison) {
-    let Job { statement, context, directory, transaction, .. } = job;
-    let question = Question { statement, context, directory, transaction: transaction.as_ref() };
-    let answer = candidate.decide(question).map(|choice| choice.target);
+    let Job { statement, parameters, context, directory, transaction, .. } = job;
+    let question = Question { statement, parameters, context, directory, transaction: transaction.as_ref() };
+    let answer = candidate.decide(question).map(|choice| without_reason(&choice));
     if answer != job.live && !matches!((&answer, &job.live), (Err(Fault::Refused(_)), Err(Fault::Refused(_)))) {
         let example = Difference {
             sql: clip(job.statement.masked(), super::MAX_TEXT_BYTES).to_owned(),
@@ -121,12 +123,19 @@ fn compare(candidate: &Arc<Version>, job: &Job, tally: &Comparison) {
     tally.compared.fetch_add(1, Relaxed);
 }
 
-fn describe(answer: &Result<Target, Fault>) -> String {
+/// Two versions agree whatever words they give.
+fn without_reason(Choice { target, preferences, .. }: &Choice) -> Choice {
+    Choice { target: target.clone(), reason: String::new(), preferences: preferences.clone() }
+}
+
+fn describe(answer: &Result<Choice, Fault>) -> String {
     let mut text = match answer {
-        Ok(Target::Source(key)) => format!("source {key}"),
-        Ok(Target::Group(key)) => format!("group {key}"),
+        Ok(Choice { target, preferences, .. }) => {
+            let kind = if matches!(target, Target::Source(_)) { "source" } else { "group" };
+            preferences.iter().fold(format!("{kind} {}", target.key()), |text, asked| format!("{text} ({asked})"))
+        }
         Err(Fault::Refused(reason)) => format!("refused: {reason}"),
-        Err(Fault::Failed(cause)) => cause.clone(),
+        Err(Fault::Failed(cause) | Fault::Unavailable(cause)) => cause.clone(),
     };
     super::sanitize(&mut text);
     text

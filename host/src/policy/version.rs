@@ -63,7 +63,7 @@ impl Version {
         let log = Arc::default();
         let first = Instance::start(&program, &settings, limits, &log, directory).map_err(|fault| match fault {
             Fault::Refused(reason) => format!("it refuses its settings: {reason}"),
-            Fault::Failed(cause) => cause,
+            Fault::Failed(cause) | Fault::Unavailable(cause) => cause,
         })?;
         Ok(Arc::new(Self {
             program,
@@ -84,7 +84,8 @@ impl Version {
         for question in questions {
             if instance.is_none() {
                 instance = Some(
-                    self.start(question.directory).map_err(|(Fault::Failed(cause) | Fault::Refused(cause))| cause)?,
+                    self.start(question.directory)
+                        .map_err(|(Fault::Failed(cause) | Fault::Refused(cause) | Fault::Unavailable(cause))| cause)?,
                 );
             }
             if let Some(Err(Fault::Failed(cause))) = instance.as_mut().map(|instance| instance.decide(question)) {
@@ -107,7 +108,7 @@ impl Version {
         count(&thread.decisions);
         match answer {
             Ok(_) => {}
-            Err(Fault::Refused(_)) => count(&thread.refusals),
+            Err(Fault::Refused(_) | Fault::Unavailable(_)) => count(&thread.refusals),
             Err(Fault::Failed(_)) => count(&thread.failures),
         }
         let failed = matches!(answer, Err(Fault::Failed(_)));

@@ -13,7 +13,7 @@ use crate::error::{RouteError, RouteErrorKind, quoted};
 
 pub(crate) struct Deadline {
     started: Instant,
-    /// The shortest of the context's and those of the sources that it has been routed to.
+    /// The shortest of the context's, the policy's, and those of the sources that it has been routed to.
     timeout: Option<Duration>,
     interrupt: Option<Arc<AtomicBool>>,
 }
@@ -38,10 +38,17 @@ impl Deadline {
     }
 
     #[inline]
-    pub(super) fn add_source(&mut self, decision: &Decision) {
-        if let Some(theirs) = decision.group.timeout(decision.replica).filter(|timeout| !timeout.is_zero()) {
+    pub(super) fn add(&mut self, timeout: Option<Duration>) {
+        if let Some(theirs) = timeout {
             self.timeout = Some(self.timeout.map_or(theirs, |ours| ours.min(theirs)));
         }
+    }
+
+    /// A policy that is asked once about a whole transaction sets the deadline of each statement in it.
+    #[inline]
+    pub(super) fn add_source(&mut self, decision: &Decision) {
+        self.add(decision.group.timeout(decision.replica).filter(|timeout| !timeout.is_zero()));
+        self.add(decision.preferences().timeout.filter(|_| decision.transaction.is_none()));
     }
 
     #[inline]

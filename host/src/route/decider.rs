@@ -14,7 +14,7 @@ use crate::dialect::Dialect;
 use crate::error::{RouteError, RouteErrorKind, quoted};
 use crate::policy::{Choice, Share, Target};
 use crate::source::{MemberRef, Mode};
-use crate::statement::{Access, Statement};
+use crate::statement::{Access, Parameters, Statement};
 
 /// Takes all four steps on one snapshot. Drop it before waiting for a connection, since it keeps
 /// that snapshot's pools open.
@@ -50,8 +50,12 @@ impl<'a> Decider<'a> {
     }
 
     #[inline]
-    pub(crate) fn policy(&self, statement: &Arc<Statement>) -> Result<(Choice, &Arc<str>), RouteError> {
-        self.snapshot.ask_policy(statement, self.context, self.share, None)
+    pub(crate) fn policy(
+        &self,
+        statement: &Arc<Statement>,
+        parameters: &Parameters,
+    ) -> Result<(Choice, &Arc<str>), RouteError> {
+        self.snapshot.ask_policy(statement, parameters, self.context, self.share, None)
     }
 
     /// Finds the source that was chosen, and checks that the query may use it.
@@ -97,7 +101,7 @@ impl<'a> Decider<'a> {
             transaction = Some(Arc::new(route));
         }
         let member::Chosen { replica, access, freshness } =
-            member::choose(&self.snapshot, &source, &choice.target, &statement, self.context, avoid)?;
+            member::choose(&self.snapshot, &source, &choice, &statement, self.context, avoid)?;
         Ok(Decision {
             statement,
             group: Arc::clone(&source.group),
@@ -106,6 +110,7 @@ impl<'a> Decider<'a> {
             access,
             need: freshness.map(|freshness| (freshness, self.snapshot.settings.sticky_window)),
             reason: choice.reason,
+            preferences: choice.preferences,
             policy: Arc::clone(policy),
             transaction,
         })
@@ -139,11 +144,16 @@ impl<'a> Decider<'a> {
 }
 
 /// Where `work` would run, on whichever engine. It leases nothing.
-pub(crate) async fn decide(data_plane: &DataPlane, work: Work<'_>, context: &Context) -> Result<Decision, RouteError> {
+pub(crate) async fn decide(
+    data_plane: &DataPlane,
+    work: Work<'_>,
+    parameters: &Parameters,
+    context: &Context,
+) -> Result<Decision, RouteError> {
     let (decider, mut dialect) = (Decider::new(data_plane, context), DialectCheck::new(None));
     loop {
         let statement = decider.statement(work, dialect.to_read_in());
-        let chosen = decider.policy(&statement);
+        let chosen = decider.policy(&statement, work.parameters_of(&statement, parameters));
         if let Err(error) = &chosen {
             yield_if_policy_failed(error).await;
         }

@@ -8,13 +8,14 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::transaction::{Ask, IN_TRANSACTION, TransactionRoute};
+use super::transaction::{Ask, IN_TRANSACTION, Passed, TransactionRoute};
 use super::work::Work;
 use crate::context::{Context, Freshness};
 use crate::dialect::Dialect;
 use crate::error::{RouteError, RouteErrorKind, quoted};
+use crate::policy::Preferences;
 use crate::source::{Group, Member};
-use crate::statement::{Access, Statement};
+use crate::statement::{Access, Parameters, Statement};
 
 #[derive(Clone)]
 pub(crate) struct Decision {
@@ -29,6 +30,7 @@ pub(crate) struct Decision {
     /// What the replica's server must hold, and `sticky_window`. Nothing if any of its servers will do.
     pub(super) need: Option<(Freshness, Duration)>,
     pub(crate) reason: String,
+    pub(super) preferences: Option<Box<Preferences>>,
     pub(crate) policy: Arc<str>,
     /// For a transaction or a held connection whose statements the policy sees.
     pub(crate) transaction: Option<Arc<TransactionRoute>>,
@@ -56,6 +58,7 @@ impl Decision {
             is_by_group: false,
             need: None,
             reason: "pinned".into(),
+            preferences: None,
             policy: Arc::default(),
             transaction: None,
         })
@@ -67,23 +70,25 @@ impl Decision {
         &self,
         route: &TransactionRoute,
         statement: Arc<Statement>,
+        parameters: &Parameters,
         context: &Context,
         holder: &str,
         ask: Ask,
     ) -> Result<Self, RouteError> {
-        let checked = route.check(&statement, context, ask);
+        let checked = route.check(&statement, parameters, context, ask);
         let checked = checked.map_err(|cause| cause.into_error(holder, &self.member().key, route.group_key()))?;
-        let (reason, policy) = checked.unwrap_or_else(|| (IN_TRANSACTION.into(), Arc::clone(&self.policy)));
-        Ok(self.for_statement(statement, reason, policy))
+        let unasked = || Passed { reason: IN_TRANSACTION.into(), preferences: None, policy: Arc::clone(&self.policy) };
+        Ok(self.for_statement(statement, checked.unwrap_or_else(unasked)))
     }
 
     /// The decision for the text that a connection was taken for, if the policy was asked about all of it.
     pub(crate) fn for_first_statement(&self, sql: &str) -> Option<Self> {
         let first = &self.transaction.as_ref().filter(|route| *route.first.text == *sql)?.first;
-        Some(self.for_statement(Arc::clone(first), self.reason.clone(), Arc::clone(&self.policy)))
+        let (reason, preferences) = (self.reason.clone(), self.preferences.clone());
+        Some(self.for_statement(Arc::clone(first), Passed { reason, preferences, policy: Arc::clone(&self.policy) }))
     }
 
-    fn for_statement(&self, statement: Arc<Statement>, reason: String, policy: Arc<str>) -> Self {
+    fn for_statement(&self, statement: Arc<Statement>, Passed { reason, preferences, policy }: Passed) -> Self {
         Self {
             access: statement.facts.access,
             statement,
@@ -92,6 +97,7 @@ impl Decision {
             is_by_group: self.is_by_group,
             need: None,
             reason,
+            preferences,
             policy,
             transaction: self.transaction.clone(),
         }
@@ -99,6 +105,11 @@ impl Decision {
 
     pub(crate) fn member(&self) -> &Member {
         self.group.member(self.replica)
+    }
+
+    #[inline]
+    pub(crate) fn preferences(&self) -> &Preferences {
+        self.preferences.as_deref().unwrap_or(Preferences::NONE)
     }
 
     /// Whether its source, or the pool that it borrows from, has left the table.
@@ -114,6 +125,7 @@ impl Decision {
     }
 
     pub(crate) fn route(&self) -> Route {
+        let (preferences, millis) = (self.preferences(), |time: Duration| time.as_millis() as u64);
         Route {
             source: self.member().key.to_string(),
             group: self.group.primary.key.to_string(),
@@ -121,6 +133,9 @@ impl Decision {
             access: self.statement.facts.access,
             tables: self.statement.facts.tables.clone(),
             policy: self.policy.to_string(),
+            prefer: preferences.label_pairs(),
+            max_lag_ms: preferences.max_lag.map(millis),
+            timeout_ms: preferences.timeout.map(millis),
         }
     }
 }
@@ -141,4 +156,13 @@ pub struct Route {
     pub tables: Vec<String>,
     /// The SHA-256 of the policy that decided.
     pub policy: String,
+    /// The labels that the policy prefers a replica to have, each as `name=value`.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub prefer: Vec<String>,
+    /// The lag that it allows a replica, in place of `max_lag`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub max_lag_ms: Option<u64>,
+    /// The deadline that it sets.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub timeout_ms: Option<u64>,
 }

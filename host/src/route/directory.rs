@@ -1,20 +1,21 @@
-//! The table as a policy sees it: keys and readiness, never an address or a credential.
+//! The table and the maps as a policy sees them: keys and readiness, never an address or a credential.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use crate::context::Context;
-use crate::policy::{self, Directory};
+use crate::policy::{self, Directory, Maps};
 use crate::server::{Fit, Health};
 use crate::source::{Member, Table};
 
 struct TableView {
     table: Arc<Table>,
+    maps: Arc<Maps>,
     sticky_window: Duration,
 }
 
-pub(crate) fn directory(table: &Arc<Table>, sticky_window: Duration) -> Arc<dyn Directory> {
-    Arc::new(TableView { table: Arc::clone(table), sticky_window })
+pub(crate) fn directory(table: &Arc<Table>, maps: &Arc<Maps>, sticky_window: Duration) -> Arc<dyn Directory> {
+    Arc::new(TableView { table: Arc::clone(table), maps: Arc::clone(maps), sticky_window })
 }
 
 impl Directory for TableView {
@@ -22,10 +23,10 @@ impl Directory for TableView {
         self.table.declared.default.as_deref().unwrap_or_default()
     }
 
-    fn members(&self, key: &str, context: &Context) -> Vec<policy::Member> {
+    fn members(&self, key: &str, context: &Context, max_lag: Option<Duration>) -> Vec<policy::Member> {
         let Some(source) = self.table.find(key) else { return Vec::new() };
         let freshness = source.group.freshness(context);
-        let need = source.group.need(&freshness, self.sticky_window, None);
+        let need = source.group.need(&freshness, self.sticky_window, None, max_lag);
         // A policy that chooses by readiness would otherwise never wake a group that is asleep.
         if source.is_replicated() && !source.group.monitor.touch() {
             source.group.monitor.stir();
@@ -57,5 +58,9 @@ impl Directory for TableView {
 
     fn label(&self, key: &str, name: &str) -> Option<String> {
         self.table.find(key)?.member().spec.source.labels.get(name).cloned()
+    }
+
+    fn maps(&self) -> &Maps {
+        &self.maps
     }
 }

@@ -83,7 +83,12 @@ fn suits(decision: &Decision, context: &Context, session: &Session) -> bool {
         (None, _) => session.takes_writes() || may_only_read(decision, context, session),
         (Some(_), None) => true,
         (Some(health), Some((freshness, sticky_window))) => {
-            let need = decision.group.need(freshness, *sticky_window, Some(&decision.statement));
+            let need = decision.group.need(
+                freshness,
+                *sticky_window,
+                Some(&decision.statement),
+                decision.preferences().max_lag,
+            );
             health.suits(session, member.spec.source.max_lag, need)
         }
     }
@@ -99,7 +104,7 @@ fn may_only_read(decision: &Decision, context: &Context, session: &Session) -> b
 /// Ends when a wait for a connection is better spent elsewhere.
 async fn give_up(decision: &Decision, retries: &Retries, is_routed: bool) -> Unreachable {
     let (member, can_move) = (decision.member(), retries.can_move(decision));
-    let need = decision.group.need(&Freshness::Nothing, Default::default(), None);
+    let need = decision.group.need(&Freshness::Nothing, Default::default(), None, decision.preferences().max_lag);
     loop {
         tokio::time::sleep(LOOK_EVERY).await;
         if (can_move && member.fit(need) == Fit::No) || (is_routed && decision.is_outdated()) {

@@ -6,7 +6,7 @@ use super::snapshot::Snapshot;
 use crate::config::NoReplica;
 use crate::context::{Context, Freshness};
 use crate::error::{RouteError, RouteErrorKind, quoted};
-use crate::policy::Target;
+use crate::policy::{Choice, Target};
 use crate::server::Fit;
 use crate::source::{MemberRef, Mode, NoneFit};
 use crate::statement::{Access, Statement};
@@ -25,18 +25,19 @@ pub(crate) struct Chosen {
 pub(crate) fn choose(
     snapshot: &Snapshot,
     source: &MemberRef,
-    target: &Target,
+    choice: &Choice,
     statement: &Statement,
     context: &Context,
     avoid: &[Arc<str>],
 ) -> Result<Chosen, RouteError> {
     let (group, access) = (&source.group, statement.facts.access);
-    let has_choice = matches!(target, Target::Group(_)) && source.has_replicas();
+    let has_choice = matches!(choice.target, Target::Group(_)) && source.has_replicas();
     if access != Access::Read || (!has_choice && source.replica.is_none()) {
         return Ok(Chosen { replica: source.replica, access, freshness: None });
     }
     let freshness = group.freshness(context);
-    let need = group.need(&freshness, snapshot.settings.sticky_window, Some(statement));
+    let wanted = choice.preferences();
+    let need = group.need(&freshness, snapshot.settings.sticky_window, Some(statement), wanted.max_lag);
     if !has_choice {
         // A policy that names a replica gets it in any state, but on its best server.
         let is_ready = avoid.is_empty() && source.member().fit(need) == Fit::Yes;
@@ -45,13 +46,15 @@ pub(crate) fn choose(
     if group.has_refused(&statement.text) {
         return Ok(Chosen { replica: None, access: Access::Write, freshness: None });
     }
-    let pick = group.pick(need, avoid);
+    let pick = group.pick(need, wanted, avoid);
     let replica = match (pick, snapshot.settings.no_replica) {
-        (Ok(Some(index)), _) if snapshot.table.mode == Mode::Offline => Some(group.heaviest().unwrap_or(index)),
+        (Ok(Some(index)), _) if snapshot.table.mode == Mode::Offline => {
+            Some(group.likeliest(need, wanted).unwrap_or(index))
+        }
         (Ok(replica), _) => replica,
         (Err(NoneFit), NoReplica::Primary) => None,
         // One lost connection is no proof that the replica is down.
-        (Err(NoneFit), _) if !avoid.is_empty() => return choose(snapshot, source, target, statement, context, &[]),
+        (Err(NoneFit), _) if !avoid.is_empty() => return choose(snapshot, source, choice, statement, context, &[]),
         (Err(NoneFit), _) => {
             let key = quoted(&group.primary.key);
             return Err(RouteErrorKind::Unavailable

@@ -4,6 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+pub(crate) use super::reasons::OTHERS;
+use super::reasons::Reasons;
 use crate::error::RouteErrorKind;
 use crate::source::Member;
 use crate::statement::Access;
@@ -11,7 +13,6 @@ use crate::statement::Access;
 /// Past this many, sources share one label.
 const MAX_LABELS: usize = 64;
 pub(crate) const TENANTS: &str = "(tenants)";
-pub(crate) const OTHERS: &str = "(others)";
 
 /// The upper bounds of the duration buckets, in microseconds.
 pub(crate) const BUCKETS: [u64; 10] =
@@ -20,6 +21,7 @@ pub(crate) const BUCKETS: [u64; 10] =
 #[derive(Default)]
 pub(crate) struct Metrics {
     pub(crate) by_source: papaya::HashMap<Arc<str>, Series, foldhash::fast::RandomState>,
+    pub(crate) by_reason: Reasons,
     pub(crate) routing_errors: [AtomicU64; RouteErrorKind::ALL.len()],
     /// Reads that were sent again to another member or on another connection.
     pub(crate) retries: AtomicU64,
@@ -36,13 +38,14 @@ pub(crate) struct Series {
 }
 
 impl Metrics {
-    pub(super) fn count(&self, member: &Member, access: Access, took: Duration, has_failed: bool) {
+    pub(super) fn count(&self, member: &Member, reason: &str, access: Access, took: Duration, has_failed: bool) {
         let by_source = self.by_source.pin();
         let label = if member.tenant().is_some() { TENANTS } else { &member.key };
-        let series = by_source.get(label).unwrap_or_else(|| {
+        let (label, series) = by_source.get(label).map(|series| (label, series)).unwrap_or_else(|| {
             let label = if label == TENANTS || by_source.len() < MAX_LABELS { label } else { OTHERS };
-            by_source.get_or_insert_with(label.into(), Series::default)
+            (label, by_source.get_or_insert_with(label.into(), Series::default))
         });
+        self.by_reason.count(reason, label);
         let micros = took.as_micros() as u64;
         member.pool.queries.fetch_add(1, Relaxed);
         series.queries[access as usize].fetch_add(1, Relaxed);

@@ -4,13 +4,18 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::decision::Decision;
 use crate::pool::{InUse, Lease};
-use crate::statement::{Access, StateChange};
+use crate::statement::{Access, Parameters, StateChange};
 
 /// What a handle does with a connection. It is run again for each attempt.
 pub(crate) trait Operation: Send {
     type Output: Send;
     /// False if it only prepares or describes the statement.
     const RUNS_STATEMENT: bool = true;
+
+    /// Its bound values at these indexes, as far as they can be read. Nothing if it has none to show.
+    fn parameters(&mut self, _wanted: &[usize]) -> Option<Parameters> {
+        None
+    }
 
     fn run(
         &mut self,

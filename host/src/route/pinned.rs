@@ -26,7 +26,7 @@ use crate::engine::{Connection, Failure};
 use crate::error::{RouteError, RouteErrorKind, quoted};
 use crate::pool::{InUse, Lease, Tie};
 use crate::server::Session;
-use crate::statement::{Access, Reach, StateChange, Statement};
+use crate::statement::{Access, Parameters, Reach, StateChange, Statement};
 
 pub(crate) struct PinnedConnection {
     lease: Lease,
@@ -252,7 +252,9 @@ impl PinnedConnection {
             return Ok(());
         }
         let (here, context) = (self.decision.member(), context.clone().inside(&self.context));
-        let elsewhere = match decide(data_plane, Work::Connection(self.decision.access), &context).await {
+        let elsewhere = match decide(data_plane, Work::Connection(self.decision.access), Parameters::NONE, &context)
+            .await
+        {
             // Groups within one parent have the same replicas.
             Ok(there) if there.group.primary.key != self.decision.group.primary.key => {
                 let is_shared = there.member().key == here.key;

@@ -13,6 +13,7 @@ use super::decision::Decision;
 use super::operation::Operation;
 use super::pinned::PinnedConnection;
 use super::retry::{AttemptError, Retries};
+use super::snapshot::Snapshot;
 use super::telemetry::Telemetry;
 use super::work::Work;
 use super::{attempt, guard, lease};
@@ -21,12 +22,14 @@ use crate::dialect::Dialect;
 use crate::engine::TransactionStatus;
 use crate::error::RouteError;
 use crate::pool::Lease;
-use crate::statement::{Access, Statement};
+use crate::statement::{Access, Parameters, Statement};
 
 /// However it ends, it is counted, traced, logged and recorded once, when it is dropped.
 pub(crate) struct Query {
     routing: Routing,
     context: Context,
+    /// Its bound values that are keys.
+    parameters: Parameters,
     dialect: DialectCheck,
     /// That of the latest attempt, or of the first one if [`decide`](Self::decide) has made it ahead.
     decision: Option<Decision>,
@@ -50,7 +53,16 @@ impl Query {
     fn with_telemetry(routing: Routing, dialect: Option<Dialect>, context: Context, telemetry: Telemetry) -> Self {
         let (dialect, retries) = (DialectCheck::new(dialect), Retries::new(telemetry.started));
         let deadline = Deadline::new(telemetry.started, &context);
-        Self { routing, context, dialect, decision: None, deadline, retries, telemetry }
+        Self {
+            routing,
+            context,
+            parameters: Parameters::default(),
+            dialect,
+            decision: None,
+            deadline,
+            retries,
+            telemetry,
+        }
     }
 
     pub(crate) fn context(&self) -> &Context {
@@ -83,7 +95,10 @@ impl Query {
                     (None, Routing::Policy(data_plane)) => {
                         let decider = Decider::new(data_plane, &self.context);
                         let statement = decider.statement(work, self.dialect.to_read_in());
-                        let (choice, policy) = decider.policy(&statement)?;
+                        read_parameters(&statement, operation, &mut self.parameters);
+                        let (choice, policy) =
+                            decider.policy(&statement, work.parameters_of(&statement, &self.parameters))?;
+                        self.deadline.add(choice.preferences().timeout);
                         let allowed = {
                             let guard = pin!(decider.guard(&statement, choice));
                             let guarded = self.deadline.limit(pin!(self.retries.in_time(guard))).await;
@@ -96,6 +111,7 @@ impl Query {
                     return Err(AttemptError::Outdated);
                 }
                 let decision = self.decision.insert(self.retries.redirect(decision));
+                self.deadline.add(decision.preferences().timeout);
                 self.deadline.add_source(decision);
                 let mut lease = {
                     let leasing = pin!(lease::acquire(decision, &self.routing, &self.context, &self.retries));
@@ -156,6 +172,20 @@ impl Query {
         Ok(lent)
     }
 
+    /// Takes the keys among an operation's bound values, for a text that is to run on a held connection.
+    pub(crate) fn bind(&mut self, pinned: Option<&PinnedConnection>, sql: &str, operation: &mut impl Operation) {
+        let (Some(data_plane), Some(dialect)) = (self.routing.data_plane(), self.dialect.of_handle) else { return };
+        let mut read = |snapshot: &Snapshot| {
+            if !snapshot.settings.keys.is_empty() {
+                read_parameters(&snapshot.statements.get(sql, dialect), operation, &mut self.parameters);
+            }
+        };
+        match pinned {
+            Some(pinned) => pinned.decision.transaction.iter().for_each(|route| read(&route.snapshot)),
+            None => read(&data_plane.snapshot.load()),
+        }
+    }
+
     /// Reads the text that a connection has just been taken for, with [`Work::First`]. The policy has
     /// passed it, or the statement of it that leads.
     pub(crate) fn admit_first(&mut self, pinned: &PinnedConnection, sql: &str) -> Result<Arc<Statement>, Error> {
@@ -176,9 +206,10 @@ impl Query {
         let statement = route.snapshot.statement(sql.map_or(Work::Connection(taken.access), Work::Sql), dialect);
         data_plane.recent.note(&statement, context);
         let holder = if pinned.has_transaction() { "transaction" } else { "connection" };
-        let ask = |statement: &_| route.ask_policy(statement, context);
-        let decision = taken.next(route, Arc::clone(&statement), context, holder, &ask);
-        self.decision = Some(decision.map_err(|error| self.telemetry.unrouted(error))?);
+        let ask = |statement: &_, parameters: &_| route.ask_policy(statement, parameters, context);
+        let decision = taken.next(route, Arc::clone(&statement), &self.parameters, context, holder, &ask);
+        let decision = self.decision.insert(decision.map_err(|error| self.telemetry.unrouted(error))?);
+        self.deadline.add(decision.preferences().timeout);
         Ok(statement)
     }
 
@@ -190,6 +221,7 @@ impl Query {
         is_repeatable: bool,
         operation: &mut O,
     ) -> Result<O::Output, Error> {
+        self.deadline.add(self.decision.as_ref().and_then(|decision| decision.preferences().timeout));
         self.deadline.add_source(&pinned.decision);
         let result = pinned.run(statement, &self.context, &self.deadline, is_repeatable, operation).await;
         result.map_err(|error| self.telemetry.failed(error))
@@ -220,7 +252,7 @@ impl Query {
             let decided = match &self.routing {
                 Routing::Direct(group) => Decision::direct(group, work, self.dialect.of_handle),
                 Routing::Policy(data_plane) => {
-                    let deciding = pin!(decider::decide(data_plane, work, &self.context));
+                    let deciding = pin!(decider::decide(data_plane, work, &self.parameters, &self.context));
                     let decided = self.deadline.limit(pin!(self.retries.in_time(deciding))).await;
                     decided.map_or_else(|| Err(self.deadline.error(None, Fate::NotRun)), Result::flatten)
                 }
@@ -243,9 +275,24 @@ impl Query {
     }
 }
 
+/// An operation that has given up its arguments to an earlier attempt leaves those read before.
+#[inline]
+fn read_parameters(statement: &Statement, operation: &mut impl Operation, parameters: &mut Parameters) {
+    let wanted = statement.key_parameters();
+    if let Some(read) = (!wanted.is_empty()).then(|| operation.parameters(wanted)).flatten() {
+        *parameters = read;
+    }
+}
+
 impl Drop for Query {
     fn drop(&mut self) {
         let run_started = self.retries.step_started();
-        self.telemetry.report(self.routing.data_plane(), self.decision.as_ref(), &self.context, run_started);
+        self.telemetry.report(
+            self.routing.data_plane(),
+            self.decision.as_ref(),
+            &self.parameters,
+            &self.context,
+            run_started,
+        );
     }
 }

@@ -9,7 +9,7 @@ use serde_json::{Map, Value, json};
 
 use crate::context::Context;
 use crate::files;
-use crate::statement::{Access, Statement};
+use crate::statement::{Access, Parameters, Statement};
 
 /// Recording stops at this size, which is the most that the command line reads.
 const MAX_FILE_BYTES: u64 = crate::config::text::MAX_BYTES as u64;
@@ -22,6 +22,7 @@ pub(crate) struct Recorder(SyncSender<Recorded>);
 /// One query.
 pub(super) struct Recorded {
     pub(super) statement: Arc<Statement>,
+    pub(super) parameters: Parameters,
     pub(super) context: Context,
     /// What a replay has to give: a `group` or a `source`, and its key.
     pub(super) expect: (&'static str, Arc<str>),
@@ -66,8 +67,9 @@ fn write(file: std::fs::File, path: &Path, queries: &Receiver<Recorded>) {
     }
 }
 
-fn request_line(Recorded { statement, context, expect: (field, key), transaction }: &Recorded) -> Value {
-    let sql = match (statement.masked(), statement.facts.access) {
+fn request_line(Recorded { statement, parameters, context, expect: (field, key), transaction }: &Recorded) -> Value {
+    let masked = statement.masked_but_for_keys();
+    let sql = match (&*masked, statement.facts.access) {
         ("", Access::Read) => "start transaction read only",
         ("", _) => "begin transaction",
         (masked, _) => masked,
@@ -75,6 +77,7 @@ fn request_line(Recorded { statement, context, expect: (field, key), transaction
     let attributes: Map<_, _> = context.attributes().map(|(name, value)| (name.to_owned(), value.into())).collect();
     let mut line = json!({
         "sql": sql,
+        "params": parameters.to_json(),
         "tenant": context.get_tenant(),
         "use": context.get_hint(),
         "caller": context.get_caller(),

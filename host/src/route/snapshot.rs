@@ -11,16 +11,17 @@ use crate::config::{Settings, UnknownKey};
 use crate::context::Context;
 use crate::dialect::Dialect;
 use crate::error::{RouteError, RouteErrorKind, quoted, suggestion};
-use crate::policy::{Choice, Deployment, Directory, Question, Share, Target};
+use crate::policy::{Choice, Deployment, Directory, Maps, Question, Share, Target};
 use crate::source::{MemberRef, Table};
-use crate::statement::{Statement, Statements, split_script};
+use crate::statement::{Parameters, Statement, Statements, split_script};
 
 #[derive(Clone)]
 pub(crate) struct Snapshot {
     pub(crate) statements: Arc<Statements>,
     pub(crate) deployment: Deployment,
     pub(crate) table: Arc<Table>,
-    /// The table as policies see it.
+    pub(crate) maps: Arc<Maps>,
+    /// The table and the maps as policies see them.
     pub(crate) directory: Arc<dyn Directory>,
     pub(crate) settings: Settings,
     pub(crate) recorder: Option<Arc<Recorder>>,
@@ -31,18 +32,23 @@ impl Snapshot {
     pub(crate) fn new(
         deployment: Deployment,
         table: Arc<Table>,
+        maps: Arc<Maps>,
         directory: Arc<dyn Directory>,
         settings: Settings,
     ) -> Self {
-        let statements = Arc::new(Statements::new(&settings.read_functions));
-        Self { statements, deployment, table, directory, settings, recorder: None, is_closed: false }
+        let statements = Arc::new(Statements::new(&settings.read_functions).with_keys(&settings.keys));
+        Self { statements, deployment, table, maps, directory, settings, recorder: None, is_closed: false }
+    }
+
+    pub(crate) fn with_maps(&self, maps: Maps) -> Self {
+        let maps = Arc::new(maps);
+        Self { directory: directory(&self.table, &maps, self.settings.sticky_window), maps, ..self.clone() }
     }
 
     /// The one that follows it when the router is closed. It has no sources, and refuses every query.
     pub(crate) fn closed(&self) -> Self {
         let table = Arc::new(Table::empty(self.table.mode, Arc::clone(&self.table.servers)));
-        let directory = directory(&table, self.settings.sticky_window);
-        Self { table, directory, recorder: None, is_closed: true, ..self.clone() }
+        Self { table, recorder: None, is_closed: true, ..self.clone() }.with_maps(Maps::default())
     }
 
     #[inline]
@@ -82,13 +88,16 @@ impl Snapshot {
     pub(crate) fn ask_policy(
         &self,
         statement: &Arc<Statement>,
+        parameters: &Parameters,
         context: &Context,
         share: Share,
         transaction: Option<&Arc<str>>,
     ) -> Result<(Choice, &Arc<str>), RouteError> {
         self.admit(context)?;
         let directory = &self.directory;
-        let ask = |statement| self.deployment.decide(Question { statement, context, directory, transaction }, share);
+        let ask = |statement| {
+            self.deployment.decide(Question { statement, parameters, context, directory, transaction }, share)
+        };
         let (choice, version) = ask(statement);
         let choice = choice?;
         for write in &statement.other_writes {

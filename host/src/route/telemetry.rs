@@ -12,7 +12,7 @@ use super::decision::Decision;
 use super::record::Recorded;
 use crate::context::Context;
 use crate::error::{RouteError, RouteErrorKind, clip};
-use crate::statement::Statement;
+use crate::statement::{Parameters, Statement};
 
 /// A statement that runs for this long is logged, and if it is then terminated, that is taken as meant.
 pub(super) const SLOW: Duration = Duration::from_secs(1);
@@ -47,6 +47,9 @@ impl Telemetry {
             pointsman.source = Empty,
             pointsman.reason = Empty,
             pointsman.policy = Empty,
+            pointsman.prefer = Empty,
+            pointsman.max_lag_ms = Empty,
+            pointsman.timeout_ms = Empty,
         );
         Self { started: Instant::now(), span, error: None }
     }
@@ -86,6 +89,7 @@ impl Telemetry {
         &self,
         data_plane: Option<&DataPlane>,
         decision: Option<&Decision>,
+        parameters: &Parameters,
         context: &Context,
         run_started: Instant,
     ) {
@@ -105,7 +109,7 @@ impl Telemetry {
         }
         let Some(data_plane) = data_plane else { return };
         decision.group.primary.borrower.iter().for_each(|borrower| _ = borrower.queries.fetch_add(1, Relaxed));
-        data_plane.metrics.count(member, decision.access, now - self.started, self.error.is_some());
+        data_plane.metrics.count(member, &decision.reason, decision.access, now - self.started, self.error.is_some());
         if !self.span.is_disabled() {
             self.span.record("db.system.name", statement.dialect.system_name());
             self.span.record("db.namespace", member.spec.address.database.as_deref());
@@ -114,6 +118,12 @@ impl Telemetry {
             self.span.record("pointsman.source", &*member.key);
             self.span.record("pointsman.reason", &decision.reason);
             self.span.record("pointsman.policy", &*decision.policy);
+            if let Some(asked) = &decision.preferences {
+                let millis = |time: Option<Duration>| time.map(|time| time.as_millis() as u64);
+                self.span.record("pointsman.prefer", (!asked.labels.is_empty()).then(|| asked.label_pairs().join(",")));
+                self.span.record("pointsman.max_lag_ms", millis(asked.max_lag));
+                self.span.record("pointsman.timeout_ms", millis(asked.timeout));
+            }
         }
         let snapshot = data_plane.snapshot.load();
         if snapshot.settings.log {
@@ -121,12 +131,12 @@ impl Telemetry {
             tracing::info!(target: "pointsman::sql", source = &*member.key, reason = decision.reason, sql);
         }
         if let Some(recorder) = &snapshot.recorder {
-            recorder.record(recorded(decision, context));
+            recorder.record(recorded(decision, parameters, context));
         }
     }
 }
 
-fn recorded(decision: &Decision, context: &Context) -> Recorded {
+fn recorded(decision: &Decision, parameters: &Parameters, context: &Context) -> Recorded {
     let (statement, route) = (Arc::clone(&decision.statement), decision.transaction.as_ref());
     // Which replica answered is chance, so a replay is held to the group alone.
     let expect = match decision.is_by_group || route.is_some() {
@@ -135,7 +145,7 @@ fn recorded(decision: &Decision, context: &Context) -> Recorded {
     };
     let transaction =
         route.filter(|route| !Arc::ptr_eq(&route.first, &statement)).map(|route| route.group_key().clone());
-    Recorded { statement, context: context.clone(), expect, transaction }
+    Recorded { statement, parameters: parameters.clone(), context: context.clone(), expect, transaction }
 }
 
 pub(super) fn warn(decision: &Decision, cause: &str, message: &str) {

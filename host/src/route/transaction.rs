@@ -10,9 +10,9 @@ use super::snapshot::Snapshot;
 use super::{guard, within};
 use crate::context::Context;
 use crate::error::{RouteError, RouteErrorKind, quoted};
-use crate::policy::{Choice, Share};
+use crate::policy::{Choice, Preferences, Share};
 use crate::source::MemberRef;
-use crate::statement::{Reach, Statement};
+use crate::statement::{Parameters, Reach, Statement};
 
 /// The reason of a statement that runs where it does only because its transaction is there.
 pub(crate) const IN_TRANSACTION: &str = "transaction";
@@ -31,7 +31,15 @@ pub(crate) struct TransactionRoute {
 }
 
 /// Asks a policy about one statement. It gives the choice, and the SHA-256 of the version.
-pub(crate) type Ask<'a> = &'a dyn Fn(&Arc<Statement>) -> Result<(Choice, Arc<str>), RouteError>;
+pub(crate) type Ask<'a> = &'a dyn Fn(&Arc<Statement>, &Parameters) -> Result<(Choice, Arc<str>), RouteError>;
+
+/// What a policy said of a statement that may run in the transaction.
+pub(super) struct Passed {
+    pub(super) reason: String,
+    pub(super) preferences: Option<Box<Preferences>>,
+    /// The SHA-256 of the version.
+    pub(super) policy: Arc<str>,
+}
 
 /// Why a statement may not run in a transaction.
 pub(super) enum Objection {
@@ -53,44 +61,56 @@ impl TransactionRoute {
     pub(crate) fn ask_policy(
         &self,
         statement: &Arc<Statement>,
+        parameters: &Parameters,
         context: &Context,
     ) -> Result<(Choice, Arc<str>), RouteError> {
-        let (choice, policy) = self.snapshot.ask_policy(statement, context, self.share, Some(self.group_key()))?;
+        let (choice, policy) =
+            self.snapshot.ask_policy(statement, parameters, context, self.share, Some(self.group_key()))?;
         Ok((choice, Arc::clone(policy)))
     }
 
-    /// Checks each statement of a text. It gives the reason and the version of the policy, if that was asked.
+    /// Checks each statement of a text. It gives what the policy said, if that was asked.
     pub(super) fn check(
         &self,
         text: &Arc<Statement>,
+        parameters: &Parameters,
         context: &Context,
         ask: Ask,
-    ) -> Result<Option<(String, Arc<str>)>, Objection> {
+    ) -> Result<Option<Passed>, Objection> {
         let mut parts = self.snapshot.parts_of(text).peekable();
         if parts.peek().is_none() {
-            return self.check_one(text, context, ask);
+            return self.check_one(text, parameters, context, ask);
         }
         // Only so that it can refuse, as by a pattern that spans statements.
-        ask(text)?;
-        parts.try_fold(None, |first, part| Ok(self.check_one(&part, context, ask)?.or(first)))
+        let timeout = ask(text, parameters)?.0.preferences().timeout;
+        let parameters = if text.numbers_parameters() { parameters } else { Parameters::NONE };
+        let passed = parts.try_fold(None, |first, part| {
+            self.check_one(&part, parameters, context, ask).map(|passed| passed.or(first))
+        })?;
+        // The statements are sent together, so their deadline is that of the whole.
+        let preferences = timeout.map(|_| Box::new(Preferences { timeout, ..Preferences::default() }));
+        Ok(passed.map(|passed| Passed { preferences, ..passed }))
     }
 
     fn check_one(
         &self,
         statement: &Arc<Statement>,
+        parameters: &Parameters,
         context: &Context,
         ask: Ask,
-    ) -> Result<Option<(String, Arc<str>)>, Objection> {
+    ) -> Result<Option<Passed>, Objection> {
         let belongs_anywhere =
             (statement.facts.reach != Reach::Data || statement.text.is_empty()) && !context.departs_from(&self.context);
         // No policy may leave a caller with a transaction that it cannot end.
         if belongs_anywhere && (statement.only_ends_transaction() || statement.only_rolls_back()) {
             return Ok(None);
         }
-        let (mut choice, policy) = ask(statement)?;
+        let (mut choice, policy) = ask(statement, parameters)?;
         match self.leads_here(&mut choice, statement, context) {
-            Ok(true) => Ok(Some((choice.reason, policy))),
-            _ if belongs_anywhere => Ok(Some((IN_TRANSACTION.into(), policy))),
+            Ok(true) => Ok(Some(Passed { reason: choice.reason, preferences: choice.preferences, policy })),
+            _ if belongs_anywhere => {
+                Ok(Some(Passed { reason: IN_TRANSACTION.into(), preferences: choice.preferences, policy }))
+            }
             Ok(false) => Err(Objection::Elsewhere(choice)),
             Err(error) => Err(error.into()),
         }

@@ -1,6 +1,6 @@
 //! What is routed.
 
-use crate::statement::Access;
+use crate::statement::{Access, Parameters, Statement};
 
 /// What a query wants a connection for.
 #[derive(Clone, Copy)]
@@ -10,4 +10,13 @@ pub(crate) enum Work<'a> {
     Connection(Access),
     /// One whose statements it will see, by the first of them. With none, it is asked as for the other kind.
     First(Option<&'a str>, Access),
+}
+
+impl Work<'_> {
+    /// Those of its text that also hold for `statement`, which may be only one statement of that.
+    #[inline]
+    pub(crate) fn parameters_of<'p>(self, statement: &Statement, parameters: &'p Parameters) -> &'p Parameters {
+        let is_part = matches!(self, Self::First(Some(text), _) if text.len() != statement.text.len());
+        if is_part && !statement.numbers_parameters() { Parameters::NONE } else { parameters }
+    }
 }

@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 
-use crate::config::{Catalog, Config, NoReplica, OnFailure, Policy, Source, Transactions, UnknownKey};
+use crate::config::{Catalog, Config, Map, NoReplica, OnFailure, Policy, Source, Transactions, UnknownKey};
 use crate::control::base::Loader;
 use crate::error::BoxError;
 use crate::handle::Direct;
+use crate::key_type::KeyType;
 use crate::source::OnOpen;
 
 /// Builds a [`Router`](crate::Router). Each method matches the configuration key of the same name.
@@ -69,6 +70,23 @@ impl Builder {
     pub fn policy(self, policy: impl Into<Policy>) -> Self {
         let policy = policy.into();
         self.edit(move |config| config.policy = policy.clone())
+    }
+
+    /// Adds a map that the policy can consult.
+    pub fn map(self, name: impl Into<String>, map: Map) -> Self {
+        let name = name.into();
+        self.edit(move |config| drop(config.maps.insert(name.clone(), map.clone())))
+    }
+
+    /// Adds several, as [`map`](Self::map) does.
+    pub fn maps(self, maps: impl IntoIterator<Item = (impl Into<String>, Map)>) -> Self {
+        maps.into_iter().fold(self, |builder, (name, map)| builder.map(name, map))
+    }
+
+    /// Adds columns whose values in a statement the policy may see, such as a shard key.
+    pub fn keys(self, keys: impl IntoIterator<Item = (impl Into<String>, KeyType)>) -> Self {
+        let keys: Vec<(String, KeyType)> = keys.into_iter().map(|(column, kind)| (column.into(), kind)).collect();
+        self.edit(move |config| config.settings.keys.extend(keys.clone()))
     }
 
     /// The CPU time that one decision may take. The default is 10 ms.

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use serde::Serialize;
 use serde_json::Value;
 
+use super::policy_use::{MapStatus, ReasonStatus};
 use crate::config::Policy;
 use crate::control::stores::Stores;
 use crate::control::{Control, DesiredState, base, deploy};
@@ -42,6 +43,10 @@ pub struct PolicyStatus {
     pub hosts: Vec<HostStatus>,
     /// Why this host is not in step with its fleet.
     pub problem: Option<String>,
+    /// The maps that it can consult.
+    pub maps: Vec<MapStatus>,
+    /// How many queries each reason has sent to each source on this host, the most first.
+    pub reasons: Vec<ReasonStatus>,
 }
 
 /// One module with its settings.
@@ -231,6 +236,8 @@ impl Policies {
             }),
             hosts,
             problem: lock(&self.0.fleet.problem).clone(),
+            maps: MapStatus::all(&self.0),
+            reasons: ReasonStatus::all(&self.0),
         }
     }
 }

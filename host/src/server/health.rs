@@ -75,11 +75,13 @@ pub(crate) struct Need<'a> {
     pub(crate) statement: Option<&'a Statement>,
     /// The database that it will be switched to, for a source that is within another.
     pub(crate) database: Option<&'a str>,
+    /// The policy's, in place of the replica's own.
+    pub(crate) max_lag: Option<Duration>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Fit {
-    /// It is down, or too far behind for anyone.
+    /// It is down, or too far behind.
     No,
     /// It lacks this session's writes, or this statement's tables.
     NotForThis,
@@ -89,9 +91,16 @@ pub(crate) enum Fit {
 impl Health {
     /// For an offline table.
     pub(crate) fn assumed_ready() -> Self {
+        let health = Self::default();
+        health.assume(Some(Duration::ZERO));
+        health
+    }
+
+    /// For an offline table: it is this far behind, or with nothing, it is down.
+    pub(crate) fn assume(&self, lag: Option<Duration>) {
         let condition = Condition::Following { complete_until: Moment::NEVER, position: None, observed: Moment::NEVER };
-        let servers = vec![Standing { condition, lag: Some(Duration::ZERO), ..Standing::default() }];
-        Self(ArcSwap::from_pointee(Standings { servers, is_current: true }))
+        let servers = Vec::from_iter(lag.map(|_| Standing { condition, lag, ..Standing::default() }));
+        self.0.store(Arc::new(Standings { servers, is_current: true }));
     }
 
     /// That of its best server.
@@ -167,7 +176,9 @@ impl Standing {
 
     #[inline]
     fn fit(&self, max_lag: Duration, need: Need) -> Fit {
-        if !self.is_ready(max_lag) {
+        // A lag that cannot be measured is taken to be within the replica's own limit, and no less.
+        let allowed = need.max_lag.unwrap_or(max_lag);
+        if !self.is_ready(allowed) || (self.lag.is_none() && allowed < max_lag) {
             Fit::No
         } else if self.holds_writes(need) && self.reach.suits(need) {
             Fit::Yes

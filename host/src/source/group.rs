@@ -12,6 +12,7 @@ use tokio::sync::OnceCell;
 use crate::clock::{AtomicMoment, Moment};
 use crate::config::Spec;
 use crate::context::{Context, Freshness, WriteGuard, WriteTracker};
+use crate::policy::Preferences;
 use crate::pool::{Borrower, Gate, Pool};
 use crate::server::{Fit, Health, Monitor, Need};
 use crate::statement::Statement;
@@ -174,9 +175,10 @@ impl Group {
         freshness: &'a Freshness,
         sticky_window: Duration,
         statement: Option<&'a Statement>,
+        max_lag: Option<Duration>,
     ) -> Need<'a> {
         let database = self.parent.as_ref().and_then(|_| self.primary.spec.address.database.as_deref());
-        Need { freshness, sticky_window, statement, database }
+        Need { freshness, sticky_window, statement, database, max_lag }
     }
 
     pub(crate) fn start_write(&self, context: &Context) -> WriteGuard {
@@ -200,37 +202,39 @@ impl Group {
         }
     }
 
-    /// Draws a ready replica, by its weight divided by the queries that it has in flight. Nothing
-    /// if some are fit, but none has the session's writes yet.
+    /// Draws a ready replica among the most preferred, by its weight divided by the queries that it has
+    /// in flight. Nothing if some are fit, but none has the session's writes yet.
     #[inline]
-    pub(crate) fn pick(&self, need: Need, avoid: &[Arc<str>]) -> Result<Option<usize>, NoneFit> {
+    pub(crate) fn pick(&self, need: Need, wanted: &Preferences, avoid: &[Arc<str>]) -> Result<Option<usize>, NoneFit> {
         let share = |replica: &Member| replica.spec.source.weight as f32 / (1 + replica.pool.in_flight()) as f32;
-        let mut pick = Err(NoneFit);
-        let mut total = None;
+        let (mut pick, mut total, mut best) = (Err(NoneFit), None, 0);
         for (index, replica) in self.replicas.iter().enumerate() {
-            let fit = replica.fit(need);
-            if replica.spec.source.weight == 0 || fit == Fit::No || avoid.contains(&replica.key) {
+            let (fit, score) = (replica.fit(need), wanted.score(&replica.spec.source.labels));
+            if replica.spec.source.weight == 0 || fit == Fit::No || score < best || avoid.contains(&replica.key) {
                 continue;
             }
             match (fit == Fit::Yes, &pick) {
                 (false, Ok(_)) => {}
                 (false, Err(NoneFit)) => pick = Ok(None),
-                (true, &Ok(Some(first))) => {
+                (true, &Ok(Some(first))) if score == best => {
                     let ours = share(replica);
                     let total = total.insert(total.unwrap_or_else(|| share(&self.replicas[first])) + ours);
                     if fastrand::f32() * *total < ours {
                         pick = Ok(Some(index));
                     }
                 }
-                (true, _) => pick = Ok(Some(index)),
+                (true, _) => (pick, total, best) = (Ok(Some(index)), None, score),
             }
         }
         pick
     }
 
-    /// The first replica of the greatest weight: the likeliest pick.
-    pub(crate) fn heaviest(&self) -> Option<usize> {
-        (0..self.replicas.len()).rev().max_by_key(|&index| self.replicas[index].spec.source.weight)
+    /// What [`pick`](Self::pick) is likeliest to give: the first of the greatest weight.
+    pub(crate) fn likeliest(&self, need: Need, wanted: &Preferences) -> Option<usize> {
+        let source = |index: usize| &self.replicas[index].spec.source;
+        let fit = (0..self.replicas.len())
+            .filter(|&index| source(index).weight > 0 && self.replicas[index].fit(need) == Fit::Yes);
+        fit.rev().max_by_key(|&index| (wanted.score(&source(index).labels), source(index).weight))
     }
 
     #[inline]

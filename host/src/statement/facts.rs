@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use super::changes::{self, Changes};
 use super::lexer::{self, Conditionals, Lexed, Token};
 use super::tree::{Parsed, Shapes};
 use super::{
@@ -19,6 +20,7 @@ pub(crate) struct Facts {
     pub(crate) access: Access,
     pub(crate) verb: Verb,
     pub(crate) tables: Vec<String>,
+    pub(crate) changes: Changes,
     pub(crate) state_change: StateChange,
     /// The same, less the transaction or savepoint that it may leave open.
     pub(crate) lasting_change: StateChange,
@@ -38,6 +40,7 @@ impl Facts {
             access,
             verb,
             tables: Vec::new(),
+            changes: Changes::default(),
             state_change,
             lasting_change: state_change,
             boundary: None,
@@ -46,6 +49,11 @@ impl Facts {
             may_have_several_parts: true,
             writes,
         }
+    }
+
+    /// Those of a text, or a part of one, that is not read.
+    pub(super) fn unread() -> Self {
+        Self { changes: Changes::hidden(), ..Self::new(Verb::Other, Effect::OPAQUE) }
     }
 
     pub(super) fn of(text: &str, dialect: Dialect, shapes: &Shapes) -> Self {
@@ -59,9 +67,13 @@ impl Facts {
             facts = facts.then(Self::of_tokens(without, dialect, shapes));
         }
         if is_long {
-            facts = Self { boundary: None, ..facts.then(Self::new(Verb::Other, Effect::OPAQUE)) };
+            facts = Self { boundary: None, ..facts.then(Self::unread()) };
         }
-        for tables in facts.writes.values_mut().chain([&mut facts.tables]) {
+        for tables in facts.writes.values_mut().chain([
+            &mut facts.tables,
+            &mut facts.changes.appended,
+            &mut facts.changes.rewritten,
+        ]) {
             tables.sort_unstable();
             tables.dedup();
         }
@@ -71,10 +83,10 @@ impl Facts {
     fn of_tokens(Lexed { mut tokens, is_doubtful, .. }: Lexed, dialect: Dialect, shapes: &Shapes) -> Self {
         writes::normalise(&mut tokens, dialect);
         let facts = script::statements(&tokens, dialect)
-            .map(|range| Self::of_one(&tokens[range.clone()], dialect, shapes).with_reach(&tokens[range], dialect))
+            .map(|range| Self::of_one(&tokens[range], dialect, shapes))
             .reduce(Self::then)
             .unwrap_or(Self::new(Verb::Other, Effect::LOCAL));
-        if is_doubtful { facts.then(Self::new(Verb::Other, Effect::OPAQUE)) } else { facts }
+        if is_doubtful { facts.then(Self::unread()) } else { facts }
     }
 
     fn of_one(tokens: &[Token], dialect: Dialect, shapes: &Shapes) -> Self {
@@ -82,10 +94,12 @@ impl Facts {
         let facts = Self { boundary: shown.boundary, ..Self::new(shown.verb, shown.effect) };
         let body = shown.body.unwrap_or(tokens);
         let guess = || Self::guess(body, dialect, 0);
+        let mut parsed = None;
         let mut facts = match shown.body.map(|body| shapes.inspect(body, dialect)) {
             None => facts.then(guess()),
             Some(None) => facts.then(Self::new(Verb::Other, Effect::OPAQUE)).then(guess()),
-            Some(Some(Parsed { effect, tables, writes, is_query_or_write })) => {
+            Some(Some(Parsed { effect, tables, writes, changes, is_query_or_write })) => {
+                parsed = Some((changes, is_query_or_write));
                 let is_whole = match is_query_or_write {
                     true => !tables.is_empty() || effect.access == Access::Read,
                     false => !tables.is_empty() && shown.verb == Verb::Ddl && lexer::bare_at(body, 0) != "alter",
@@ -101,10 +115,12 @@ impl Facts {
             facts.writes.retain(|verb, _| *verb == Verb::Ddl);
         }
         facts.writes.values_mut().for_each(|tables| tables.clone_from(&facts.tables));
-        facts
+        let facts = facts.with_reach(tokens, dialect);
+        let Self { verb, access, reach, ref tables, .. } = facts;
+        Self { changes: Changes::of(tokens, dialect, changes::Known { verb, access, reach, tables, parsed }), ..facts }
     }
 
-    /// Completes the facts of one statement.
+    /// Adds how far one statement's effects go.
     fn with_reach(self, tokens: &[Token], dialect: Dialect) -> Self {
         let (verb, access, state_change) = (self.verb, self.access, self.state_change);
         let known = reach::Known { verb, access, state_change, names_tables: !self.tables.is_empty() };
@@ -143,6 +159,7 @@ impl Facts {
         self.has_variables |= next.has_variables;
         self.may_have_several_parts = true;
         self.tables.extend(next.tables);
+        self.changes.add(next.changes);
         next.writes.into_iter().for_each(|(verb, tables)| self.writes.entry(verb).or_default().extend(tables));
         self
     }

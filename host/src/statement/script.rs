@@ -86,7 +86,8 @@ pub(crate) fn gives_only_a_count(sql: &str, dialect: Dialect) -> bool {
 }
 
 /// The statement without its comments, and with every string and number blanked. It keeps its facts.
-pub(super) fn mask_literals(sql: &str, dialect: Dialect) -> String {
+/// Those that start at the `kept` offsets, which are in order, stay.
+pub(super) fn mask_literals(sql: &str, dialect: Dialect, kept: &[usize]) -> String {
     let lexed = lex(sql, dialect, Conditionals::Run);
     let mut masked = String::with_capacity(sql.len());
     let mut end = None;
@@ -96,6 +97,7 @@ pub(super) fn mask_literals(sql: &str, dialect: Dialect) -> String {
         }
         end = Some(span.end);
         masked.push_str(match token {
+            _ if kept.binary_search(&span.start).is_ok() => &sql[span],
             Token::Text(_) => "'?'",
             Token::Number => "0",
             _ => &sql[span],

@@ -6,7 +6,7 @@ use super::*;
 const DIALECTS: [Dialect; 4] = [Dialect::Postgres, Dialect::MySql, Dialect::Sqlite, Dialect::SqlServer];
 
 fn facts(sql: &str, dialect: Dialect) -> Facts {
-    Statement::read(sql, dialect, &Shapes::new(&[])).facts
+    Statement::read(sql, dialect, &Shapes::new(&[]), &[]).facts
 }
 
 #[test]

@@ -4,13 +4,15 @@ use std::ops::ControlFlow;
 use std::ptr;
 
 use sqlparser::ast::{
-    AccessExpr, Expr, FromTable, FunctionArguments, Ident, ObjectName, ObjectType, Query, Select, Statement,
-    TableFactor, Visit, Visitor,
+    AccessExpr, Expr, FromTable, FunctionArguments, Ident, Insert, ObjectName, ObjectType, OnConflict,
+    OnConflictAction, OnInsert, Query, Select, SqliteOnConflict, Statement, TableFactor, TableObject, TableWithJoins,
+    Visit, Visitor,
 };
 use sqlparser::dialect::{MsSqlDialect, MySqlDialect, PostgreSqlDialect, SQLiteDialect};
 use sqlparser::parser::Parser;
 
 use super::cache::{Cache, Cached};
+use super::changes::Changes;
 use super::functions::{Functions, Name};
 use super::lexer::Token;
 use super::server_views::reports_on_server;
@@ -25,6 +27,7 @@ pub(super) struct Parsed {
     pub(super) effect: Effect,
     pub(super) tables: Vec<String>,
     pub(super) writes: Vec<Verb>,
+    pub(super) changes: Changes,
     /// In any other statement, the tree marks only some names as tables.
     pub(super) is_query_or_write: bool,
 }
@@ -73,7 +76,13 @@ fn parse(spelling: &str, words: usize, dialect: Dialect, functions: &Functions) 
     let stack = (256 << 10) + words * STACK_BYTES_PER_WORD;
     stacker::maybe_grow(stack, 2 * stack, || {
         let statements = Parser::parse_sql(grammar, spelling).ok()?;
-        let found = Parsed { effect: Effect::READ, tables: Vec::new(), writes: Vec::new(), is_query_or_write: true };
+        let found = Parsed {
+            effect: Effect::READ,
+            tables: Vec::new(),
+            writes: Vec::new(),
+            changes: Changes::default(),
+            is_query_or_write: true,
+        };
         let mut walk = Walk {
             dialect,
             functions,
@@ -82,9 +91,13 @@ fn parse(spelling: &str, words: usize, dialect: Dialect, functions: &Functions) 
             handled: ptr::null(),
             rows: Vec::new(),
             fields: Vec::new(),
+            may_rewrite_any: false,
         };
         let _ = statements.visit(&mut walk);
         walk.call_fields();
+        if walk.may_rewrite_any {
+            walk.found.changes.rewritten.clone_from(&walk.found.tables);
+        }
         Some(walk.found)
     })
 }
@@ -108,6 +121,8 @@ struct Walk<'a> {
     rows: Vec<String>,
     /// Each `(operand).name`, with the operand if that is one word.
     fields: Vec<(Option<String>, Ident)>,
+    /// Whether a write may change any table that the statement names.
+    may_rewrite_any: bool,
 }
 
 impl Walk<'_> {
@@ -116,7 +131,9 @@ impl Walk<'_> {
     }
 
     fn call(&mut self, function: &ObjectName) {
-        self.demand(self.functions.effect(&parts(function), self.dialect));
+        let effect = self.functions.effect(&parts(function), self.dialect);
+        self.found.changes.is_hidden |= effect == Effect::OPAQUE;
+        self.demand(effect);
     }
 
     /// Notes the names after `root` that PostgreSQL would take for functions, as in `(7).pg_advisory_lock`.
@@ -134,7 +151,7 @@ impl Walk<'_> {
         for step in chain.iter().skip(columns) {
             match (step, operand.take()) {
                 (AccessExpr::Dot(Expr::Identifier(name)), operand) => self.fields.push((operand, name.clone())),
-                (AccessExpr::Dot(_), _) => self.demand(Effect::OPAQUE),
+                (AccessExpr::Dot(_), _) => self.call(&ObjectName(Vec::new())),
                 (AccessExpr::Subscript(_), _) => {}
             }
         }
@@ -174,6 +191,28 @@ impl Walk<'_> {
             self.table(name);
         }
     }
+
+    /// Notes the table that an update, a delete or a merge changes. MySQL can change each table of a join.
+    fn rewrite(&mut self, factor: &TableFactor, is_joined: bool) {
+        match factor {
+            TableFactor::Table { name, .. } if !is_joined => self.found.changes.rewritten.push(dotted(name)),
+            _ => self.may_rewrite_any = true,
+        }
+    }
+
+    fn insert(&mut self, insert: &Insert) {
+        let keeps_rows = !insert.replace_into
+            && insert.or != Some(SqliteOnConflict::Replace)
+            && matches!(
+                insert.on,
+                None | Some(OnInsert::OnConflict(OnConflict { action: OnConflictAction::DoNothing, .. }))
+            );
+        match &insert.table {
+            TableObject::TableName(name) if keeps_rows => self.found.changes.appended.push(dotted(name)),
+            TableObject::TableName(name) => self.found.changes.rewritten.push(dotted(name)),
+            _ => self.found.changes.is_hidden = true,
+        }
+    }
 }
 
 impl Visitor for Walk<'_> {
@@ -182,18 +221,26 @@ impl Visitor for Walk<'_> {
     fn pre_visit_statement(&mut self, statement: &Statement) -> ControlFlow<()> {
         let verb = match statement {
             Statement::Query(_) => return ControlFlow::Continue(()),
-            Statement::Insert(_) => Verb::Insert,
+            Statement::Insert(insert) => {
+                self.insert(insert);
+                Verb::Insert
+            }
             Statement::Update(update) => {
                 self.target(&update.table.relation);
+                self.rewrite(&update.table.relation, !update.table.joins.is_empty());
                 Verb::Update
             }
             Statement::Merge(merge) => {
                 self.target(&merge.table);
+                self.rewrite(&merge.table, false);
                 Verb::Merge
             }
             Statement::Delete(delete) => {
                 let (FromTable::WithFromKeyword(from) | FromTable::WithoutKeyword(from)) = &delete.from;
                 from.iter().take(1).for_each(|table| self.target(&table.relation));
+                for TableWithJoins { relation, joins } in from {
+                    self.rewrite(relation, !joins.is_empty());
+                }
                 Verb::Delete
             }
             other => {
@@ -242,6 +289,7 @@ impl Visitor for Walk<'_> {
     fn pre_visit_select(&mut self, select: &Select) -> ControlFlow<()> {
         let Some(into) = &select.into else { return ControlFlow::Continue(()) };
         self.demand(Effect::WRITE);
+        self.may_rewrite_any |= self.dialect != Dialect::MySql;
         for target in &into.targets {
             match target {
                 // These are variables.
@@ -297,6 +345,10 @@ fn parts(name: &ObjectName) -> Vec<Name<'_>> {
             None => Name { text: "", is_quoted: true },
         })
         .collect()
+}
+
+fn dotted(name: &ObjectName) -> String {
+    parts(name).iter().map(|part| part.text).collect::<Vec<_>>().join(".")
 }
 
 /// Whether `function` is a built-in that gives a row, so that a name after it is one of its fields.

@@ -41,6 +41,8 @@ pub enum EventKind {
     PrimaryMoved,
     /// A change did not check out, and nothing changed.
     Rejected,
+    /// A map was loaded, and its entries have changed.
+    Map,
     /// A kind from a later release, on another host of the fleet.
     #[serde(other)]
     Other,

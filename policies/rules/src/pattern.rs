@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 
+use pointsman_policy::glob;
 use regex_automata::Input;
 use regex_automata::hybrid::dfa::{Cache, DFA};
 use regex_automata::nfa::thompson::{self, NFA};
@@ -19,8 +20,6 @@ pub(crate) enum Glob {
     Whole,
     /// `shop::reports` also matches everything inside it.
     Path,
-    /// `orders` also matches `public.orders`, and case does not matter.
-    Table,
 }
 
 impl AnyOf {
@@ -30,19 +29,8 @@ impl AnyOf {
             Glob::Path => {
                 glob(pattern, value) || value.match_indices("::").any(|(end, _)| glob(pattern, &value[..end]))
             }
-            Glob::Table => {
-                let (pattern, value) = (pattern.to_lowercase(), value.to_lowercase());
-                glob(&pattern, &value) || value.match_indices('.').any(|(dot, _)| glob(&pattern, &value[dot + 1..]))
-            }
         })
     }
-}
-
-fn glob(pattern: &str, text: &str) -> bool {
-    let Some((first, rest)) = pattern.split_once('*') else { return pattern == text };
-    let (middle, last) = rest.rsplit_once('*').unwrap_or(("", rest));
-    let between = text.strip_prefix(first).and_then(|text| text.strip_suffix(last));
-    between.and_then(|text| middle.split('*').try_fold(text, |text, part| Some(text.split_once(part)?.1))).is_some()
 }
 
 impl<'de> Deserialize<'de> for AnyOf {

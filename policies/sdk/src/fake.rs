@@ -1,11 +1,14 @@
 //! A host and queries for unit tests.
 
 use std::collections::BTreeMap;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
-use crate::{Access, Host, Member, Query, Verb};
+use crate::{Access, Host, Member, Query, Verb, milliseconds};
 
 /// A host whose answers a test sets. Its default key is `main`, and it logs to standard error.
 #[derive(Clone, Debug, Default, serde::Deserialize)]
+#[serde(default)]
 #[must_use]
 pub struct FakeHost {
     sql: String,
@@ -16,6 +19,46 @@ pub struct FakeHost {
     default_key: Option<String>,
     now_ms: u64,
     transaction: Option<String>,
+    appended: Vec<String>,
+    rewritten: Vec<String>,
+    hides_changes: bool,
+    keys: Vec<Key>,
+    maps: BTreeMap<String, BTreeMap<String, String>>,
+    #[serde(skip)]
+    pub(crate) asked: Shared,
+}
+
+#[derive(Clone, Debug, serde::Deserialize)]
+struct Key {
+    table: String,
+    column: String,
+    known: Vec<String>,
+    is_complete: bool,
+    sets_unknown: bool,
+}
+
+/// What a policy has asked of it.
+#[derive(Clone, Debug, Default, serde::Serialize)]
+struct Asked {
+    labels: Vec<(String, String)>,
+    max_lag_ms: Option<u32>,
+    timeout_ms: Option<u32>,
+    maps: Vec<String>,
+}
+
+#[derive(Debug, Default, serde::Serialize)]
+pub(crate) struct Shared(Mutex<Asked>);
+
+impl Shared {
+    fn get(&self) -> MutexGuard<'_, Asked> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Clone for Shared {
+    fn clone(&self) -> Self {
+        Self(Mutex::new(self.get().clone()))
+    }
 }
 
 impl FakeHost {
@@ -67,6 +110,65 @@ impl FakeHost {
     pub fn with_transaction(self, group: &str) -> Self {
         Self { transaction: Some(group.into()), ..self }
     }
+
+    /// Adds a table that the statement names, and only adds rows to.
+    pub fn with_appended(mut self, table: &str) -> Self {
+        self.appended.push(table.into());
+        self.with_table(table)
+    }
+
+    /// Adds a table that the statement names, and may change in any way.
+    pub fn with_rewritten(mut self, table: &str) -> Self {
+        self.rewritten.push(table.into());
+        self.with_table(table)
+    }
+
+    /// Makes the statement one that may change any table, as a call does.
+    pub fn with_hidden_changes(self) -> Self {
+        Self { hides_changes: true, ..self }
+    }
+
+    /// Sets all the values that a key has in the rows which the statement can reach.
+    pub fn with_values(self, table: &str, column: &str, values: &[&str]) -> Self {
+        self.with_key(table, column, values, true, false)
+    }
+
+    /// Sets some of them, where there may be others. `sets_unknown` says that an update writes one of those.
+    pub fn with_known_values(self, table: &str, column: &str, values: &[&str], sets_unknown: bool) -> Self {
+        self.with_key(table, column, values, false, sets_unknown)
+    }
+
+    /// Adds an entry to a map.
+    pub fn with_entry(mut self, map: &str, key: &str, value: &str) -> Self {
+        self.maps.entry(map.into()).or_default().insert(key.into(), value.into());
+        self
+    }
+
+    /// The labels that the policy has preferred, with their values.
+    pub fn preferred(&self) -> Vec<(String, String)> {
+        self.asked.get().labels.clone()
+    }
+
+    /// The lag that the policy has allowed.
+    pub fn allowed_lag(&self) -> Option<Duration> {
+        self.asked.get().max_lag_ms.map(|ms| Duration::from_millis(ms.into()))
+    }
+
+    /// The earliest deadline that the policy has set.
+    pub fn time_limit(&self) -> Option<Duration> {
+        self.asked.get().timeout_ms.map(|ms| Duration::from_millis(ms.into()))
+    }
+
+    fn with_key(mut self, table: &str, column: &str, values: &[&str], is_complete: bool, sets_unknown: bool) -> Self {
+        let known = values.iter().map(|&value| value.into()).collect();
+        self.keys.push(Key { table: table.into(), column: column.into(), known, is_complete, sets_unknown });
+        self
+    }
+
+    fn key(&self, table: &str, column: &str) -> Option<&Key> {
+        let bare = |table: &str| table.rsplit('.').next().map(str::to_lowercase);
+        self.keys.iter().find(|key| bare(&key.table) == bare(table) && key.column.eq_ignore_ascii_case(column))
+    }
 }
 
 impl crate::sealed::Sealed for FakeHost {}
@@ -107,6 +209,62 @@ impl Host for FakeHost {
     fn transaction(&self) -> Option<String> {
         self.transaction.clone()
     }
+
+    fn names_table(&self, pattern: &str) -> bool {
+        self.tables.iter().any(|table| is_match(pattern, table))
+    }
+
+    fn may_change(&self, pattern: &str) -> bool {
+        self.may_rewrite(pattern) || self.appended.iter().any(|table| could_match(pattern, table))
+    }
+
+    fn may_rewrite(&self, pattern: &str) -> bool {
+        self.hides_changes || self.rewritten.iter().any(|table| could_match(pattern, table))
+    }
+
+    fn values(&self, table: &str, column: &str) -> Option<Vec<String>> {
+        self.key(table, column).filter(|key| key.is_complete).map(|key| key.known.clone())
+    }
+
+    fn known_values(&self, table: &str, column: &str) -> Vec<String> {
+        self.key(table, column).map(|key| key.known.clone()).unwrap_or_default()
+    }
+
+    fn sets_unknown_value(&self, table: &str, column: &str) -> bool {
+        self.key(table, column).is_some_and(|key| key.sets_unknown)
+    }
+
+    fn lookup(&self, map: &str, key: &str) -> Option<String> {
+        self.asked.get().maps.push(map.into());
+        self.maps.get(map)?.get(key).cloned()
+    }
+
+    fn prefer(&self, label: &str, value: &str) {
+        let (labels, pair) = (&mut self.asked.get().labels, (label.into(), value.into()));
+        if !labels.contains(&pair) {
+            labels.push(pair);
+        }
+    }
+
+    fn allow_lag(&self, lag: Duration) {
+        self.asked.get().max_lag_ms = Some(milliseconds(lag));
+    }
+
+    fn limit_time(&self, time: Duration) {
+        let timeout = &mut self.asked.get().timeout_ms;
+        *timeout = timeout.iter().copied().chain([milliseconds(time)]).min();
+    }
+}
+
+fn is_match(pattern: &str, table: &str) -> bool {
+    let (pattern, table) = (pattern.to_lowercase(), table.to_lowercase());
+    crate::glob(&pattern, &table) || table.match_indices('.').any(|(dot, _)| crate::glob(&pattern, &table[dot + 1..]))
+}
+
+/// A table that is named without its schema may be in the pattern's.
+fn could_match(pattern: &str, table: &str) -> bool {
+    let mut parts = pattern.rsplit('.').zip(table.rsplit('.'));
+    is_match(pattern, table) || parts.all(|(pattern, part)| part.is_empty() || is_match(pattern, part))
 }
 
 impl Query {

@@ -2,9 +2,10 @@
 
 use std::any::Any;
 use std::cell::RefCell;
+use std::time::Duration;
 
 use self::pointsman::policy::host;
-use crate::{FakeHost, Host, Member, Policy};
+use crate::{FakeHost, Host, Member, Policy, milliseconds};
 
 wit_bindgen::generate!({
     world: "policy",
@@ -42,10 +43,11 @@ pub fn decide_natively<P: Policy>(input: &[u8], output: &mut [u8]) -> usize {
 
     let decide = || {
         let question: Question = serde_json::from_slice(input).map_err(|error| error.to_string())?;
-        Ok(crate::configure::<P>(&question.settings)?.route(&question.query, &question.host))
+        let answer = crate::configure::<P>(&question.settings)?.route(&question.query, &question.host);
+        Ok(serde_json::json!({ "Ok": answer, "asked": question.host.asked }))
     };
     let answer: Result<_, String> = std::panic::catch_unwind(decide).unwrap_or_else(|_| Err("it panicked".into()));
-    let answer = serde_json::to_vec(&answer).unwrap_or_default();
+    let answer = answer.unwrap_or_else(|cause| serde_json::json!({ "Err": cause })).to_string().into_bytes();
     if let Some(output) = output.get_mut(..answer.len()) {
         output.copy_from_slice(&answer);
     }
@@ -91,5 +93,45 @@ impl Host for Imports {
 
     fn transaction(&self) -> Option<String> {
         host::transaction()
+    }
+
+    fn names_table(&self, pattern: &str) -> bool {
+        host::names_table(pattern)
+    }
+
+    fn may_change(&self, pattern: &str) -> bool {
+        host::may_change(pattern)
+    }
+
+    fn may_rewrite(&self, pattern: &str) -> bool {
+        host::may_rewrite(pattern)
+    }
+
+    fn values(&self, table: &str, column: &str) -> Option<Vec<String>> {
+        host::values(table, column)
+    }
+
+    fn known_values(&self, table: &str, column: &str) -> Vec<String> {
+        host::known_values(table, column)
+    }
+
+    fn sets_unknown_value(&self, table: &str, column: &str) -> bool {
+        host::sets_unknown_value(table, column)
+    }
+
+    fn lookup(&self, map: &str, key: &str) -> Option<String> {
+        host::lookup(map, key)
+    }
+
+    fn prefer(&self, label: &str, value: &str) {
+        host::prefer(label, value);
+    }
+
+    fn allow_lag(&self, lag: Duration) {
+        host::allow_lag(milliseconds(lag));
+    }
+
+    fn limit_time(&self, time: Duration) {
+        host::limit_time(milliseconds(time));
     }
 }

@@ -32,6 +32,8 @@ mod fake;
 #[doc(hidden)]
 pub mod glue;
 
+use std::time::Duration;
+
 use serde::de::DeserializeOwned;
 
 pub use self::fake::FakeHost;
@@ -76,6 +78,33 @@ pub trait Host: sealed::Sealed {
     /// The key of the group that the statement's transaction, or held connection, is already on.
     /// A choice of any other is forbidden. Nothing for a first statement, and outside a transaction.
     fn transaction(&self) -> Option<String>;
+
+    /// Whether the statement names this table, in any schema and any case. `*` stands for any text.
+    fn names_table(&self, pattern: &str) -> bool;
+    /// Whether it may change such a table in any way. That includes whatever the host cannot see
+    /// into: a call, an unknown function, and a transaction whose statements it will not be shown.
+    fn may_change(&self, pattern: &str) -> bool;
+    /// The same, less a statement that can only add rows to it.
+    fn may_rewrite(&self, pattern: &str) -> bool;
+
+    /// For a column in `[sql] keys`: every row of this table that the statement can read or write
+    /// has one of these values there. Nothing if the statement does not show that.
+    fn values(&self, table: &str, column: &str) -> Option<Vec<String>>;
+    /// Those of them that it does show, even where there may be others. Use these only to refuse.
+    fn known_values(&self, table: &str, column: &str) -> Vec<String>;
+    /// Whether it may update that column to a value that is not among the known ones.
+    fn sets_unknown_value(&self, table: &str, column: &str) -> bool;
+
+    /// The value for `key` in a map of `[policy.maps]`. If that has never loaded, the query is
+    /// `unavailable` whatever the policy answers.
+    fn lookup(&self, map: &str, key: &str) -> Option<String>;
+
+    /// Of the chosen group's replicas that can answer this query, uses those with this label, if any has it.
+    fn prefer(&self, label: &str, value: &str);
+    /// Lets a replica be this far behind, in place of its `max_lag`. It must still have the session's own writes.
+    fn allow_lag(&self, lag: Duration);
+    /// Gives this statement a deadline. If it has others, the earliest holds.
+    fn limit_time(&self, time: Duration);
 }
 
 /// Makes a policy from its settings, as the host does. An error names the setting at fault.
@@ -101,6 +130,19 @@ pub fn standard(query: &Query, host: &dyn Host) -> Choice {
         (None, Some(tenant)) => Choice::group(tenant, "tenant"),
         (None, None) => Choice::group(host.default_key(), "default"),
     }
+}
+
+/// Whether `text` matches `pattern`, in which `*` stands for any text.
+pub fn glob(pattern: &str, text: &str) -> bool {
+    let Some((first, rest)) = pattern.split_once('*') else { return pattern == text };
+    let (middle, last) = rest.rsplit_once('*').unwrap_or(("", rest));
+    let between = text.strip_prefix(first).and_then(|text| text.strip_suffix(last));
+    between.and_then(|text| middle.split('*').try_fold(text, |text, part| Some(text.split_once(part)?.1))).is_some()
+}
+
+/// As the WIT takes a time. Any longer one is about 49 days.
+fn milliseconds(time: Duration) -> u32 {
+    time.as_millis().try_into().unwrap_or(u32::MAX)
 }
 
 /// A hash of `parts` that is the same in every release and on every machine.

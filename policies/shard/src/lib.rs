@@ -1,5 +1,6 @@
-//! Routes sharded tables by the value of an attribute, and the rest as `standard` does.
+//! Routes sharded tables by their key, from the context or the statement, and the rest as `standard` does.
 
+mod statement;
 #[cfg(test)]
 mod tests;
 
@@ -11,8 +12,10 @@ use serde::Deserialize;
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Shard {
-    /// The attribute that holds the shard key.
-    attribute: String,
+    /// The attribute that holds the shard key. Without it, the one that has the column's name.
+    attribute: Option<String>,
+    /// The column that holds the shard key in each sharded table.
+    column: Option<String>,
     /// The sharded tables. If there are none, every table is sharded.
     #[serde(default)]
     tables: Vec<String>,
@@ -41,6 +44,9 @@ struct Range {
 
 impl Policy for Shard {
     fn check(&self) -> Result<(), String> {
+        if self.attribute.is_none() && self.column.is_none() {
+            return Err("give the `attribute` or the `column` that holds the shard key".into());
+        }
         if !self.hash.is_empty() && !self.ranges.is_empty() {
             return Err("give `hash` or `ranges`, not both".into());
         }
@@ -66,25 +72,33 @@ impl Policy for Shard {
     }
 
     fn route(&self, query: &Query, host: &dyn Host) -> Result<Choice, String> {
-        let attribute = &self.attribute;
-        let (everywhere, tables): (Vec<_>, Vec<_>) =
-            host.tables().into_iter().partition(|table| is_among(table, &self.everywhere));
+        let (attribute, mut tables) = (self.attribute(), host.tables());
+        let everywhere = tables.extract_if(.., |table| is_among(table, &self.everywhere)).reduce(|first, _| first);
+        let value = host.attribute(attribute);
+        if let Some(column) = &self.column
+            && let Some(choice) = self.route_by_statement(column, &tables, value.as_deref(), query, host)?
+        {
+            return Ok(choice);
+        }
         let sharded = self.sharded_table(&tables, query, host);
         // What a transaction or a procedure runs is not shown, and may name a sharded table.
         let is_hidden = query.verb == Verb::Begin || (self.tables.is_empty() && query.access != Access::Read);
-        let Some(value) = host.attribute(attribute) else {
+        let Some(value) = value else {
             let choice = standard(query, host);
             return match sharded {
                 // Naming a shard is how migrations and reports reach each one.
                 _ if query.hint.is_some() && self.is_shard(choice.key(), host) => Ok(choice),
+                Some(table) if let Some(column) = &self.column => Err(format!(
+                    "{table} is sharded, and the statement does not show its `{column}`: put `{attribute}` in the context. \
+                     A statement shows a key of [sql] by `=`, `IN` or an insert, but sqlx hides bound values on MySQL and SQLite"
+                )),
                 Some(table) => Err(format!("{table} is sharded, and the context has no `{attribute}`")),
                 None if query.hint.is_some() => Ok(choice),
                 None if let Some(shard) = self.shard_of_transaction(&tables, query, host) => {
                     Ok(Choice::group(shard, "the transaction's shard"))
                 }
-                None if query.access != Access::Read && tables.is_empty() && !everywhere.is_empty() => Err(format!(
-                    "every shard has {}, so changing it needs `{attribute}` in the context, or a hint that names a source",
-                    everywhere[0]
+                None if query.access != Access::Read && tables.is_empty() && let Some(table) = everywhere => Err(format!(
+                    "every shard has {table}, so changing it needs `{attribute}` in the context, or a hint that names a source"
                 )),
                 None if !is_hidden => Ok(choice),
                 None if query.verb == Verb::Begin && self.takes_keyless(&choice, host) => Ok(choice),
@@ -101,7 +115,7 @@ impl Policy for Shard {
         }
         let shard = self.shard_of(&value)?;
         match &query.hint {
-            None => Ok(Choice::group(shard, format!("shard by {attribute}"))),
+            None => Ok(Choice::group(shard, ["shard by ", attribute].concat())),
             Some(hint) if is_member(hint, shard, host) || !(sharded.is_some() || self.is_shard(hint, host)) => {
                 Ok(standard(query, host))
             }
@@ -111,6 +125,10 @@ impl Policy for Shard {
 }
 
 impl Shard {
+    fn attribute(&self) -> &str {
+        self.attribute.as_deref().or(self.column.as_deref()).unwrap_or_default()
+    }
+
     fn shards(&self) -> impl Iterator<Item = &String> {
         self.hash.iter().chain(self.ranges.iter().map(|range| &range.group)).chain(self.list.values())
     }
@@ -147,7 +165,7 @@ impl Shard {
     }
 
     fn shard_of(&self, value: &str) -> Result<&str, String> {
-        let attribute = &self.attribute;
+        let attribute = self.attribute();
         if let Some(shard) = self.list.get(value) {
             return Ok(shard);
         }

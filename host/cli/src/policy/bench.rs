@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use clap::Args;
-use pointsman::internals::Offline;
+use pointsman::internals::{Offline, Request};
 use pointsman::{Context, RouteErrorKind};
 use serde_json::json;
 
@@ -44,7 +44,7 @@ pub(super) async fn run(mut options: Options) -> Result<()> {
     let offline = options.policy.load_module(&cases).await?;
     let compile = start.elapsed();
 
-    let queries: Vec<_> = cases.iter().map(|case| (case.request.context(), &*case.request.sql)).collect();
+    let queries: Vec<_> = cases.iter().map(|case| (case.request.context(), &case.request)).collect();
     let Run { mut times, memory, failures } = measure(&offline, &queries, options.decisions);
     times.sort();
     let (median, decisions, bytes) =
@@ -69,13 +69,13 @@ pub(super) async fn run(mut options: Options) -> Result<()> {
     Ok(())
 }
 
-fn measure(offline: &Offline, queries: &[(Context, &str)], decisions: Option<u64>) -> Run {
+fn measure(offline: &Offline, queries: &[(Context, &Request)], decisions: Option<u64>) -> Run {
     let (mut run, mut queries, start) = (Run::default(), queries.iter().cycle(), Instant::now());
     loop {
         let batch = Instant::now();
-        for (context, sql) in queries.by_ref().take(BATCH as usize) {
+        for (context, request) in queries.by_ref().take(BATCH as usize) {
             run.failures += u64::from(
-                offline.decide(context, sql).is_err_and(|error| error.kind() == RouteErrorKind::PolicyFailed),
+                offline.decide(context, request).is_err_and(|error| error.kind() == RouteErrorKind::PolicyFailed),
             );
         }
         run.times.push(batch.elapsed() / BATCH as u32);

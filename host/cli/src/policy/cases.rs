@@ -13,7 +13,8 @@ use super::files;
 use crate::output::{answer, count, printable, say};
 use crate::{input, usage};
 
-const FIELDS: [&str; 6] = ["source", "group", "reason", "access", "tables", "error"];
+const FIELDS: [&str; 9] =
+    ["source", "group", "reason", "access", "tables", "prefer", "max_lag_ms", "timeout_ms", "error"];
 
 #[derive(Args)]
 #[group(skip)]
@@ -107,6 +108,11 @@ fn read_case(line: usize, text: &str) -> Result<Vec<Case>, String> {
         let statement = if statement.is_string() { json!({ "sql": statement }) } else { statement };
         let mut request =
             checked(Request::from_json(statement)).map_err(|cause| format!("transaction[{index}]: {cause}"))?;
+        if let Some(field) = request.supposition() {
+            return Err(format!(
+                "transaction[{index}]: `{field}` holds for the whole transaction, so put it beside the list"
+            ));
+        }
         let title = request.name.as_ref().unwrap_or(&request.sql);
         request.name = Some(format!("{}: {title}", opening.name.as_deref().unwrap_or("a transaction")));
         Ok(Case { line, request, opening: Some(opening.clone()) })
@@ -158,8 +164,9 @@ impl Case {
                     _ => error[part] == *wanted,
                 })
             }
-            ("tables", Value::Array(wanted), Value::Array(found)) => {
-                wanted.len() == found.len() && wanted.iter().all(|table| found.contains(table))
+            ("tables" | "prefer", Value::Array(wanted), found) => {
+                let found = found.as_array().map_or(&[][..], Vec::as_slice);
+                wanted.len() == found.len() && wanted.iter().all(|item| found.contains(item))
             }
             (_, wanted, found) => wanted == found,
         };
@@ -184,7 +191,7 @@ pub(super) async fn replay(replay: Replay<'_>, cases: &[Case]) -> Vec<Value> {
     for cases in cases.chunk_by(|case, next| case.line == next.line) {
         let requests = Vec::from_iter(cases.iter().map(|case| &case.request));
         match &cases[0].opening {
-            Some(opening) => routes.extend(replay.transaction(&opening.context(), &requests).await),
+            Some(opening) => routes.extend(replay.transaction(opening, &requests).await),
             None => routes.push(replay.request(requests[0]).await),
         }
     }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::Result;
 use clap::Args;
-use pointsman::internals::Replay;
+use pointsman::internals::{Replay, Request};
 use serde_json::Value;
 
 use super::cases::{self, Case};
@@ -111,7 +111,7 @@ fn report(cases: &[Case], answers: &[Value], before: &mut HashMap<String, String
             Some(_) => format!("{}: {}", text("/error/kind"), text("/error/message")),
             None => format!("{} ({})", text("/source"), text("/reason")),
         };
-        let request = format!("{:?}", (&case.request.sql, &case.request.name, case.request.context()));
+        let request = format!("{:?}", Request { expect: None, ..case.request.clone() });
         if let Some(was) = before.get(&request).filter(|was| **was != now) {
             changed += 1;
             say(format!("changed  {}\n           {was}  →  {now}", case.title()))?;

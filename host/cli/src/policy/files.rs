@@ -6,7 +6,7 @@ use std::time::SystemTime;
 
 pub(super) fn is_code(file: &Path) -> bool {
     let is_data =
-        file.extension().is_some_and(|extension| extension == "jsonl" || extension == "lock" || extension == "md");
+        file.extension().is_some_and(|extension| ["jsonl", "csv", "lock", "md"].iter().any(|data| extension == *data));
     !is_data && file.file_name().is_some_and(|name| name != "pointsman.toml")
 }
 

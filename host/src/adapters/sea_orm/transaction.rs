@@ -13,6 +13,7 @@ use sqlx::{AssertSqlSafe, Executor, SqlSafeStr, SqlStr};
 use tokio::sync::{MappedMutexGuard, Mutex, MutexGuard};
 
 use super::backend::OrmBackend;
+use super::values::showing;
 use super::{Orm, failed, prepared};
 use crate::handle::{Connection, Level};
 use crate::sync::lock;
@@ -67,7 +68,9 @@ impl<DB: OrmBackend> ConnectionTrait for OrmTransaction<DB> {
     }
 
     async fn execute_raw(&self, statement: Statement) -> Result<ExecResult, DbErr> {
-        let done = async { self.connection().await?.execute(prepared::<DB>(statement)).await };
+        let done = async {
+            showing::<DB, _>(&mut *self.connection().await?, &statement).execute(prepared::<DB>(statement)).await
+        };
         done.await.map(Into::into).map_err(failed(DbErr::Exec))
     }
 
@@ -77,12 +80,16 @@ impl<DB: OrmBackend> ConnectionTrait for OrmTransaction<DB> {
     }
 
     async fn query_one_raw(&self, statement: Statement) -> Result<Option<QueryResult>, DbErr> {
-        let row = async { self.connection().await?.fetch_optional(prepared::<DB>(statement)).await };
+        let row = async {
+            showing::<DB, _>(&mut *self.connection().await?, &statement).fetch_optional(prepared::<DB>(statement)).await
+        };
         Ok(row.await.map_err(failed(DbErr::Query))?.map(Into::into))
     }
 
     async fn query_all_raw(&self, statement: Statement) -> Result<Vec<QueryResult>, DbErr> {
-        let rows = async { self.connection().await?.fetch_all(prepared::<DB>(statement)).await };
+        let rows = async {
+            showing::<DB, _>(&mut *self.connection().await?, &statement).fetch_all(prepared::<DB>(statement)).await
+        };
         Ok(rows.await.map_err(failed(DbErr::Query))?.into_iter().map(Into::into).collect())
     }
 }

@@ -16,7 +16,9 @@ use super::tenant::{Switch, TenantState};
 use super::{Driver, Step, untyped};
 use crate::config::Tenancy;
 use crate::engine::failure::out_of_step;
-use crate::engine::{CLEAN_UP_TIMEOUT, Connection, Greeting, Residue, Rows, Sharing, SwitchError, TransactionStatus};
+use crate::engine::{
+    CLEAN_UP_TIMEOUT, Connection, Greeting, Residue, Rows, Sharing, SwitchError, TakeRow, TransactionStatus,
+};
 use crate::sync::spawn_if_running;
 
 pub(crate) struct SqlxConnection<DB: Database> {
@@ -295,6 +297,10 @@ impl<DB: Driver> Connection for SqlxConnection<DB> {
             }
             None => untyped::run::<DB>(self.get()?, sql, None).await,
         }
+    }
+
+    async fn for_each_row(&mut self, sql: &str, take: TakeRow<'_>) -> Result<Result<(), String>, Error> {
+        untyped::for_each_row::<DB>(self.get()?, sql, take).await
     }
 
     async fn columns(&mut self, sql: &str) -> Vec<String> {

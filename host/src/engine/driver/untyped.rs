@@ -5,7 +5,7 @@ use futures_util::stream::BoxStream;
 use sqlx::{AssertSqlSafe, Column, Either, Error, Row};
 
 use super::{Driver, Step};
-use crate::engine::rows::Rows;
+use crate::engine::rows::{Rows, TakeRow};
 
 pub(in crate::engine) async fn run<DB: Driver>(
     connection: &mut DB::Connection,
@@ -17,6 +17,22 @@ pub(in crate::engine) async fn run<DB: Driver>(
         None => (sql.to_owned(), None),
     };
     collect::<DB>(DB::fetch_many(connection, (AssertSqlSafe(sql), arguments))).await
+}
+
+pub(super) async fn for_each_row<DB: Driver>(
+    connection: &mut DB::Connection,
+    sql: &str,
+    take: TakeRow<'_>,
+) -> Result<Result<(), String>, Error> {
+    let mut steps = DB::fetch_many(connection, (AssertSqlSafe(sql.to_owned()), None));
+    while let Some(step) = steps.try_next().await? {
+        let Either::Right(row) = step else { continue };
+        if let Err(cause) = take((0..row.len()).map(|index| DB::value(&row, index)).collect()) {
+            return Ok(Err(cause));
+        }
+        tokio::task::coop::consume_budget().await;
+    }
+    Ok(Ok(()))
 }
 
 /// Of several results, the last with rows is kept.

@@ -41,8 +41,17 @@ impl Outcome {
     /// For a statement that needed no source.
     pub(super) fn unsent(statement: &Statement, reason: &str) -> Self {
         let (source, group, policy) = Default::default();
-        let route =
-            Route { source, group, reason: reason.into(), access: statement.facts.access, tables: Vec::new(), policy };
+        let route = Route {
+            source,
+            group,
+            reason: reason.into(),
+            access: statement.facts.access,
+            tables: Vec::new(),
+            policy,
+            prefer: Vec::new(),
+            max_lag_ms: None,
+            timeout_ms: None,
+        };
         Self { route, columns: Vec::new(), rows: Vec::new(), rows_affected: 0 }
     }
 }

@@ -1,8 +1,8 @@
 //! Routes as `standard` does, but the audit log has its own source and is append-only.
-//! A policy cannot see into sqlx's own `begin()` or a trigger, so also revoke the
-//! right to change the log in the database.
+//! A policy cannot see into a trigger or a view, so also revoke the right to change
+//! the log in the database.
 
-use pointsman_policy::{Choice, Host, Policy, Query, Verb, standard};
+use pointsman_policy::{Choice, Host, Policy, Query, standard};
 
 /// The settings, from `[policy.settings]`.
 #[derive(serde::Deserialize)]
@@ -14,20 +14,14 @@ struct Audit {
 impl Policy for Audit {
     fn route(&self, query: &Query, host: &dyn Host) -> Result<Choice, String> {
         let is_shared = query.hint.is_none() && query.tenant.is_none();
-        let is_audit = host.tables().iter().any(|table| is_audit_log(table));
-        if is_audit && matches!(query.verb, Verb::Update | Verb::Delete | Verb::Merge | Verb::Ddl) {
+        if host.may_rewrite("audit_log") {
             return Err("the audit log is append-only".into());
         }
-        if is_audit && is_shared {
+        if is_shared && host.names_table("audit_log") {
             return Ok(Choice::group(self.audit.as_deref().unwrap_or("audit"), "audit log"));
         }
         Ok(standard(query, host))
     }
-}
-
-/// A table is named as the statement wrote it, perhaps with its schema.
-fn is_audit_log(table: &str) -> bool {
-    table.rsplit('.').next().is_some_and(|name| name.eq_ignore_ascii_case("audit_log"))
 }
 
 pointsman_policy::export!(Audit);

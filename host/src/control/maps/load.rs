@@ -1,0 +1,73 @@
+//! Reads one map from its file or its query, away from the threads that run queries where that is slow.
+
+use std::path::Path;
+use std::time::Duration;
+
+use serde_json::Value;
+
+use crate::config::{Map, MapOrigin};
+use crate::control::watch::Watchlist;
+use crate::engine::text_of;
+use crate::error::quoted;
+use crate::policy::{Entries, EntriesBuilder};
+use crate::pool::Lease;
+use crate::source::{Member, Table};
+use crate::statement::{Access, StateChange};
+use crate::sync::join;
+
+const QUERY_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// It also gives the file, if there is one, as it stood before it was read.
+pub(crate) async fn load(map: &Map, table: &Table) -> (Result<Entries, String>, Watchlist) {
+    let (loaded, file) = match map.origin.clone() {
+        MapOrigin::File(path) => join(tokio::task::spawn_blocking(move || from_file(&path))).await,
+        MapOrigin::Query { source, sql } => {
+            let loaded = tokio::time::timeout(QUERY_TIMEOUT, from_query(&source, &sql, table)).await;
+            (
+                loaded.unwrap_or_else(|_| Err(format!("it took over {} s", QUERY_TIMEOUT.as_secs()))),
+                Watchlist::default(),
+            )
+        }
+    };
+    (loaded.map_err(|cause| format!("{}: {cause}", map.describe())), file)
+}
+
+fn from_file(path: &Path) -> (Result<Entries, String>, Watchlist) {
+    let mut file = Watchlist::default();
+    let loaded = Entries::from_file(file.add(path)).and_then(|(entries, warning)| {
+        warning.inspect(|warning| tracing::warn!("{}: {warning}", path.display()));
+        if file.again() == file { Ok(entries) } else { Err("it changed while it was being read".into()) }
+    });
+    (loaded, file)
+}
+
+async fn from_query(source: &str, sql: &str, table: &Table) -> Result<Entries, String> {
+    let found = table.get(source).ok_or_else(|| format!("no source is called {}", quoted(source)))?;
+    let Member { pool, borrower, .. } = found.member();
+    let mut may_retry = true;
+    loop {
+        let leased = Lease::acquire_for(pool, pool.enter_anyway(), borrower.as_ref(), &|_| true).await;
+        let mut lease = leased.map_err(|cause| crate::error::RouteError::from(cause).message().to_owned())?;
+        let scrub = |error: sqlx::Error| pool.spec.address.scrub(&error.to_string());
+        let mut connection = lease.start(Access::Read, StateChange::None).map_err(scrub)?;
+        let (mut entries, mut number) = (EntriesBuilder::new("row"), 0);
+        let mut add = |row: Vec<Value>| {
+            number += 1;
+            let [key, value] = &row[..] else {
+                return Err("it must give two columns, which are a key and its value".into());
+            };
+            entries.add(number, &text_of(key).unwrap_or_default(), &text_of(value).unwrap_or_default())
+        };
+        match connection.for_each_row(sql, &mut add).await {
+            Ok(Ok(())) => {
+                connection.finish();
+                return join(tokio::task::spawn_blocking(move || entries.finish())).await;
+            }
+            Ok(Err(cause)) => return Err(cause),
+            Err(error) if std::mem::take(&mut may_retry) && pool.engine().classify(&error).ends_connection() => {
+                pool.note_loss()
+            }
+            Err(error) => return Err(scrub(error)),
+        }
+    }
+}
