@@ -10,6 +10,7 @@ mod keys;
 mod native;
 mod new;
 mod remote;
+mod wrap;
 
 use std::path::{Path, PathBuf};
 
@@ -35,6 +36,8 @@ pub(crate) enum Command {
         #[arg(default_value = ".")]
         dir: PathBuf,
     },
+    /// Make a policy of a core WebAssembly module, from a language that `build` does not know
+    Wrap(wrap::Options),
     /// Run DIR/cases.jsonl on DIR/policy.wasm, in the real sandbox
     Test(cases::Options),
     /// Time DIR/policy.wasm on its cases
@@ -74,7 +77,10 @@ pub(crate) enum Command {
 pub(crate) enum Language {
     Rust,
     Python,
+    #[value(alias = "javascript")]
     Js,
+    #[value(alias = "typescript")]
+    Ts,
     C,
     Go,
 }
@@ -86,6 +92,7 @@ impl Language {
             Self::Rust => "Cargo.toml",
             Self::Python => "app.py",
             Self::Js => "policy.js",
+            Self::Ts => "policy.ts",
             Self::C => "policy.c",
             Self::Go => "go.mod",
         }
@@ -107,10 +114,8 @@ impl Language {
 pub(crate) async fn run(command: Command) -> Result<()> {
     match command {
         Command::New { dir, lang } => new::run(&dir, lang),
-        Command::Build { dir } => {
-            let file = build::run(&dir)?;
-            crate::output::say(format!("built {} ({})", file.display(), bench::size(file.metadata()?.len())))
-        }
+        Command::Build { dir } => say_built(&build::run(&dir)?),
+        Command::Wrap(options) => say_built(&wrap::run(options)?),
         Command::Test(options) => cases::test(options).await,
         Command::Bench(options) => bench::run(options).await,
         Command::Dev(options) => dev::run(options).await,
@@ -121,4 +126,8 @@ pub(crate) async fn run(command: Command) -> Result<()> {
         Command::Keygen { file } => keys::generate(&file),
         Command::Sign { file, key } => keys::sign(&file, &key),
     }
+}
+
+fn say_built(file: &Path) -> Result<()> {
+    crate::output::say(format!("built {} ({})", file.display(), bench::size(file.metadata()?.len())))
 }

@@ -12,7 +12,7 @@ pub(super) use self::generated::{Policy as World, PolicyPre as WorldPre};
 use super::limits::{CpuUse, MemoryUse};
 use super::log::Log;
 use super::preferences::{MAX_LABELS, Preferences};
-use super::{Directory, Question, hides_changes, sanitize, tables};
+use super::{Directory, MAX_TEXT_BYTES, Question, hides_changes, sanitize, tables};
 use crate::context::Context;
 use crate::dialect::Dialect;
 use crate::statement::{Access, Keys, Parameters, Statement, Verb};
@@ -33,6 +33,8 @@ pub(super) struct InstanceState {
     pub(super) log: Arc<Log>,
     /// Printed text that has not reached the end of its line.
     pub(super) printed: Vec<u8>,
+    /// What it last passed to `log` in this call. A language's runtime says there why it is about to trap.
+    pub(super) last_logged: Option<String>,
     /// The query being decided. Empty during `configure`.
     pub(super) statement: Option<Arc<Statement>>,
     pub(super) context: Context,
@@ -55,6 +57,7 @@ impl InstanceState {
             memory,
             log,
             printed: Vec::new(),
+            last_logged: None,
             statement: None,
             context: Context::new(),
             transaction: None,
@@ -140,7 +143,10 @@ impl host::Host for InstanceState {
     }
 
     fn log(&mut self, message: String) -> Result<()> {
-        self.cpu.on_host_call(message.len()).map(|()| self.log.write(message))
+        self.cpu.on_host_call(message.len())?;
+        self.last_logged = Some(crate::error::clip(&message, MAX_TEXT_BYTES).to_owned());
+        self.log.write(message);
+        Ok(())
     }
 
     fn transaction(&mut self) -> Result<Option<String>> {

@@ -44,11 +44,10 @@ impl Instance {
             store.data_mut().cpu.on_tick().map(|()| UpdateDeadline::Continue(1))
         });
         arm(&mut store, (limits.cpu * START_UP_FACTOR).max(START_UP_FLOOR));
-        let world = program.world.instantiate(&mut store).map_err(|error| failure("while starting", &error))?;
-        world
-            .call_configure(&mut store, settings)
-            .map_err(|error| failure("in `configure`", &error))?
-            .map_err(refusal)?;
+        let world = program.world.instantiate(&mut store).map_err(|error| failure("while starting", &error, None))?;
+        let outcome = world.call_configure(&mut store, settings);
+        let logged = store.data_mut().last_logged.take();
+        outcome.map_err(|error| failure("in `configure`", &error, logged))?.map_err(refusal)?;
         let used = store.data().memory.used;
         Ok(Self { store, world, cpu_limit: limits.cpu, recycle_above: used + (limits.memory - used) / 2 })
     }
@@ -61,7 +60,8 @@ impl Instance {
         let state = self.store.data_mut();
         (state.statement, state.context) = (None, Context::new());
         let (preferences, missing_map) = (state.preferences.take(), state.missing_map.take());
-        let answer = outcome.map_err(|error| failure("in `route`", &error))?;
+        let logged = state.last_logged.take();
+        let answer = outcome.map_err(|error| failure("in `route`", &error, logged))?;
         if let Some(mut cause) = missing_map {
             sanitize(&mut cause);
             return Err(Fault::Unavailable(cause));
@@ -93,9 +93,12 @@ fn refusal(mut message: String) -> Fault {
 }
 
 #[cold]
-fn failure(when: &str, error: &wasmtime::Error) -> Fault {
+fn failure(when: &str, error: &wasmtime::Error, logged: Option<String>) -> Fault {
     let mut message = match error.downcast_ref::<Trap>() {
-        Some(Trap::UnreachableCodeReached) => format!("the policy failed {when}: it panicked or aborted"),
+        Some(Trap::UnreachableCodeReached) => {
+            let said = logged.map(|line| format!(", after it logged: {line}")).unwrap_or_default();
+            format!("the policy failed {when}: it panicked or aborted{said}")
+        }
         Some(Trap::StackOverflow) => format!("the policy failed {when}: it ran out of stack"),
         _ => format!("the policy failed {when}: {}", error.root_cause()),
     };

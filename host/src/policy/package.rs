@@ -68,7 +68,7 @@ impl Package {
             [0, b'a', b's', b'm', _, _, 1, 0, ..] => self.check_signature(trusted_keys),
             [] => Err("it is empty".into()),
             [0, b'a', b's', b'm', 1, 0, 0, 0, ..] => {
-                Err("it is a core WebAssembly module, not a component: `pointsman policy build` wraps one".into())
+                Err("it is a core WebAssembly module, not a component: `pointsman policy wrap` makes one of it".into())
             }
             [0x7f, b'E', b'L', b'F', ..] => {
                 Err("it is native code, which is never accepted: give the .wasm component".into())

@@ -33,4 +33,24 @@ declare module "pointsman:policy/host@1.0.0" {
   export function nowMs(): bigint;
   export function log(message: string): void;
   export function transaction(): string | undefined;
+  export function namesTable(pattern: string): boolean;
+  export function mayChange(pattern: string): boolean;
+  export function mayRewrite(pattern: string): boolean;
+  export function values(table: string, column: string): string[] | undefined;
+  export function knownValues(table: string, column: string): string[];
+  export function setsUnknownValue(table: string, column: string): boolean;
+  export function lookup(map: string, key: string): string | undefined;
+  export function prefer(label: string, value: string): void;
+  export function allowLag(ms: number): void;
+  export function limitTime(ms: number): void;
+}
+
+declare module "pointsman" {
+  export * from "pointsman:policy/host@1.0.0";
+  /** Exactly this source. */
+  export function source(key: string, reason: string): Choice;
+  /** A ready replica of this source for a read, otherwise the source itself. */
+  export function group(key: string, reason: string): Choice;
+  /** The hint's source, else the tenant's group, else the default group. */
+  export function standard(query: Query): Choice;
 }

@@ -1,7 +1,7 @@
 """Routes as `standard` does, but the audit log has its own source and is append-only.
 
-A policy cannot see into sqlx's own `begin()` or a trigger, so also revoke the right
-to change the log in the database.
+A policy cannot see into a trigger or a view, so also revoke the right to change the
+log in the database.
 
 `pointsman policy build` writes the imported modules to build/bindings, for your editor.
 """
@@ -11,7 +11,9 @@ import json
 import wit_world
 from componentize_py_types import Err
 from wit_world.imports import host
-from wit_world.imports.types import Choice, Query, Target_Group, Target_Source, Verb
+from wit_world.imports.types import Choice, Query
+
+from pointsman import group, standard
 
 
 class WitWorld(wit_world.WitWorld):
@@ -26,14 +28,9 @@ class WitWorld(wit_world.WitWorld):
 
     def route(self, query: Query) -> Choice:
         """Chooses where a query runs. Raise `Err` to refuse it."""
-        # A table is named as the statement wrote it, perhaps with its schema.
-        is_audit = "audit_log" in [t.lower().split(".")[-1] for t in host.tables()]
-        if is_audit and query.verb in (Verb.UPDATE, Verb.DELETE, Verb.MERGE, Verb.DDL):
+        if host.may_rewrite("audit_log"):
             raise Err("the audit log is append-only")
-        if query.hint is not None:
-            return Choice(Target_Source(query.hint), "hint")
-        if query.tenant is not None:
-            return Choice(Target_Group(query.tenant), "tenant")
-        if is_audit:
-            return Choice(Target_Group(self.audit), "audit log")
-        return Choice(Target_Group(host.default_key()), "default")
+        is_shared = query.hint is None and query.tenant is None
+        if is_shared and host.names_table("audit_log"):
+            return group(self.audit, "audit log")
+        return standard(query)

@@ -1,17 +1,19 @@
 //! `pointsman policy build`: runs the language's own toolchain, and makes a component of the result.
 
+mod js;
 pub(super) mod rust;
+mod tools;
 
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, bail};
 use wasi_preview1_component_adapter_provider::{
     WASI_SNAPSHOT_PREVIEW1_ADAPTER_NAME, WASI_SNAPSHOT_PREVIEW1_REACTOR_ADAPTER,
 };
 use wit_bindgen_core::Files;
 use wit_component::{ComponentEncoder, StringEncoding};
 
+use self::tools::{OUTPUT, execute, missing, tool};
 use super::Language;
 
 /// Returns the path of the component.
@@ -23,7 +25,7 @@ pub(super) fn run(dir: &Path) -> Result<PathBuf> {
     let component = match language {
         Language::Rust => encode(&rust::module(dir)?)?,
         Language::Python => python(dir).and_then(|()| built())?,
-        Language::Js => javascript(dir).and_then(|()| built())?,
+        Language::Js | Language::Ts => js::build(dir, language.marker()).and_then(|()| built())?,
         Language::C => wrap(c(dir).and_then(|()| built())?, Some(&wit))?,
         Language::Go => wrap(go(dir).and_then(|()| built())?, Some(&wit))?,
     };
@@ -33,9 +35,6 @@ pub(super) fn run(dir: &Path) -> Result<PathBuf> {
     std::fs::rename(dir.join(OUTPUT), &file)?;
     Ok(file)
 }
-
-/// Where toolchains write, within the policy's folder.
-const OUTPUT: &str = "build/output.wasm";
 
 /// Makes a component of a core module that has the exports of the `policy` world.
 pub(crate) fn wrap(mut module: Vec<u8>, wit: Option<&Path>) -> Result<Vec<u8>> {
@@ -60,25 +59,6 @@ fn encode(module: &[u8]) -> Result<Vec<u8>> {
     encode().context("the module does not fit the `policy` world")
 }
 
-/// A command that runs in `dir`, if its program is on the PATH.
-fn tool(dir: &Path, words: &[&str]) -> Option<Command> {
-    let mut command = Command::new(which::which(words[0]).ok()?);
-    command.args(&words[1..]).current_dir(dir).stdin(Stdio::null());
-    Some(command)
-}
-
-/// Runs a toolchain. What it prints goes to standard error.
-fn execute(command: &mut Command) -> Result<()> {
-    let program = Path::new(command.get_program()).file_name().unwrap_or_default().to_string_lossy().into_owned();
-    let status = command.stdout(std::io::stderr()).status().with_context(|| format!("{program} cannot be run"))?;
-    ensure!(status.success(), "{program} failed: see above");
-    Ok(())
-}
-
-fn missing(what: &str, install: &str) -> anyhow::Error {
-    anyhow!("{what} is not on the PATH. Install it with:\n\n  {install}")
-}
-
 fn python(dir: &Path) -> Result<()> {
     let componentize = || {
         tool(dir, &["componentize-py", "-d", "wit", "-w", "policy"])
@@ -88,26 +68,6 @@ fn python(dir: &Path) -> Result<()> {
     let _ = std::fs::remove_dir_all(dir.join("build/bindings"));
     execute(componentize()?.args(["bindings", "build/bindings"]))?;
     execute(componentize()?.args(["componentize", "app", "-o", OUTPUT]))
-}
-
-fn javascript(dir: &Path) -> Result<()> {
-    let local = std::path::absolute(dir.join("node_modules/.bin/jco"))?;
-    let mut jco = (tool(dir, &[&local.to_string_lossy()]).or_else(|| tool(dir, &["jco"]))).ok_or_else(|| {
-        missing("jco", "npm install --global @bytecodealliance/jco@1.42 @bytecodealliance/componentize-js@0.23 @bytecodealliance/preview2-shim@0.17")
-    })?;
-    execute(jco.args([
-        "componentize",
-        "policy.js",
-        "--wit",
-        "wit",
-        "-n",
-        "policy",
-        "-o",
-        OUTPUT,
-        "--disable",
-        "http",
-        "fetch-event",
-    ]))
 }
 
 fn c(dir: &Path) -> Result<()> {

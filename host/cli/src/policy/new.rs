@@ -34,9 +34,10 @@ fn files(language: Language) -> &'static [(&'static str, &'static str)] {
             "sdk/src/glue.rs" from "sdk/glue.rs",
             "sdk/wit/policy.wit" from "policy.wit",
         ],
-        Language::Python => templates!["app.py" from "python/app.py"],
+        Language::Python => templates!["app.py" from "python/app.py", "pointsman.py" from "python/pointsman.py"],
         Language::Js => templates!["policy.js" from "js/policy.js", "pointsman.d.ts" from "js/pointsman.d.ts"],
-        Language::C => templates!["policy.c" from "c/policy.c"],
+        Language::Ts => templates!["policy.ts" from "ts/policy.ts", "pointsman.d.ts" from "js/pointsman.d.ts"],
+        Language::C => templates!["policy.c" from "c/policy.c", "pointsman.h" from "c/pointsman.h"],
         Language::Go => templates![
             "policy.go" from "go/policy.go",
             "go.mod" from "go/go.mod",

@@ -54,6 +54,13 @@ func items[T any](s span) []T {
 
 func (s span) text() string { return string(items[byte](s)) }
 
+func (s span) texts() (texts []string) {
+	for _, item := range items[span](s) {
+		texts = append(texts, item.text())
+	}
+	return texts
+}
+
 func (o optional) text() *string {
 	if o.isSome == 0 {
 		return nil
@@ -146,6 +153,50 @@ func NowMs() uint64
 //go:wasmimport pointsman:policy/host@1.0.0 log
 func Log(message string)
 
+//go:wasmimport pointsman:policy/host@1.0.0 values
+func hostValues(table, column string, out unsafe.Pointer)
+
+//go:wasmimport pointsman:policy/host@1.0.0 known-values
+func hostKnownValues(table, column string, out unsafe.Pointer)
+
+//go:wasmimport pointsman:policy/host@1.0.0 lookup
+func hostLookup(name, key string, out unsafe.Pointer)
+
+// NamesTable is whether the statement names this table, in any schema and any case. A * stands for any text.
+//
+//go:wasmimport pointsman:policy/host@1.0.0 names-table
+func NamesTable(pattern string) bool
+
+// MayChange is whether it may change such a table in any way, as a call may.
+//
+//go:wasmimport pointsman:policy/host@1.0.0 may-change
+func MayChange(pattern string) bool
+
+// MayRewrite is the same, less a statement that can only add rows to it.
+//
+//go:wasmimport pointsman:policy/host@1.0.0 may-rewrite
+func MayRewrite(pattern string) bool
+
+// SetsUnknownValue is whether it may update a key to a value that is not among the known ones.
+//
+//go:wasmimport pointsman:policy/host@1.0.0 sets-unknown-value
+func SetsUnknownValue(table, column string) bool
+
+// Prefer uses the replicas with this label, if any of them can answer.
+//
+//go:wasmimport pointsman:policy/host@1.0.0 prefer
+func Prefer(label, value string)
+
+// AllowLag lets a replica be this many milliseconds behind, in place of its max_lag.
+//
+//go:wasmimport pointsman:policy/host@1.0.0 allow-lag
+func AllowLag(ms uint32)
+
+// LimitTime gives the statement a deadline, in milliseconds.
+//
+//go:wasmimport pointsman:policy/host@1.0.0 limit-time
+func LimitTime(ms uint32)
+
 // Answers land in these, since a goroutine's stack can move while the host calls cabi_realloc.
 var (
 	answer         span
@@ -160,13 +211,10 @@ func SQL() string {
 }
 
 // Tables are the tables that the statement names.
-func Tables() (tables []string) {
+func Tables() []string {
 	defer release()
 	hostTables(unsafe.Pointer(&answer))
-	for _, table := range items[span](answer) {
-		tables = append(tables, table.text())
-	}
-	return tables
+	return answer.texts()
 }
 
 // Attribute is a value that the service put in the context, or nil.
@@ -208,5 +256,29 @@ func DefaultKey() string {
 func Transaction() *string {
 	defer release()
 	hostTransaction(unsafe.Pointer(&optionalAnswer))
+	return optionalAnswer.text()
+}
+
+// Values are all that a key has in the rows which the statement can reach, or nil if it does not show that.
+func Values(table, column string) []string {
+	defer release()
+	hostValues(table, column, unsafe.Pointer(&optionalAnswer))
+	if optionalAnswer.isSome == 0 {
+		return nil
+	}
+	return optionalAnswer.value.texts()
+}
+
+// KnownValues are those that it does show, even where there may be others.
+func KnownValues(table, column string) []string {
+	defer release()
+	hostKnownValues(table, column, unsafe.Pointer(&answer))
+	return answer.texts()
+}
+
+// Lookup is the value for a key in the map with this name, or nil.
+func Lookup(name, key string) *string {
+	defer release()
+	hostLookup(name, key, unsafe.Pointer(&optionalAnswer))
 	return optionalAnswer.text()
 }

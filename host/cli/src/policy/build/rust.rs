@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result, anyhow, ensure};
 use serde_json::Value;
 
-use super::missing;
+use super::tools::missing;
 
 const TARGET: &str = "wasm32-unknown-unknown";
 

@@ -1,0 +1,1 @@
+../../../../policies/examples/ts/policy.ts

@@ -1,0 +1,1 @@
+../js/pointsman.d.ts
