@@ -4,6 +4,7 @@ pub mod bare;
 pub mod clients;
 pub mod delay;
 pub mod peers;
+pub mod policies;
 pub mod tenants;
 pub mod transactions;
 pub mod work;
@@ -41,6 +42,19 @@ impl Series {
     pub fn show(&self, decimals: usize) -> String {
         format!("{:.decimals$} ({:.decimals$} to {:.decimals$})", self.median(), self.quantile(0.0), self.quantile(1.0))
     }
+}
+
+/// One line of the table.
+#[derive(Debug)]
+pub struct Figure {
+    /// Its key in JSON.
+    pub name: &'static str,
+    /// What a table calls it.
+    pub what: &'static str,
+    /// A value for each round.
+    pub series: Series,
+    /// What it should reach, if anything.
+    pub target: &'static str,
 }
 
 /// The nanoseconds that one call of `work` takes.

@@ -10,7 +10,7 @@ use sqlx::{AssertSqlSafe, Executor, PgPool};
 use tokio::sync::Mutex;
 
 use crate::work::{CONNECTIONS, Contender, TASKS, alternate, pool, round, round_trips, source};
-use crate::{SELECT, Series, delay};
+use crate::{Figure, SELECT, Series, delay};
 
 const TENANTS: u32 = 1000;
 const ROWS: i32 = 100;
@@ -20,19 +20,6 @@ const FEWER_ROUNDS: usize = 7;
 /// A flooding tenant's `pool.max`, and its tasks.
 const SHARE: u32 = 2;
 const FLOOD_TASKS: usize = 256;
-
-/// One line of the table.
-#[derive(Debug)]
-pub struct Figure {
-    /// Its key in JSON.
-    pub name: &'static str,
-    /// What a table calls it.
-    pub what: &'static str,
-    /// A value for each round.
-    pub series: Series,
-    /// What it should reach, if anything.
-    pub target: &'static str,
-}
 
 /// How tenants are kept apart.
 #[derive(Clone, Copy, PartialEq)]

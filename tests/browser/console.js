@@ -75,6 +75,9 @@ try {
   await sees("#notice", "is live");
   await press("Explain");
   await sees("#explanation", `→ main · ${markup} · read of orders`);
+  await sees("#reasons tr", new RegExp(`${markup.replace(/[()]/g, "\\$&")}main[\\d,]+\\d+%`));
+  await sees("#maps tr", /placement.*loaded2\d+ s/);
+  await sees("#maps tr", /broken.*never loaded.*line 3: duplicate key/);
   await press("Roll back");
   await sees("#versions", "rolled back");
   await page.setInputFiles("[name=files]", { name: "bad.wasm", mimeType: "text/plain", buffer: Buffer.from("no") });

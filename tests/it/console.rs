@@ -16,8 +16,13 @@ async fn it_works_by_keyboard_and_shows_markup_as_text() {
         main = {{ url = 'sqlite::memory:' }}
         archive = {{ url = 'sqlite::memory:', lazy = true }}
         shop = {{ url = '{primary}' }}
-        readers = {{ url = '{replica}', replica_of = 'shop' }}\n"
+        readers = {{ url = '{replica}', replica_of = 'shop' }}
+        [policy.maps]
+        placement.file = 'placement.csv'
+        broken.file = 'broken.csv'\n"
     );
+    save(&folder.path().join("placement.csv"), "tenant,group\na,main\nb,shop\n");
+    save(&folder.path().join("broken.csv"), format!("tenant,group\n{MARKUP},main\n{MARKUP},shop\n"));
     save(&file, sources + &api.section());
     save(
         &policy,

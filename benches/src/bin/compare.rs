@@ -5,10 +5,9 @@ use std::time::{Duration, Instant};
 use pointsman::{Context, Router, Source};
 use pointsman_benches::bare::Bare;
 use pointsman_benches::peers::{Extism, Proxy};
-use pointsman_benches::tenants::{self, Figure};
 use pointsman_benches::transactions::{self, Measured, Who};
 use pointsman_benches::work::{Contender, ROWS, TASKS, Work, alternate, pool, round, schema, source};
-use pointsman_benches::{Series, decide, idle_router, nanoseconds, reader};
+use pointsman_benches::{Figure, Series, decide, idle_router, nanoseconds, policies, reader, tenants};
 use pointsman_tests::servers::{Cluster, Engine};
 use serde_json::json;
 
@@ -27,6 +26,7 @@ struct Report {
     /// On PostgreSQL, and on MariaDB.
     transactions: [Vec<Measured>; 2],
     tenants: Vec<Figure>,
+    policies: Vec<Figure>,
 }
 
 impl Report {
@@ -46,11 +46,17 @@ impl Report {
                     ratios.insert(format!("{}{engine}_delayed", case.name), with_delay.median().into());
                 }
             }
-            ratios.extend(self.tenants.iter().map(|figure| (figure.name.into(), figure.series.median().into())));
+            ratios.extend(
+                self.tenants
+                    .iter()
+                    .chain(&self.policies)
+                    .map(|figure| (figure.name.into(), figure.series.median().into())),
+            );
             return println!("{}", json!({ "ratios": ratios }));
         }
         self.print_transactions();
-        self.print_tenants();
+        print_figures("tenants that share a database", &self.tenants);
+        print_figures("keys and maps", &self.policies);
         if self.ratios.is_empty() {
             return;
         }
@@ -60,17 +66,6 @@ impl Report {
         self.rates.iter().for_each(|(name, series)| println!("| {name} | {} |", series.show(0)));
         println!("\n| also | |\n|---|---|");
         self.others.iter().for_each(|(name, value)| println!("| {name} | {value} |"));
-    }
-
-    fn print_tenants(&self) {
-        if !self.tenants.is_empty() {
-            println!("| tenants that share a database | median (lowest to highest) | target |\n|---|---|---|");
-            for Figure { what, series, target, .. } in &self.tenants {
-                let value = if let [only] = series.0[..] { format!("{only:.2}") } else { series.show(2) };
-                println!("| {what} | {value} | {target} |");
-            }
-            println!();
-        }
     }
 
     fn print_transactions(&self) {
@@ -95,6 +90,17 @@ impl Report {
     }
 }
 
+fn print_figures(heading: &str, figures: &[Figure]) {
+    if !figures.is_empty() {
+        println!("| {heading} | median (lowest to highest) | target |\n|---|---|---|");
+        for Figure { what, series, target, .. } in figures {
+            let value = if let [only] = series.0[..] { format!("{only:.2}") } else { series.show(2) };
+            println!("| {what} | {value} | {target} |");
+        }
+        println!();
+    }
+}
+
 #[tokio::main]
 async fn main() {
     let arguments: Vec<String> = std::env::args().collect();
@@ -107,6 +113,10 @@ async fn main() {
     if is_wanted("tenants") {
         eprintln!("Tenants that share a database...");
         report.tenants = tenants::measure().await;
+    }
+    if is_wanted("policies") {
+        eprintln!("Keys and maps...");
+        report.policies = policies::measure().await;
     }
     for (index, engine) in [Engine::Postgres, Engine::MariaDb].into_iter().enumerate() {
         eprintln!("Transactions on {engine:?}...");

@@ -16,6 +16,7 @@ pub(super) fn files<S: Clone + Send + Sync + 'static>() -> axum::Router<S> {
         ("/dom.js", "text/javascript; charset=utf-8", include_str!("console/dom.js")),
         ("/host.js", "text/javascript; charset=utf-8", include_str!("console/host.js")),
         ("/policies.js", "text/javascript; charset=utf-8", include_str!("console/policies.js")),
+        ("/rules.js", "text/javascript; charset=utf-8", include_str!("console/rules.js")),
         ("/sources.js", "text/javascript; charset=utf-8", include_str!("console/sources.js")),
     ];
     files.into_iter().fold(axum::Router::new(), |router, (path, kind, contents)| {

@@ -3,6 +3,7 @@
 use crate::context::Context;
 use crate::dialect::Dialect;
 use crate::error::RouteError;
+use crate::key_type::KeyType;
 use crate::policy::{Choice, Target};
 use crate::route::{Snapshot, Work, guard, member};
 use crate::router::Router;
@@ -73,6 +74,17 @@ impl Default for StatementCache {
 }
 
 impl StatementCache {
+    /// One that knows these key columns.
+    pub fn with_keys(keys: &[(&str, KeyType)]) -> Self {
+        Self(Statements::new(&[]).with_keys(&keys.iter().map(|&(column, kind)| (column.into(), kind)).collect()))
+    }
+
+    /// What a policy's `values` gives.
+    pub fn values(&self, sql: &str, dialect: Dialect, table: &str, column: &str) -> Option<Vec<String>> {
+        let values = self.0.get(sql, dialect).keys.as_ref()?.values(table, column, Parameters::NONE)?;
+        Some(values.into_iter().map(String::from).collect())
+    }
+
     /// The access of `sql`.
     pub fn access(&self, sql: &str, dialect: Dialect) -> Access {
         self.0.get(sql, dialect).facts.access

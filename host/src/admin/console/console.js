@@ -4,6 +4,7 @@ import { record } from "./chart.js";
 import { $, make, notify, show } from "./dom.js";
 import { Unauthorised, call, cause, change } from "./host.js";
 import { showPolicies } from "./policies.js";
+import { showMaps, showReasons } from "./rules.js";
 import { showSources } from "./sources.js";
 
 const REFRESH_MS = 1000;
@@ -29,6 +30,8 @@ async function refresh(isTick) {
       `Sources: ${table.total.toLocaleString()}, ${unready ? `${unready} not ready` : "all ready"} · ${Math.round(rate).toLocaleString()} queries a second`;
     const [policies, audit] = await Promise.all([call("GET", "v1/policies"), call("GET", "v1/audit")]);
     showPolicies(policies);
+    showReasons(policies.reasons);
+    showMaps(policies.maps);
     show($("#events"), audit.events.slice(0, 5).map(eventLine));
   } catch (error) {
     if (!(error instanceof Unauthorised))
@@ -50,18 +53,34 @@ function eventLine({ at_ms, kind, summary }) {
   );
 }
 
+/** @param {string} text A number, unless it is in quotes or is none. */
+function parameter(text) {
+  const value = text.trim();
+  return /^-?\d+$/.test(value) && Number.isSafeInteger(+value) ? +value : value.replace(/^"(.*)"$/, "$1");
+}
+
 async function explain() {
-  const { attrs, ...fields } = Object.fromEntries([...new FormData($("#explain"))].filter(([, value]) => value));
+  const { attrs, params, ...fields } = Object.fromEntries(
+    [...new FormData($("#explain"))].filter(([, value]) => value),
+  );
   const pairs = String(attrs ?? "")
     .split(",")
     .filter((pair) => pair.includes("="));
   const request = {
     ...fields,
+    params: params ? String(params).split(",").map(parameter) : undefined,
     attrs: Object.fromEntries(pairs.map((pair) => pair.split(/=(.*)/, 2).map((part) => part.trim()))),
   };
   try {
     const route = await call("POST", "v1/explain", JSON.stringify(request));
-    const facts = ` · ${route.reason} · ${route.access}${route.tables.length ? ` of ${route.tables.join(", ")}` : ""}`;
+    const facts = [
+      "",
+      route.reason,
+      route.access + (route.tables.length ? ` of ${route.tables.join(", ")}` : ""),
+      ...(route.prefer ? [`prefers ${route.prefer.join(", ")}`] : []),
+      ...(route.max_lag_ms === undefined ? [] : [`may be ${route.max_lag_ms.toLocaleString()} ms behind`]),
+      ...(route.timeout_ms === undefined ? [] : [`may take ${route.timeout_ms.toLocaleString()} ms`]),
+    ].join(" · ");
     show($("#explanation"), [make("strong", {}, `→ ${route.source}`), make("span", { className: "quiet" }, facts)]);
   } catch (error) {
     show($("#explanation"), [make("span", { className: "bad" }, cause(error))]);

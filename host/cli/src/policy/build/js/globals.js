@@ -11,7 +11,9 @@ function show(value) {
 }
 
 const print = (...values) => log(values.map(show).join(" "));
-globalThis.console = { log: print, info: print, warn: print, error: print, debug: print };
+const printer = { log: print, info: print, warn: print, error: print, debug: print };
+globalThis.console = printer;
+export default printer;
 
 // Otherwise every instance would draw the same numbers.
 export function seedRandom() {
