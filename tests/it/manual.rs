@@ -23,6 +23,12 @@ fn every_sample_is_accepted_or_is_part_of_a_tested_file() {
                 "jsonl" => assert_has(example("cases.jsonl"), sample.trim()),
                 "python" => assert_has(example("python/app.py"), &unindented(sample)),
                 "rust,ignore" => assert_has(example("rust/src/lib.rs"), &unindented(sample)),
+                "ts" => assert_has(example("ts/policy.ts"), &unindented(sample)),
+                "wat" => drop(wat::parse_str(sample).unwrap()),
+                "csv" => {
+                    pointsman::internals::read_map(sample).unwrap();
+                    save(&folder.path().join("placement.csv"), sample);
+                }
                 "sh" => sample
                     .lines()
                     .filter_map(|line| line.strip_prefix("pointsman "))

@@ -192,3 +192,27 @@ async fn a_refused_login_is_asked_for_once_more() {
     let router = Router::builder().source("main", source).build().await.unwrap();
     assert_eq!(value(&router, &fresh(), "select 1").await, 1);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn bound_keys_choose_the_shard_and_a_map_can_come_from_a_query() {
+    let folder = TempDir::new().unwrap();
+    let server = tds::Server::start(folder.path().into()).await;
+    let builder = Router::builder().source("low", url(&server, "low")).source("high", url(&server, "high"));
+    let builder =
+        builder.transactions(pointsman::Transactions::Each).map("m", pointsman::Map::query("low", "select 'a', 'b'"));
+    let router = crate::keys::sharded(builder).build().await.unwrap();
+    assert_eq!(router.policies().status().await.maps[0].entries, Some(1));
+    for shard in ["low", "high"] {
+        run(&router, &Context::using(shard), "create table sales (id int, customer_id int)").await.unwrap();
+    }
+    let (db, insert) = (router.sql_server(), "insert into sales (customer_id, id) values (@P2, @P1)");
+    db.execute(insert, &[&1, &7_u8]).await.unwrap();
+    db.execute(insert, &[&2, &700_i64]).await.unwrap();
+    assert_eq!(kind(db.execute(insert, &[&3, &"700"]).await), Kind::Refused);
+    let mut transaction = db.begin().await.unwrap();
+    transaction.execute(insert, &[&4, &701]).await.unwrap();
+    assert_eq!(kind(transaction.execute(insert, &[&5, &8]).await), Kind::Forbidden);
+    transaction.commit().await.unwrap();
+    assert_eq!(db.query("select id from sales where customer_id in (@P1, @P2)", &[&700, &701]).await.unwrap().len(), 2);
+    assert_eq!(value(&router, &Context::using("low"), "select sum(id) from sales").await, 1);
+}

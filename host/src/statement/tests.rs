@@ -158,6 +158,7 @@ fn masking_removes_literals_and_comments() {
     let masked = mask_literals(
         "select /* alice */ a1, $1 from t where pin = 1234 and name = E'o\\'x' or b = $q$y$q$ -- bob",
         Dialect::Postgres,
+        &[],
     );
     assert_eq!(masked, "select a1, $1 from t where pin = 0 and name = '?' or b = '?'");
 }

@@ -1,9 +1,9 @@
 //! Routes by the first rule that matches, and otherwise as `standard` does.
 
 mod pattern;
-mod time;
 #[cfg(test)]
 mod tests;
+mod time;
 
 use std::cell::{Cell, LazyCell, OnceCell};
 use std::collections::BTreeMap;
@@ -87,7 +87,10 @@ impl Policy for Rules {
                 }
                 pattern.is_found_in(&sql)
             };
-            if !(rule.matches_context(query, host) && rule.matches_tables(host) && rule.sql.as_ref().map_or(Ok(true), search)?) {
+            if !(rule.matches_context(query, host)
+                && rule.matches_tables(host)
+                && rule.sql.as_ref().map_or(Ok(true), search)?)
+            {
                 continue;
             }
             let key = match &rule.map {
@@ -127,10 +130,19 @@ impl Rule {
                 [&self.group, &self.source, &self.map, &self.refuse].into_iter().flatten().count() != 1,
                 "give exactly one of `group`, `source`, `map` and `refuse`",
             ),
-            (self.map.is_some() != self.by.is_some(), "`map` goes with `by`, which is \"tenant\" or the name of an attribute"),
-            (has_preferences && self.group.is_none() && self.map.is_none(), "`prefer`, `max_lag` and `timeout` go with `group` or `map`"),
+            (
+                self.map.is_some() != self.by.is_some(),
+                "`map` goes with `by`, which is \"tenant\" or the name of an attribute",
+            ),
+            (
+                has_preferences && self.group.is_none() && self.map.is_none(),
+                "`prefer`, `max_lag` and `timeout` go with `group` or `map`",
+            ),
             (self.timeout.is_some_and(|timeout| timeout.0.as_millis() == 0), "`timeout` must be at least 1ms"),
-            (self.prefer.values().map(|any| any.0.len()).sum::<usize>() > MAX_PREFERRED, "`prefer` can have 16 labels at most"),
+            (
+                self.prefer.values().map(|any| any.0.len()).sum::<usize>() > MAX_PREFERRED,
+                "`prefer` can have 16 labels at most",
+            ),
             // It holds for every call, whatever that is for.
             (
                 (self.may_change.is_some() || self.may_rewrite.is_some()) && self.refuse.is_none(),

@@ -1,4 +1,6 @@
-use pointsman_policy::{FakeHost, Policy, Query, Verb, configure};
+use std::time::Duration;
+
+use pointsman_policy::{Choice, FakeHost, Policy, Query, Verb, configure};
 
 use super::Rules;
 
@@ -114,4 +116,36 @@ fn a_transaction_stays_on_its_side_of_a_split() {
     assert_eq!([side(10, "hit"), side(90, "main")], [100, 0]);
     // These are no splits, so a transaction that is elsewhere cannot override them.
     assert_eq!([side(0, "hit"), side(100, "main")], [0, 100]);
+}
+
+#[test]
+fn a_map_gives_the_group_and_with_no_entry_the_rule_does_not_hold() {
+    let settings = r#"{"rules": [{"map": "homes", "by": "tenant", "prefer": {"zone": ["a", 2]}, "max_lag": "1M", "timeout": "500ms"}]}"#;
+    let rules = configure::<Rules>(settings).unwrap();
+    let host = FakeHost::new().with_entry("homes", "acme", "s1");
+    assert_eq!(rules.route(&Query::read().with_tenant("bolt"), &host).unwrap().reason, "tenant");
+    assert_eq!(rules.route(&Query::read(), &host).unwrap().reason, "default");
+    assert_eq!((host.preferred(), host.allowed_lag(), host.time_limit()), (vec![], None, None));
+
+    assert_eq!(rules.route(&Query::read().with_tenant("acme"), &host), Ok(Choice::group("s1", "rules[0]")));
+    assert_eq!(host.preferred(), [("zone".into(), "a".into()), ("zone".into(), "2".into())]);
+    assert_eq!(
+        (host.allowed_lag(), host.time_limit()),
+        (Some(Duration::from_secs(60)), Some(Duration::from_millis(500)))
+    );
+}
+
+#[test]
+fn keys_that_do_not_go_together_are_refused() {
+    for (fields, fault) in [
+        (r#""map": "m""#, "`map` goes with `by`"),
+        (r#""map": "m", "by": "tenant", "group": "a""#, "exactly one"),
+        (r#""source": "a", "max_lag": "1s""#, "go with `group` or `map`"),
+        (r#""group": "a", "timeout": 500"#, "rules[0].timeout: expected a time with its unit"),
+        (r#""group": "a", "timeout": "0s""#, "at least 1ms"),
+        (r#""group": "a", "may_change": "t""#, "go with `refuse`"),
+    ] {
+        let error = configure::<Rules>(&format!(r#"{{"rules": [{{{fields}}}]}}"#)).err().unwrap();
+        assert!(error.contains(fault), "{error}");
+    }
 }

@@ -97,9 +97,14 @@ impl Policy for Shard {
                 None if let Some(shard) = self.shard_of_transaction(&tables, query, host) => {
                     Ok(Choice::group(shard, "the transaction's shard"))
                 }
-                None if query.access != Access::Read && tables.is_empty() && let Some(table) = everywhere => Err(format!(
-                    "every shard has {table}, so changing it needs `{attribute}` in the context, or a hint that names a source"
-                )),
+                None if query.access != Access::Read
+                    && tables.is_empty()
+                    && let Some(table) = everywhere =>
+                {
+                    Err(format!(
+                        "every shard has {table}, so changing it needs `{attribute}` in the context, or a hint that names a source"
+                    ))
+                }
                 None if !is_hidden => Ok(choice),
                 None if query.verb == Verb::Begin && self.takes_keyless(&choice, host) => Ok(choice),
                 None => {

@@ -34,7 +34,9 @@ impl Shard {
         let Some(shard) = shard else { return Ok(None) };
         if let Some(other) = value.map(|value| self.shard_of(value)).transpose()?.filter(|other| *other != shard) {
             let attribute = self.attribute();
-            return Err(format!("the statement's `{column}` lives on {shard}, but the context's `{attribute}` on {other}"));
+            return Err(format!(
+                "the statement's `{column}` lives on {shard}, but the context's `{attribute}` on {other}"
+            ));
         }
         match &query.hint {
             Some(hint) if is_member(hint, shard, host) => Ok(Some(standard(query, host))),

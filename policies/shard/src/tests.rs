@@ -143,3 +143,24 @@ fn a_table_that_is_everywhere_follows_the_key_or_the_transaction() {
     let both = r#"{"attribute": "customer", "tables": ["t"], "everywhere": ["T"], "hash": ["s0"]}"#;
     assert!(configure::<Shard>(both).err().unwrap().contains("everywhere[0]"));
 }
+
+#[test]
+fn a_column_and_an_attribute_have_to_agree_and_each_sharded_table_needs_a_key() {
+    let settings = r#"{"attribute": "customer", "column": "customer_id", "everywhere": ["countries"], "list": {"7": "a", "8": "a", "700": "b"}}"#;
+    let policy = configure::<Shard>(settings).unwrap();
+    let route = |host: &FakeHost| policy.route(&Query::read(), host).map(|choice| choice.key().to_owned());
+    let orders =
+        FakeHost::new().with_table("countries").with_table("orders").with_values("orders", "customer_id", &["7", "8"]);
+    assert_eq!(route(&orders).unwrap(), "a");
+    assert_eq!(route(&orders.clone().with_attribute("customer", "8")).unwrap(), "a");
+    assert!(
+        route(&orders.clone().with_attribute("customer", "700")).unwrap_err().contains("the context's `customer` on b")
+    );
+
+    let joined = orders.with_table("lines");
+    assert!(route(&joined).unwrap_err().contains("put `customer` in the context"));
+    assert_eq!(route(&joined.clone().with_attribute("customer", "7")).unwrap(), "a");
+    assert!(
+        route(&joined.with_known_values("lines", "customer_id", &["700"], false)).unwrap_err().contains("two shards")
+    );
+}
