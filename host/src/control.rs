@@ -19,6 +19,8 @@ mod fleet;
 #[cfg(feature = "postgres")]
 mod follow;
 mod journal;
+pub(crate) mod map_load;
+mod map_refresh;
 pub(crate) mod maps;
 mod prune;
 mod reconcile;

@@ -44,6 +44,7 @@ async fn a_preferred_replica_fails_over_and_a_stale_one_still_has_the_session_s_
     near.pause_replay(true);
     let writer = caller("reports");
     execute(&router, engine, &writer, "insert into t values (1)").await.unwrap();
+    eventually("it lags", || async { status(&router, "near").lag_ms > Some(1000) }).await;
     answers_on("web", far.port).await;
     assert_eq!(value(&router, &caller("reports"), "select count(*) from t").await, 0, "a report may be stale");
     assert_eq!(value(&router, &writer, "select count(*) from t").await, 1, "but not to its own session");
@@ -117,7 +118,7 @@ fn explain_shows_them_and_a_case_can_mark_a_replica_down_or_lagging() {
         "[sources]
         main.url = 'postgres://db1/shop'
         far = { url = 'postgres://db2/shop', replica_of = 'main', weight = 9, labels = { zone = 'b', disk = 'fast' } }
-        near = { url = 'postgres://db3/shop', replica_of = 'main', labels = { zone = 'a' } }
+        near = { url = 'postgres://db3/shop', replica_of = 'main', weight = 2, labels = { zone = 'a' } }
         best = { url = 'postgres://db4/shop', replica_of = 'main', labels = { zone = 'a', disk = 'fast' } }
         [policy]
         module = 'builtin:rules'

@@ -37,14 +37,19 @@ async fn a_rule_on_a_table_s_changes_misses_none_and_spares_the_rest() {
             &[
                 "insert into other select * from log",
                 "update other set a = (select max(a) from log)",
-                "savepoint a",
                 "delete from archive.log",
             ],
         ),
         (
             &ALL[..2],
             Change::None,
-            &["select * from log for update", "set time zone 'UTC'", "start transaction read only", "show tables"],
+            &[
+                "select * from log for update",
+                "set time zone 'UTC'",
+                "start transaction read only",
+                "show tables",
+                "savepoint a",
+            ],
         ),
         (
             &["postgres"],

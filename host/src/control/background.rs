@@ -26,7 +26,7 @@ pub(super) fn start(control: &Arc<Control>) -> Vec<Task> {
     let mut tasks = vec![
         Task::spawn(maintain(weak())),
         Task::spawn(watch(weak())),
-        Task::spawn(super::maps::keep_fresh(weak())),
+        Task::spawn(super::map_refresh::keep_fresh(weak())),
         Task::spawn(announce_moves(weak(), control.fleet.servers.moves.subscribe())),
         Task::spawn(super::rollback::watch(weak(), failed)),
     ];

@@ -1,17 +1,13 @@
-//! Keeps each map loaded: a file as it changes, and a query at its interval.
+//! The declared maps, through a start and each change of the configuration.
 //!
 //! The entries in force are in the snapshot, so that a transaction keeps those that it began with. A
 //! [`MapState`] has the rest: where a map comes from, and how its last load went.
-
-mod load;
-mod refresh;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-pub(crate) use self::load::load;
-pub(super) use self::refresh::keep_fresh;
+use super::map_load::load;
 use super::watch::Watchlist;
 use crate::config::{Config, Map, MapOrigin};
 use crate::error::{ConfigError, quoted};
@@ -32,7 +28,7 @@ pub(crate) struct MapState {
     pub(crate) definition: Map,
     pub(crate) progress: Mutex<Progress>,
     /// Held from before a load until its entries are in force, so that an older load never wins.
-    loading: Arc<tokio::sync::Mutex<()>>,
+    pub(super) loading: Arc<tokio::sync::Mutex<()>>,
 }
 
 #[derive(Clone, Default)]
@@ -42,10 +38,10 @@ pub(crate) struct Progress {
     /// Why the last load failed.
     pub(crate) error: Option<String>,
     /// When the last load began, and when it ended.
-    began: Option<Instant>,
+    pub(super) began: Option<Instant>,
     tried: Option<Instant>,
     /// Its file, as it stood when it was last read.
-    file: Watchlist,
+    pub(super) file: Watchlist,
 }
 
 impl MapStates {
@@ -100,7 +96,7 @@ impl MapState {
         Arc::new(Self { definition: definition.clone(), progress: Mutex::default(), loading: Arc::default() })
     }
 
-    async fn read(&self, table: &Table) -> Result<Arc<Entries>, String> {
+    pub(super) async fn read(&self, table: &Table) -> Result<Arc<Entries>, String> {
         lock(&self.progress).began = Some(Instant::now());
         let (loaded, file) = load(&self.definition, table).await;
         lock(&self.progress).file = file;
@@ -108,7 +104,7 @@ impl MapState {
     }
 
     /// Ends a load. True if its error is a new one.
-    fn note(&self, error: Option<&String>) -> bool {
+    pub(super) fn note(&self, error: Option<&String>) -> bool {
         let (mut progress, now) = (lock(&self.progress), Some(Instant::now()));
         progress.tried = now;
         if error.is_none() {
@@ -117,7 +113,7 @@ impl MapState {
         std::mem::replace(&mut progress.error, error.cloned()).as_ref() != error && error.is_some()
     }
 
-    fn is_query_due(&self) -> bool {
+    pub(super) fn is_query_due(&self) -> bool {
         let progress = lock(&self.progress);
         let refresh = self.definition.refresh;
         let wait = if progress.error.is_some() { refresh.min(RETRY_AFTER) } else { refresh };

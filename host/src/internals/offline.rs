@@ -10,7 +10,7 @@ use crate::config::{Config, Map, MapOrigin, Plan, Policy, Source};
 use crate::context::Context;
 use crate::control::base::{Loader, with_stored_changes};
 use crate::control::deploy::Deployer;
-use crate::control::maps;
+use crate::control::map_load;
 use crate::control::stores::Stores;
 use crate::error::{ConfigError, RouteError};
 use crate::policy::Maps;
@@ -92,7 +92,7 @@ impl Offline {
         let mut maps = Maps::default();
         for (name, map) in &config.maps {
             let loaded = match map.origin {
-                MapOrigin::File(_) => maps::load(map, &table).await.0,
+                MapOrigin::File(_) => map_load::load(map, &table).await.0,
                 MapOrigin::Query { .. } => Err("its query is not run here: give the request its own `maps`".into()),
             };
             maps.0.insert(name.clone(), loaded.map(Arc::new).map_err(Arc::from));
@@ -145,7 +145,7 @@ impl Offline {
         for ((name, map), loaded) in self.definitions.iter().zip(self.maps.0.values()) {
             let loaded = match map.origin {
                 MapOrigin::File(_) => Some(loaded.clone().map_err(|cause| cause.to_string())),
-                MapOrigin::Query { .. } if connect => Some(maps::load(map, &table).await.0.map(Arc::new)),
+                MapOrigin::Query { .. } if connect => Some(map_load::load(map, &table).await.0.map(Arc::new)),
                 MapOrigin::Query { .. } => None,
             };
             let entries = loaded.as_ref().and_then(|loaded| loaded.as_ref().ok());

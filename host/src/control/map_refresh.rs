@@ -1,4 +1,4 @@
-//! Loads maps again, each on a task of its own, and swaps them in.
+//! Loads a file again as it changes, and a query at its interval, each on a task of its own.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 
 use tokio::task::JoinSet;
 
-use super::MapState;
+use super::apply::Control;
+use super::maps::MapState;
+use super::watch::{STILL_FOR, Watchlist};
 use crate::config::MapOrigin;
-use crate::control::apply::Control;
-use crate::control::watch::{STILL_FOR, Watchlist};
 use crate::error::quoted;
 use crate::policy::Entries;
 use crate::store::EventKind;
@@ -17,7 +17,7 @@ use crate::sync::{join, lock};
 
 const LOOK_EVERY: Duration = Duration::from_millis(100);
 
-pub(in crate::control) async fn keep_fresh(weak: Weak<Control>) {
+pub(super) async fn keep_fresh(weak: Weak<Control>) {
     // Each file that has changed, and since when it has stood as it does now.
     let (mut changed, mut loads) = (BTreeMap::new(), JoinSet::new());
     while let Some(states) = weak.upgrade().map(|control| control.maps.load_full()) {
@@ -80,7 +80,7 @@ async fn refresh(weak: Weak<Control>, name: String, state: Arc<MapState>) {
 
 impl Control {
     /// Loads every map that has not been loaded since this moment, and waits for that.
-    pub(in crate::control) async fn reload_maps(self: &Arc<Self>, since: Instant) {
+    pub(super) async fn reload_maps(self: &Arc<Self>, since: Instant) {
         let reload = async |(name, state): (&String, &Arc<MapState>)| {
             let is_new = lock(&state.progress).began >= Some(since);
             if !is_new {

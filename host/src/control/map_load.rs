@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use serde_json::Value;
 
+use super::watch::Watchlist;
 use crate::config::{Map, MapOrigin};
-use crate::control::watch::Watchlist;
 use crate::engine::text_of;
 use crate::error::quoted;
 use crate::policy::{Entries, EntriesBuilder};
