@@ -97,6 +97,10 @@ impl host::Host for Fixed {
         None
     }
 
+    fn single_value(&mut self, _: String, _: String) -> Option<String> {
+        None
+    }
+
     fn known_values(&mut self, _: String, _: String) -> Vec<String> {
         Vec::new()
     }

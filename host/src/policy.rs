@@ -28,7 +28,7 @@ use std::time::Duration;
 
 pub(crate) use self::bindings::{Member, Target};
 pub(crate) use self::deployment::{Candidate, Deployment, Share, Trial};
-pub(crate) use self::maps::{Entries, EntriesBuilder, Maps};
+pub(crate) use self::maps::{Entries, EntriesBuilder, MAX_MAP_BYTES, Maps};
 pub(crate) use self::package::{MAX_POLICY_BYTES, Package, signature_path};
 pub(crate) use self::preferences::Preferences;
 pub(crate) use self::program::Program;

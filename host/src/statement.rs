@@ -224,7 +224,7 @@ impl Statement {
     /// The same with the literals that are keys, for a recording that is to be routed again.
     pub(crate) fn masked_but_for_keys(&self) -> String {
         match &self.keys {
-            Some(keys) => mask_literals(&self.text, self.dialect, &keys.literal_offsets()),
+            Some(keys) => mask_literals(&self.text, self.dialect, &keys.literal_offsets),
             None => self.masked().to_owned(),
         }
     }

@@ -88,6 +88,7 @@ on_every_engine! {
             (customer(7), "insert into sales (id, customer_id) select max(id) + 10, 700 from sales", "lives on high"),
             (customer(7), "update sales set customer_id = 700 where id = 1", "lives on high"),
             (customer(7), "update sales set customer_id = customer_id + 700 where customer_id = 7", "wrong shard"),
+            (customer(7), "insert into sales (id, customer_id) values (4, 699 + 1)", "wrong shard"),
             (Context::using("low"), "insert into sales (id, customer_id) values (4, 700)", "the hint names low"),
         ] {
             assert_has(message(db.with(context).execute(sql).await, Kind::Refused), why);
@@ -181,6 +182,12 @@ async fn on_postgres_an_array_is_keys_and_a_value_of_another_type_is_not() {
         |keys: Vec<i64>| sqlx::query("select id from sales where customer_id = any($1)").bind(keys).fetch_all(&db);
     assert_eq!(among(vec![700, 702]).await.unwrap().len(), 2);
     assert_has(message(among(vec![7, 700]).await, Kind::Refused), "two shards");
+
+    let bulk = sqlx::query("insert into sales (id, customer_id) select * from unnest($1::int[], $2::int[])");
+    assert_has(
+        message(bulk.bind([4]).bind([700]).execute(&db.with(customer(7))).await, Kind::Refused),
+        "lives on high",
+    );
 
     let one = || sqlx::query("select id from sales where customer_id = $1");
     assert_eq!(futures_util::StreamExt::count(one().bind(700_i16).fetch(&db)).await, 1);

@@ -49,8 +49,8 @@ fn from_nothing_to_tested(language: &str, file: &str, additions: &[(&str, &str)]
 }
 
 /// For a policy that answers a query from the caller `probe` with these as its reason, in this order: the
-/// values of `t.k`, its known values, whether it sets an unknown one, whether `t` may change, and `a` in
-/// the map `m`. It also prefers `zone=a`, allows a lag of 30 s, and limits the time to 500 ms.
+/// values of `t.k`, its known values, whether it sets an unknown one, whether `t` may change, `a` in the
+/// map `m`, and the single value of `t.k`. It also prefers `zone=a`, allows a lag of 30 s, and limits the time to 500 ms.
 fn assert_reaches_keys_maps_and_preferences(folder: &Path) {
     let config = folder.join("pointsman.toml");
     std::fs::write(&config, std::fs::read_to_string(&config).unwrap() + "[sql]\nkeys.k = 'integer'\n").unwrap();
@@ -59,11 +59,12 @@ fn assert_reaches_keys_maps_and_preferences(folder: &Path) {
         json!({ "sql": sql, "params": [8], "caller": "probe", "maps": { "m": entry }, "expect": expect }).to_string()
     };
     let cases = [
-        case("select * from t where k in (7, $1)", json!({ "a": "b" }), "7,8 7,8 false false b"),
-        case("update t set k = n where k = 7", json!({}), "- 7 true true -"),
+        case("select * from t where k in (7, $1)", json!({ "a": "b" }), "7,8 7,8 false false b -"),
+        case("delete from t where k = $1", json!({}), "8 8 false true - 8"),
+        case("update t set k = n where k = 7", json!({}), "- 7 true true - -"),
     ];
     std::fs::write(folder.join("probe.jsonl"), cases.join("\n")).unwrap();
-    assert_has(cli(folder, "policy test --cases probe.jsonl").ok(), "2 passed");
+    assert_has(cli(folder, "policy test --cases probe.jsonl").ok(), "3 passed");
 }
 
 #[test]
@@ -81,7 +82,7 @@ fn rust() {
             host.limit_time(std::time::Duration::from_millis(500));
             let (all, known) = (host.values("t", "k").map_or("-".into(), |all| all.join(",")), host.known_values("t", "k").join(","));
             let found = host.lookup("m", "a").unwrap_or("-".into());
-            return Ok(Choice::group("main", format!("{all} {known} {} {} {found}", host.sets_unknown_value("t", "k"), host.may_change("t"))));
+            return Ok(Choice::group("main", format!("{all} {known} {} {} {found} {}", host.sets_unknown_value("t", "k"), host.may_change("t"), host.single_value("s|t", "k").unwrap_or("-".into()))));
         }"#,
         )],
     );
@@ -112,7 +113,7 @@ fn python() {
     let attempt = "try:\n            open('/etc/hosts')\n        except OSError:\n            print('printed without a file', flush=True)\n        ";
     let probe = r#"if query.caller:
             host.prefer("zone", "a"), host.allow_lag(30000), host.limit_time(500)
-            told = [",".join(host.values("t", "k") or "-"), ",".join(host.known_values("t", "k")), host.sets_unknown_value("t", "k"), host.may_change("t"), host.lookup("m", "a") or "-"]
+            told = [",".join(host.values("t", "k") or "-"), ",".join(host.known_values("t", "k")), host.sets_unknown_value("t", "k"), host.may_change("t"), host.lookup("m", "a") or "-", host.single_value("s|t", "k") or "-"]
             return group("main", " ".join(map(str, told)).lower())
         "#;
     let folder =
@@ -128,7 +129,7 @@ fn javascript_and_typescript() {
         if (query.caller === "random") return group("main", `${Math.random()}`);
         if (query.caller !== undefined) {
             host.prefer("zone", "a"), host.allowLag(30000), host.limitTime(500);
-            const told = [host.values("t", "k"), host.knownValues("t", "k"), host.setsUnknownValue("t", "k"), host.mayChange("t"), host.lookup("m", "a")];
+            const told = [host.values("t", "k"), host.knownValues("t", "k"), host.setsUnknownValue("t", "k"), host.mayChange("t"), host.lookup("m", "a"), host.singleValue("s|t", "k")];
             return group("main", told.map((value) => (value === undefined ? "-" : `${value}`)).join(" "));
         }"#;
     let additions = [
@@ -226,6 +227,7 @@ fn go() {
         all, found, flag := "-", "-", map[bool]string{true: " true", false: " false"}
         if values := pointsman.Values("t", "k"); values != nil { all = strings.Join(values, ",") }
         if value := pointsman.Lookup("m", "a"); value != nil { found = *value }
+        if value := pointsman.SingleValue("s|t", "k"); value != nil { found += " " + *value } else { found += " -" }
         known := strings.Join(pointsman.KnownValues("t", "k"), ",")
         return pointsman.Group("main", all+" "+known+flag[pointsman.SetsUnknownValue("t", "k")]+flag[pointsman.MayChange("t")]+" "+found), nil
     }

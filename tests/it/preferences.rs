@@ -95,6 +95,24 @@ on_every_engine! {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn no_part_of_a_text_loses_its_deadline_and_no_token_outlives_its_lag() {
+    let folder = TempDir::new().unwrap();
+    let rule = json!([{ "verb": "update", "group": "main", "timeout": "5s" }, { "group": "main", "max_lag": "1h" }]);
+    let router = rules(shop(folder.path()), rule).transactions(pointsman::Transactions::Each).build().await.unwrap();
+    let (mut db, both) = (router.untyped(), "update me set name = name; delete from me where false");
+    assert_eq!(db.run(both).await.unwrap().route.timeout_ms, Some(5000));
+    db.run("begin").await.unwrap();
+    db.run("select 1").await.unwrap();
+    assert_eq!(db.run(both).await.unwrap().route.timeout_ms, Some(5000));
+
+    let restored = Session::restore(&router.save_session(&Session::new()).await);
+    for (session, minutes) in [(Session::new(), 60), (restored, 10)] {
+        let route = router.explain(Context::new().with_session(session), "select 1").await.unwrap();
+        assert_eq!(route.max_lag_ms, Some(minutes * 60_000));
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_trace_shows_them() {
     if !alone("preferences::a_trace_shows_them", &[]) {
         return;

@@ -88,6 +88,8 @@ async fn a_rule_on_a_table_s_changes_misses_none_and_spares_the_rest() {
                 "with gone as (delete from log returning *) select * from gone",
                 "insert into log values (1) on conflict (a) do update set a = 2",
                 "truncate other cascade",
+                "drop materialized view other, log",
+                "alter table other inherit log",
                 "do $$ begin null; end $$",
                 "explain analyze delete from log",
                 "alter table other rename to log",
@@ -107,6 +109,7 @@ async fn a_rule_on_a_table_s_changes_misses_none_and_spares_the_rest() {
                 "load data infile 'x' replace into table log",
             ],
         ),
+        (&["sqlserver"], Change::Append, &["delete from other output deleted.* into log"]),
         (&["sqlite"], Change::Any, &["insert or replace into log values (1)"]),
         (
             &["sqlserver"],

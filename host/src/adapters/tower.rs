@@ -121,7 +121,7 @@ where
         let spare = self.inner.clone();
         let (mut inner, router) = (std::mem::replace(&mut self.inner, spare), self.layer.router.clone());
         let (parts, body) = request.into_parts();
-        let session = token(&parts).map_or_else(Session::new, |token| Session::restore(&token));
+        let session = token(&parts).map_or_else(Session::without_token, |token| Session::restore(&token));
         let tenant = self.layer.identify.as_ref().and_then(|identify| identify(&parts));
         let context = tenant.map_or_else(Context::new, Context::tenant).with_session(session.clone());
         let is_grpc =

@@ -27,6 +27,8 @@ struct SessionState {
     restored_at: Moment,
     /// Its token could not be read, so it may have written anything.
     is_unknown: bool,
+    /// It travels in tokens, which forget a write after a while.
+    is_portable: bool,
     id: OnceLock<u64>,
 }
 
@@ -41,10 +43,22 @@ impl Session {
         let saved = token::decode(token, unix_millis());
         Self(Arc::new(SessionState {
             is_unknown: saved.is_none(),
+            is_portable: true,
             restored: saved.into_iter().flatten().map(Arc::new).collect(),
             restored_at: Moment::now(),
             ..SessionState::default()
         }))
+    }
+
+    /// For a request that came with no token, which may be because it has expired.
+    #[cfg(feature = "tower")]
+    pub(crate) fn without_token() -> Self {
+        Self(Arc::new(SessionState { is_portable: true, ..SessionState::default() }))
+    }
+
+    /// How far back it is sure to know its writes, if that has a limit.
+    pub(crate) fn memory(&self) -> Option<Duration> {
+        self.0.is_portable.then_some(Duration::from_millis(token::LIFETIME_MS))
     }
 
     pub(super) fn is(&self, other: &Self) -> bool {

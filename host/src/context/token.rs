@@ -12,7 +12,7 @@ const PREFIX: &str = "v1.";
 /// Half of what browsers keep in one cookie.
 const MAX_BYTES: usize = 2048;
 /// A replica that is ready has long had a write of this age, unless `max_lag` is longer still.
-const LIFETIME_MS: u64 = 10 * 60 * 1000;
+pub(super) const LIFETIME_MS: u64 = 10 * 60 * 1000;
 
 /// A session's last write to one group.
 #[derive(Clone, Debug, PartialEq)]

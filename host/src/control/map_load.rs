@@ -1,15 +1,17 @@
 //! Reads one map from its file or its query, away from the threads that run queries where that is slow.
 
+use std::collections::HashSet;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::Value;
 
 use super::watch::Watchlist;
-use crate::config::{Map, MapOrigin};
+use crate::config::{Map, MapOrigin, text};
 use crate::engine::text_of;
 use crate::error::quoted;
-use crate::policy::{Entries, EntriesBuilder};
+use crate::policy::{Entries, EntriesBuilder, MAX_MAP_BYTES};
 use crate::pool::Lease;
 use crate::source::{Member, Table};
 use crate::statement::{Access, StateChange};
@@ -17,28 +19,41 @@ use crate::sync::join;
 
 const QUERY_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// It also gives the file, if there is one, as it stood before it was read.
-pub(crate) async fn load(map: &Map, table: &Table) -> (Result<Entries, String>, Watchlist) {
-    let (loaded, file) = match map.origin.clone() {
-        MapOrigin::File(path) => join(tokio::task::spawn_blocking(move || from_file(&path))).await,
-        MapOrigin::Query { source, sql } => {
-            let loaded = tokio::time::timeout(QUERY_TIMEOUT, from_query(&source, &sql, table)).await;
-            (
-                loaded.unwrap_or_else(|_| Err(format!("it took over {} s", QUERY_TIMEOUT.as_secs()))),
-                Watchlist::default(),
-            )
-        }
-    };
-    (loaded.map_err(|cause| format!("{}: {cause}", map.describe())), file)
+/// A map's file, as it stood before it was read.
+#[derive(Clone, Default)]
+pub(crate) struct Seen {
+    pub(super) file: Watchlist,
+    /// Its contents were got, so another try would give the same until it changes.
+    pub(super) was_read: bool,
 }
 
-fn from_file(path: &Path) -> (Result<Entries, String>, Watchlist) {
+pub(crate) async fn load(map: &Map, table: &Table) -> (Result<Entries, String>, Seen) {
+    let (loaded, seen) = match map.origin.clone() {
+        MapOrigin::File(path) => {
+            let sources = table.members().map(|member| Arc::clone(&member.key)).collect();
+            join(tokio::task::spawn_blocking(move || from_file(&path, &sources))).await
+        }
+        MapOrigin::Query { source, sql } => {
+            let loaded = tokio::time::timeout(QUERY_TIMEOUT, from_query(&source, &sql, table)).await;
+            (loaded.unwrap_or_else(|_| Err(format!("it took over {} s", QUERY_TIMEOUT.as_secs()))), Seen::default())
+        }
+    };
+    (loaded.map_err(|cause| format!("{}: {cause}", map.describe())), seen)
+}
+
+fn from_file(path: &Path, sources: &HashSet<Arc<str>>) -> (Result<Entries, String>, Seen) {
     let mut file = Watchlist::default();
-    let loaded = Entries::from_file(file.add(path)).and_then(|(entries, warning)| {
-        warning.inspect(|warning| tracing::warn!("{}: {warning}", path.display()));
-        if file.again() == file { Ok(entries) } else { Err("it changed while it was being read".into()) }
+    let bytes = text::read_bytes(file.add(path), MAX_MAP_BYTES);
+    let bytes =
+        bytes.and_then(
+            |bytes| if file.again() == file { Ok(bytes) } else { Err("it changed while it was being read".into()) },
+        );
+    let seen = Seen { file, was_read: bytes.is_ok() };
+    let loaded = bytes.and_then(|bytes| text::decode(&bytes)).and_then(|decoded| {
+        decoded.warning.inspect(|warning| tracing::warn!("{}: {warning}", path.display()));
+        Entries::from_csv(&decoded.text, |value| sources.contains(value))
     });
-    (loaded, file)
+    (loaded, seen)
 }
 
 async fn from_query(source: &str, sql: &str, table: &Table) -> Result<Entries, String> {

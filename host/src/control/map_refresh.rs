@@ -24,11 +24,9 @@ pub(super) async fn keep_fresh(weak: Weak<Control>) {
         changed.retain(|name, _| states.0.contains_key(name));
         for (name, state) in &states.0 {
             let Ok(loading) = Arc::clone(&state.loading).try_lock_owned() else { continue };
-            let is_due = match state.definition.origin {
-                MapOrigin::File(_) => has_settled(name, state, &mut changed).await,
-                MapOrigin::Query { .. } => state.is_query_due(),
-            };
-            if is_due {
+            let is_file = matches!(state.definition.origin, MapOrigin::File(_));
+            let has_settled = is_file && has_settled(name, state, &mut changed).await;
+            if has_settled || (state.is_due() && !changed.contains_key(name)) {
                 let (weak, name, state) = (weak.clone(), name.clone(), Arc::clone(state));
                 loads.spawn(async move {
                     refresh(weak, name, state).await;
@@ -43,7 +41,7 @@ pub(super) async fn keep_fresh(weak: Weak<Control>) {
 
 /// Whether its file has changed, and has then been left alone for a moment.
 async fn has_settled(name: &str, state: &MapState, changed: &mut BTreeMap<String, (Watchlist, Instant)>) -> bool {
-    let read = lock(&state.progress).file.clone();
+    let read = lock(&state.progress).seen.file.clone();
     // On another thread, since a file system can hang.
     let now = join(tokio::task::spawn_blocking(move || Some(read.again()).filter(|now| *now != read))).await;
     match (now, changed.remove(name)) {

@@ -7,8 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use super::map_load::load;
-use super::watch::Watchlist;
+use super::map_load::{Seen, load};
 use crate::config::{Config, Map, MapOrigin};
 use crate::error::{ConfigError, quoted};
 use crate::policy::{Entries, Maps};
@@ -17,7 +16,7 @@ use crate::sync::lock;
 
 /// A host does not wait longer than this at its start for a map whose source is `lazy`.
 const LAZY_PATIENCE: Duration = Duration::from_secs(2);
-/// A query that has failed is run again after this long, or at its `refresh` if that is sooner.
+/// A query that has failed, or a file that could not be read, is tried again after this long at most.
 const RETRY_AFTER: Duration = Duration::from_secs(2);
 
 /// The declared maps, by name.
@@ -40,8 +39,7 @@ pub(crate) struct Progress {
     /// When the last load began, and when it ended.
     pub(super) began: Option<Instant>,
     tried: Option<Instant>,
-    /// Its file, as it stood when it was last read.
-    pub(super) file: Watchlist,
+    pub(super) seen: Seen,
 }
 
 impl MapStates {
@@ -98,8 +96,8 @@ impl MapState {
 
     pub(super) async fn read(&self, table: &Table) -> Result<Arc<Entries>, String> {
         lock(&self.progress).began = Some(Instant::now());
-        let (loaded, file) = load(&self.definition, table).await;
-        lock(&self.progress).file = file;
+        let (loaded, seen) = load(&self.definition, table).await;
+        lock(&self.progress).seen = seen;
         loaded.map(Arc::new)
     }
 
@@ -113,10 +111,11 @@ impl MapState {
         std::mem::replace(&mut progress.error, error.cloned()).as_ref() != error && error.is_some()
     }
 
-    pub(super) fn is_query_due(&self) -> bool {
+    /// Whether to load it even if no file has changed.
+    pub(super) fn is_due(&self) -> bool {
         let progress = lock(&self.progress);
         let refresh = self.definition.refresh;
         let wait = if progress.error.is_some() { refresh.min(RETRY_AFTER) } else { refresh };
-        progress.tried.is_none_or(|tried| tried.elapsed() >= wait)
+        !progress.seen.was_read && progress.tried.is_none_or(|tried| tried.elapsed() >= wait)
     }
 }

@@ -22,7 +22,8 @@ pub fn read_url(url: &str) -> Result<Dialect, String> {
 
 /// Reads text as a map's file, and gives its entries in order.
 pub fn read_map(text: &str) -> Result<Vec<(String, String)>, String> {
-    let mut entries: Vec<_> = Entries::from_csv(text)?.iter().map(|(key, value)| (key.into(), value.into())).collect();
+    let mut entries: Vec<_> =
+        Entries::from_csv(text, |_| false)?.iter().map(|(key, value)| (key.into(), value.into())).collect();
     entries.sort();
     Ok(entries)
 }

@@ -154,7 +154,9 @@ impl host::Host for InstanceState {
     }
 
     fn names_table(&mut self, pattern: String) -> Result<bool> {
-        Ok(self.tables_for(&pattern)?.is_some_and(|statement| tables::any_matches(&pattern, &statement.facts.tables)))
+        Ok(self
+            .tables_for(&pattern)?
+            .is_some_and(|statement| tables::matching(&pattern, &statement.facts.tables).next().is_some()))
     }
 
     fn may_change(&mut self, pattern: String) -> Result<bool> {
@@ -173,6 +175,16 @@ impl host::Host for InstanceState {
     fn values(&mut self, table: String, column: String) -> Result<Option<Vec<String>>> {
         let values = self.keys([&table, &column])?.and_then(|(keys, bound)| keys.values(&table, &column, bound));
         Ok(values.map(|values| values.into_iter().map(String::from).collect()))
+    }
+
+    fn single_value(&mut self, pattern: String, column: String) -> Result<Option<String>> {
+        self.keys([&pattern, &column])?;
+        self.tables_for(&pattern)?;
+        let single = |statement: &Statement| {
+            let tables = tables::matching(&pattern, &statement.facts.tables);
+            statement.keys.as_ref()?.single_value(tables, &column, &self.parameters)
+        };
+        Ok(self.statement.as_deref().and_then(single).map(String::from))
     }
 
     fn known_values(&mut self, table: String, column: String) -> Result<Vec<String>> {

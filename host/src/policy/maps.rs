@@ -6,7 +6,7 @@ mod entries;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-pub(crate) use self::entries::{Entries, EntriesBuilder};
+pub(crate) use self::entries::{Entries, EntriesBuilder, MAX_MAP_BYTES};
 use crate::error::quoted;
 
 /// Each declared map: its entries, or why it has never loaded.

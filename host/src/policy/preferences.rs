@@ -25,6 +25,14 @@ impl Preferences {
         self.labels.iter().filter(|(name, value)| labels.get(name) == Some(value)).count()
     }
 
+    /// Gives a choice the earlier of its deadline and another.
+    pub(crate) fn limit_time(preferences: &mut Option<Box<Self>>, other: Option<Duration>) {
+        if other.is_some() {
+            let timeout = &mut preferences.get_or_insert_default().timeout;
+            *timeout = timeout.iter().copied().chain(other).min();
+        }
+    }
+
     /// Each label as `name=value`.
     pub(crate) fn label_pairs(&self) -> Vec<String> {
         self.labels.iter().map(|(name, value)| format!("{name}={value}")).collect()

@@ -8,10 +8,10 @@ use super::guard;
 use super::record::Recorder;
 use super::work::Work;
 use crate::config::{Settings, UnknownKey};
-use crate::context::Context;
+use crate::context::{Context, Session};
 use crate::dialect::Dialect;
 use crate::error::{RouteError, RouteErrorKind, quoted, suggestion};
-use crate::policy::{Choice, Deployment, Directory, Maps, Question, Share, Target};
+use crate::policy::{Choice, Deployment, Directory, Maps, Preferences, Question, Share, Target};
 use crate::source::{MemberRef, Table};
 use crate::statement::{Parameters, Statement, Statements, split_script};
 
@@ -99,9 +99,13 @@ impl Snapshot {
             self.deployment.decide(Question { statement, parameters, context, directory, transaction }, share)
         };
         let (choice, version) = ask(statement);
-        let choice = choice?;
+        let mut choice = choice?;
         for write in &statement.other_writes {
-            ask(write).0?;
+            Preferences::limit_time(&mut choice.preferences, ask(write).0?.preferences().timeout);
+        }
+        // A replica that is further behind could lack a write that the session has forgotten.
+        if let Some(lag) = choice.preferences.as_mut().and_then(|asked| asked.max_lag.as_mut()) {
+            *lag = context.get_session().and_then(Session::memory).map_or(*lag, |memory| memory.min(*lag));
         }
         Ok((choice, &version.program.sha256))
     }

@@ -82,14 +82,18 @@ impl TransactionRoute {
             return self.check_one(text, parameters, context, ask);
         }
         // Only so that it can refuse, as by a pattern that spans statements.
-        let timeout = ask(text, parameters)?.0.preferences().timeout;
+        let (mut preferences, mut last) = (ask(text, parameters)?.0.preferences, None);
         let parameters = if text.numbers_parameters() { parameters } else { Parameters::NONE };
-        let passed = parts.try_fold(None, |first, part| {
-            self.check_one(&part, parameters, context, ask).map(|passed| passed.or(first))
-        })?;
-        // The statements are sent together, so their deadline is that of the whole.
-        let preferences = timeout.map(|_| Box::new(Preferences { timeout, ..Preferences::default() }));
-        Ok(passed.map(|passed| Passed { preferences, ..passed }))
+        for part in parts {
+            let passed = self.check_one(&part, parameters, context, ask)?;
+            // They are sent together, so the earliest deadline holds for all.
+            Preferences::limit_time(
+                &mut preferences,
+                passed.as_ref().and_then(|passed| passed.preferences.as_ref()?.timeout),
+            );
+            last = passed.or(last);
+        }
+        Ok(last.map(|passed| Passed { preferences, ..passed }))
     }
 
     fn check_one(

@@ -35,8 +35,9 @@ impl Changes {
             _ if access == Access::Read => Self::default(),
             // Its writes can go through an alias, a common table expression or `OUTPUT INTO`.
             (Some((found, true)), _) if dialect == Dialect::SqlServer && verb != Verb::Select => {
+                let appended = [tables, &super::tables::guess(tokens, dialect)].concat();
                 let is_plain = verb == Verb::Insert && found.rewritten.is_empty();
-                if is_plain { Self { appended: tables.to_vec(), ..found } } else { rewriting(found.is_hidden) }
+                Self { appended, ..if is_plain { found } else { rewriting(found.is_hidden) } }
             }
             (Some((found, true)), _) => found,
             (Some((found, false)), Verb::Ddl) => rewriting(found.is_hidden || tables.is_empty() || spreads(tokens)),
@@ -59,9 +60,12 @@ impl Changes {
 
 /// Whether a definition reaches tables that it does not name.
 fn spreads(tokens: &[Token]) -> bool {
+    // Of any other list, the tree marks no name as a table.
+    let drops_others = bare_at(tokens, 0) == "drop" && !matches!(bare_at(tokens, 1), "table" | "view" | "temporary");
     (1..tokens.len()).any(|index| match bare_at(tokens, index) {
         "cascade" => !matches!(bare_at(tokens, index - 1), "delete" | "update"),
-        word => matches!(word, "exec" | "execute" | "database" | "schema"),
+        "," => drops_others,
+        word => matches!(word, "exec" | "execute" | "database" | "schema" | "inherit" | "inherits"),
     })
 }
 

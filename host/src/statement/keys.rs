@@ -2,7 +2,7 @@
 //!
 //! A table is *bounded* if the statement would do the same with only the rows that have one of some
 //! values there. Each place where the table is named has to be bounded, by a condition (`condition`)
-//! that holds for it given its joins (`from`), or by the rows that are inserted (`write`).
+//! that holds for it given its joins (`from`), or by the rows that are inserted (`insert`).
 //!
 //! This reads tokens, and only forms that it knows. sqlparser's tree will not do: it ranks operators
 //! such as `XOR` and `||` differently from the engines, and an `OR` that is missed is a wrong database.
@@ -10,12 +10,14 @@
 
 mod condition;
 mod from;
+mod insert;
 mod operand;
 mod parameters;
 mod query;
 mod syntax;
 #[cfg(test)]
 mod tests;
+mod unread;
 mod write;
 
 use std::collections::BTreeMap;
@@ -31,8 +33,8 @@ use super::{MAX_TEXT_BYTES, Verb};
 use crate::dialect::Dialect;
 use crate::key_type::KeyType;
 
-/// The most values that are given for one table.
-const MAX_VALUES: usize = 4096;
+/// A table's values are given only if there are fewer than this.
+const MAX_VALUES: usize = 2048;
 /// A longer text is no key.
 const MAX_KEY_BYTES: usize = 256;
 
@@ -55,8 +57,10 @@ pub(crate) struct Keys {
     uses: Vec<KeyUse>,
     /// The indexes of the bound values that are keys, in order.
     pub(crate) parameters: Vec<usize>,
-    /// Columns that a part which was not understood may update, in any table.
-    maybe_updated: Vec<String>,
+    /// Where each literal that is a key starts in the text, in order.
+    pub(super) literal_offsets: Vec<usize>,
+    /// Columns that a part which was not understood may write, in any table.
+    maybe_written: Vec<String>,
 }
 
 /// One key column of one table.
@@ -69,7 +73,8 @@ struct KeyUse {
     operands: Vec<Operand>,
     /// Whether no row with another value can be read or written.
     is_bounded: bool,
-    /// What an update gives to rows that exist. Nothing if that is computed.
+    is_written: bool,
+    /// What an update gives to rows that exist. Nothing if any value that is written is computed.
     new_values: Option<Vec<Operand>>,
 }
 
@@ -82,18 +87,48 @@ impl Keys {
         let lexed = (text.len() <= MAX_TEXT_BYTES).then(|| lex(text, dialect, Conditionals::Run));
         let mut syntax = lexed.and_then(|lexed| Syntax::new(text, lexed, dialect));
         syntax.iter_mut().for_each(Syntax::drop_unreliable_parameters);
-        let (uses, is_understood) = syntax.map_or((Vec::new(), false), |syntax| Reader::read(&syntax, columns));
-        let mut keys = Self { uses, ..Self::default() };
-        if !is_understood && verb != Verb::Ddl {
-            let text = text.to_lowercase();
-            let updated = text.split_once("update").map(|(_, rest)| rest);
-            let names = columns.iter().map(|column| column.name.to_lowercase());
-            keys.maybe_updated = names.filter(|name| updated.is_some_and(|rest| rest.contains(name))).collect();
+        let (mut uses, unread) = syntax.map_or((Vec::new(), vec![text]), |syntax| Reader::read(&syntax, columns));
+        let sorted = |pick: fn(&Operand) -> Option<usize>| {
+            let mut all = Vec::from_iter(uses.iter().flat_map(|found| &found.operands).filter_map(pick));
+            all.sort_unstable();
+            all.dedup();
+            all
+        };
+        let (parameters, literal_offsets) = (sorted(Operand::parameter), sorted(Operand::offset));
+        // So that a bulk insert for one key costs a decision no more than a row does.
+        for KeyUse { operands, .. } in &mut uses {
+            operands.sort_unstable();
+            operands.dedup_by(|one, other| one.is_same_as(other));
         }
-        keys.parameters = keys.operands().filter_map(Operand::parameter).collect();
-        keys.parameters.sort_unstable();
-        keys.parameters.dedup();
-        (!keys.uses.is_empty() || !keys.maybe_updated.is_empty()).then_some(keys)
+        let is_written = |name: &&String| verb != Verb::Ddl && unread.iter().any(|text| unread::may_write(text, name));
+        let maybe_written = Vec::from_iter(columns.iter().map(|column| &column.name).filter(is_written).cloned());
+        (!uses.is_empty() || !maybe_written.is_empty()).then_some(Self {
+            uses,
+            parameters,
+            literal_offsets,
+            maybe_written,
+        })
+    }
+
+    /// The value that bounds each of these tables, if there are any, and it is one and the same.
+    #[inline]
+    pub(crate) fn single_value<'t>(
+        &self,
+        tables: impl Iterator<Item = &'t String>,
+        column: &str,
+        bound: &Parameters,
+    ) -> Option<CompactString> {
+        let mut single = None;
+        for table in tables {
+            let found = self.find(table, column).filter(|found| found.is_bounded)?;
+            let mut is_single = |value: CompactString| *single.get_or_insert_with(|| value.clone()) == value;
+            found
+                .operands
+                .iter()
+                .all(|operand| operand.all_values(found.column.kind, bound, &mut is_single))
+                .then_some(())?;
+        }
+        single
     }
 
     /// Every value that the column has in any row of the table that can be read or written.
@@ -108,18 +143,15 @@ impl Keys {
         self.find(table, column).map(|found| resolve(&found.operands, found.column.kind, bound).0).unwrap_or_default()
     }
 
-    /// Whether rows that exist may be given a value that is not among the known ones.
+    /// Whether a row may be given a value that is not among the known ones. An insert's own bound value does not count.
     pub(crate) fn sets_unknown_value(&self, table: &str, column: &str, bound: &Parameters) -> bool {
-        let is_unknown = |found: &KeyUse| match &found.new_values {
-            Some(new) if new.is_empty() => false,
-            Some(new) => {
-                let known = self.known_values(table, column, bound);
-                let (new, is_complete) = resolve(new, found.column.kind, bound);
-                !is_complete || new.iter().any(|value| known.binary_search(value).is_err())
-            }
-            None => true,
+        let is_unknown = |found: &KeyUse| {
+            let resolve = |operands| resolve(operands, found.column.kind, bound);
+            found.new_values.as_ref().is_none_or(|new| !resolve(new).1)
+                || resolve(&found.operands).0.len() == MAX_VALUES
         };
-        self.maybe_updated.contains(&column.to_lowercase()) || self.find(table, column).is_some_and(is_unknown)
+        self.maybe_written.iter().any(|name| is_same_name(name, column))
+            || self.find(table, column).filter(|found| found.is_written).is_some_and(is_unknown)
     }
 
     /// Roughly what an answer costs, in bytes copied.
@@ -127,17 +159,7 @@ impl Keys {
         self.uses.iter().map(|found| 64 * (1 + found.operands.len())).sum()
     }
 
-    /// Where each literal that is a key starts in the text, in order.
-    pub(super) fn literal_offsets(&self) -> Vec<usize> {
-        let mut offsets: Vec<usize> = self.operands().filter_map(Operand::offset).collect();
-        offsets.sort_unstable();
-        offsets
-    }
-
-    fn operands(&self) -> impl Iterator<Item = &Operand> {
-        self.uses.iter().flat_map(|found| &found.operands)
-    }
-
+    #[inline]
     fn find(&self, table: &str, column: &str) -> Option<&KeyUse> {
         let table = table.rsplit('.').next().unwrap_or(table);
         self.uses.iter().find(|found| is_same_name(&found.table, table) && is_same_name(&found.column.name, column))
@@ -148,15 +170,23 @@ impl Keys {
 fn resolve(operands: &[Operand], kind: KeyType, bound: &Parameters) -> (Vec<CompactString>, bool) {
     let (mut values, mut is_complete) = (Vec::with_capacity(1), true);
     for operand in operands {
-        is_complete &= operand.add_values(kind, bound, &mut values);
+        is_complete &= operand.all_values(kind, bound, &mut |value| {
+            values.push(value);
+            true
+        });
     }
     values.sort_unstable();
     values.dedup();
-    is_complete &= values.len() <= MAX_VALUES;
+    is_complete &= values.len() < MAX_VALUES;
     values.truncate(MAX_VALUES);
     (values, is_complete)
 }
 
 fn is_same_name(one: &str, other: &str) -> bool {
     one.eq_ignore_ascii_case(other) || (!one.is_ascii() && one.to_lowercase() == other.to_lowercase())
+}
+
+/// Whether this is a name that SQLite or MySQL also has for an integer primary key.
+fn is_row_id(name: &str) -> bool {
+    ["rowid", "_rowid_", "oid", "_rowid"].iter().any(|other| name.eq_ignore_ascii_case(other))
 }

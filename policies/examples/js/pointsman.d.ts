@@ -37,6 +37,7 @@ declare module "pointsman:policy/host@1.0.0" {
   export function mayChange(pattern: string): boolean;
   export function mayRewrite(pattern: string): boolean;
   export function values(table: string, column: string): string[] | undefined;
+  export function singleValue(pattern: string, column: string): string | undefined;
   export function knownValues(table: string, column: string): string[];
   export function setsUnknownValue(table: string, column: string): boolean;
   export function lookup(map: string, key: string): string | undefined;

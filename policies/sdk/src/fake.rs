@@ -133,7 +133,7 @@ impl FakeHost {
         self.with_key(table, column, values, true, false)
     }
 
-    /// Sets some of them, where there may be others. `sets_unknown` says that an update writes one of those.
+    /// Sets some of them, where there may be others. `sets_unknown` says that it writes one of those.
     pub fn with_known_values(self, table: &str, column: &str, values: &[&str], sets_unknown: bool) -> Self {
         self.with_key(table, column, values, false, sets_unknown)
     }
@@ -226,6 +226,12 @@ impl Host for FakeHost {
         self.key(table, column).filter(|key| key.is_complete).map(|key| key.known.clone())
     }
 
+    fn single_value(&self, pattern: &str, column: &str) -> Option<String> {
+        let matching = self.tables.iter().filter(|table| is_match(pattern, table));
+        let values = matching.map(|table| self.values(table, column)).collect::<Option<Vec<_>>>()?.concat();
+        values.first().filter(|first| values.iter().all(|value| value == *first)).cloned()
+    }
+
     fn known_values(&self, table: &str, column: &str) -> Vec<String> {
         self.key(table, column).map(|key| key.known.clone()).unwrap_or_default()
     }
@@ -256,15 +262,16 @@ impl Host for FakeHost {
     }
 }
 
-fn is_match(pattern: &str, table: &str) -> bool {
-    let (pattern, table) = (pattern.to_lowercase(), table.to_lowercase());
-    crate::glob(&pattern, &table) || table.match_indices('.').any(|(dot, _)| crate::glob(&pattern, &table[dot + 1..]))
+fn is_match(patterns: &str, table: &str) -> bool {
+    let (patterns, table) = (patterns.to_lowercase(), table.to_lowercase());
+    let mut names = std::iter::successors(Some(&*table), |name| Some(name.split_once('.')?.1));
+    names.any(|name| patterns.split('|').any(|pattern| crate::glob(pattern, name)))
 }
 
 /// A table that is named without its schema may be in the pattern's.
-fn could_match(pattern: &str, table: &str) -> bool {
-    let mut parts = pattern.rsplit('.').zip(table.rsplit('.'));
-    is_match(pattern, table) || parts.all(|(pattern, part)| part.is_empty() || is_match(pattern, part))
+fn could_match(patterns: &str, table: &str) -> bool {
+    let fits = |(pattern, part): (&str, &str)| part.is_empty() || is_match(pattern, part);
+    is_match(patterns, table) || patterns.split('|').any(|pattern| pattern.rsplit('.').zip(table.rsplit('.')).all(fits))
 }
 
 impl Query {

@@ -111,6 +111,10 @@ impl Host for Imports {
         host::values(table, column)
     }
 
+    fn single_value(&self, pattern: &str, column: &str) -> Option<String> {
+        host::single_value(pattern, column)
+    }
+
     fn known_values(&self, table: &str, column: &str) -> Vec<String> {
         host::known_values(table, column)
     }

@@ -79,7 +79,8 @@ pub trait Host: sealed::Sealed {
     /// A choice of any other is forbidden. Nothing for a first statement, and outside a transaction.
     fn transaction(&self) -> Option<String>;
 
-    /// Whether the statement names this table, in any schema and any case. `*` stands for any text.
+    /// Whether the statement names this table, in any schema and any case. `*` stands for any text,
+    /// and `|` stands between patterns of which any will do.
     fn names_table(&self, pattern: &str) -> bool;
     /// Whether it may change such a table in any way. That includes whatever the host cannot see
     /// into: a call, an unknown function, and a transaction whose statements it will not be shown.
@@ -90,9 +91,12 @@ pub trait Host: sealed::Sealed {
     /// For a column in `[sql] keys`: every row of this table that the statement can read or write
     /// has one of these values there. Nothing if the statement does not show that.
     fn values(&self, table: &str, column: &str) -> Option<Vec<String>>;
-    /// Those of them that it does show, even where there may be others. Use these only to refuse.
+    /// The same for all the tables that match a pattern, if it names any, and they have one value between them.
+    fn single_value(&self, pattern: &str, column: &str) -> Option<String>;
+    /// The values that it does show, even where there may be others. Use these only to refuse.
     fn known_values(&self, table: &str, column: &str) -> Vec<String>;
-    /// Whether it may update that column to a value that is not among the known ones.
+    /// Whether it may write a value there that is not among the known ones. An insert does not count if
+    /// that value is only bound, a default or a copy of a stored key, or if it lists no columns.
     fn sets_unknown_value(&self, table: &str, column: &str) -> bool;
 
     /// The value for `key` in a map of `[policy.maps]`. If that has never loaded, the query is

@@ -4,6 +4,7 @@ mod statement;
 #[cfg(test)]
 mod tests;
 
+use std::cell::OnceCell;
 use std::collections::BTreeMap;
 
 use pointsman_policy::{Access, Choice, Host, Policy, Query, Verb, stable_hash, standard};
@@ -32,6 +33,9 @@ struct Shard {
     /// Lets a transaction with no key and no hint go where an unsharded table would.
     #[serde(default)]
     keyless_transactions: bool,
+    /// Matches each sharded table.
+    #[serde(skip)]
+    pattern: OnceCell<String>,
 }
 
 /// The whole numbers from the end of the range before it, up to but not including `below`.
@@ -72,14 +76,13 @@ impl Policy for Shard {
     }
 
     fn route(&self, query: &Query, host: &dyn Host) -> Result<Choice, String> {
-        let (attribute, mut tables) = (self.attribute(), host.tables());
-        let everywhere = tables.extract_if(.., |table| is_among(table, &self.everywhere)).reduce(|first, _| first);
+        let attribute = self.attribute();
         let value = host.attribute(attribute);
-        if let Some(column) = &self.column
-            && let Some(choice) = self.route_by_statement(column, &tables, value.as_deref(), query, host)?
-        {
+        if let Some(choice) = self.route_by_statement(value.as_deref(), query, host)? {
             return Ok(choice);
         }
+        let mut tables = host.tables();
+        let everywhere = tables.extract_if(.., |table| is_among(table, &self.everywhere)).reduce(|first, _| first);
         let sharded = self.sharded_table(&tables, query, host);
         // What a transaction or a procedure runs is not shown, and may name a sharded table.
         let is_hidden = query.verb == Verb::Begin || (self.tables.is_empty() && query.access != Access::Read);

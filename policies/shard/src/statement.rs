@@ -2,7 +2,7 @@
 
 use pointsman_policy::{Choice, Host, Query, standard};
 
-use crate::{Shard, is_among, is_member};
+use crate::{Shard, is_among, is_member, unqualified};
 
 /// What a statement shows of the keys of its sharded tables.
 struct Shown<'a> {
@@ -11,24 +11,23 @@ struct Shown<'a> {
     /// Whether it can reach no row with any other key.
     is_complete: bool,
     /// A table in which it sets the key to a value that cannot be read.
-    moved: Option<&'a str>,
+    moved: Option<String>,
 }
 
 impl Shard {
     /// Nothing if the statement does not decide, and contradicts nothing. `value` is the context's key.
     pub(crate) fn route_by_statement(
         &self,
-        column: &str,
-        tables: &[String],
         value: Option<&str>,
         query: &Query,
         host: &dyn Host,
     ) -> Result<Option<Choice>, String> {
-        let Shown { shard, is_complete, moved } = self.shown(column, tables, host)?;
+        let Some(column) = &self.column else { return Ok(None) };
+        let Shown { shard, is_complete, moved } = self.shown(column, host)?;
         if let Some(table) = moved.filter(|_| query.hint.is_none()) {
             return Err(format!(
                 "the statement sets `{column}` of {table} to a value that cannot be read, so it could leave a row on \
-                 the wrong shard: leave that column as it is, or write its value as a literal"
+                 the wrong shard: give it as a plain value, or name the shard with a hint"
             ));
         }
         let Some(shard) = shard else { return Ok(None) };
@@ -45,12 +44,27 @@ impl Shard {
         }
     }
 
-    fn shown<'a>(&'a self, column: &str, tables: &'a [String], host: &dyn Host) -> Result<Shown<'a>, String> {
+    fn shown(&self, column: &str, host: &dyn Host) -> Result<Shown<'_>, String> {
+        let pattern = self.pattern.get_or_init(|| match &self.tables[..] {
+            [] => "*".into(),
+            tables => Vec::from_iter(tables.iter().map(|table| unqualified(table))).join("|"),
+        });
+        // Most statements have one key, and this finds it in one call.
+        if (!self.tables.is_empty() || self.everywhere.is_empty())
+            && let Some(value) = host.single_value(pattern, column)
+        {
+            return Ok(Shown { shard: Some(self.shard_of(&value)?), is_complete: true, moved: None });
+        }
+        let is_sharded = |table: &&String| match &self.tables[..] {
+            [] => !is_among(table, &self.everywhere),
+            sharded => is_among(table, sharded),
+        };
         let mut shown = Shown { shard: None, is_complete: true, moved: None };
-        for table in tables.iter().filter(|table| self.tables.is_empty() || is_among(table, &self.tables)) {
+        for table in host.tables().iter().filter(is_sharded) {
             let values = host.values(table, column).unwrap_or_else(|| {
                 shown.is_complete = false;
-                shown.moved = shown.moved.or_else(|| host.sets_unknown_value(table, column).then_some(table));
+                shown.moved =
+                    shown.moved.take().or_else(|| host.sets_unknown_value(table, column).then(|| table.clone()));
                 host.known_values(table, column)
             });
             for value in &values {

@@ -1,21 +1,13 @@
 //! Reads a map from CSV, as spreadsheets save it in any country.
 
-use std::path::Path;
-
 use csv::{ReaderBuilder, StringRecord};
 
-use super::entries::{Entries, EntriesBuilder, MAX_BYTES};
-use crate::config::text;
+use super::entries::{Entries, EntriesBuilder};
 use crate::error::quoted;
 
 impl Entries {
-    /// Blocks. It also gives a warning, if the encoding had to be assumed. Neither names the file.
-    pub(crate) fn from_file(path: &Path) -> Result<(Self, Option<String>), String> {
-        let decoded = text::decode(&text::read_bytes(path, MAX_BYTES)?)?;
-        Ok((Self::from_csv(&decoded.text)?, decoded.warning))
-    }
-
-    pub(crate) fn from_csv(text: &str) -> Result<Self, String> {
+    /// `is_value` knows some values, by which a first line can show itself to be no header.
+    pub(crate) fn from_csv(text: &str, is_value: impl Fn(&str) -> bool) -> Result<Self, String> {
         // Old editors end a file with this.
         let text = text.trim_end_matches('\u{1a}');
         let (delimiter, start) = dialect_of(text);
@@ -46,6 +38,12 @@ impl Entries {
             }
             match &header {
                 None if record.len() < 2 => return Err(format!("line {line}: the header must name two columns")),
+                None if is_value(field(1)) => {
+                    return Err(format!(
+                        "line {line} must be a header, and seems to be an entry for {}",
+                        quoted(field(1))
+                    ));
+                }
                 None => header = Some((line, field(1).to_owned())),
                 // Otherwise the first entry of a file with no header would be lost.
                 Some((first, name)) if name == field(1) && !name.is_empty() => {
@@ -84,9 +82,26 @@ fn unpadded(field: &str) -> &str {
     inside.filter(|_| field.starts_with(char::is_whitespace)).map_or(trimmed, str::trim)
 }
 
+/// The reader takes the next quote for the end of such a field, whatever follows that.
 fn has_open_quote(record: &str, delimiter: u8) -> bool {
-    let is_quoted = record.trim_start().split(char::from(delimiter)).any(|field| field.starts_with('"'));
-    is_quoted && record.matches('"').count() % 2 == 1
+    let (mut bytes, mut is_at_start) = (record.bytes().peekable(), true);
+    let ends_field = |byte: u8| byte == delimiter || byte == b'\r' || byte == b'\n';
+    while let Some(byte) = bytes.next() {
+        if byte == b'"' && is_at_start {
+            loop {
+                if !bytes.any(|byte| byte == b'"') {
+                    return true;
+                } else if bytes.next_if_eq(&b'"').is_none() {
+                    break;
+                }
+            }
+            if bytes.peek().is_some_and(|&next| !ends_field(next) && next != b' ') {
+                return true;
+            }
+        }
+        is_at_start = ends_field(byte);
+    }
+    false
 }
 
 fn line_breaks(text: &str) -> usize {
@@ -101,8 +116,10 @@ mod tests {
     use super::*;
 
     fn read(text: &str) -> Result<Vec<(String, String)>, String> {
-        let mut entries: Vec<_> =
-            Entries::from_csv(text)?.iter().map(|(key, value)| (key.into(), value.into())).collect();
+        let mut entries: Vec<_> = Entries::from_csv(text, |value| value == "s9")?
+            .iter()
+            .map(|(key, value)| (key.into(), value.into()))
+            .collect();
         entries.sort();
         Ok(entries)
     }
@@ -139,6 +156,8 @@ mod tests {
             ("k,v\na,\"s0\nb,\"s1\"\nc,s2\n", "line 2: a quote is not closed"),
             ("k,v\na,s0\nb,\"s", "line 3: a quote is not closed"),
             ("a,s0\nb,s1\nc,s0\n", "line 1 must be a header, and seems to be an entry: line 3"),
+            ("a,s9\nb,s1\n", "line 1 must be a header, and seems to be an entry for \"s9\""),
+            ("k,v\na,\"s0\nb,\"s1\nc,s2\n", "line 2: a quote is not closed"),
             ("tenant\na\n", "line 1: the header must name two columns"),
             ("\n", "it is empty"),
             (&long, "line 2: a key or a value is longer than the limit of 1024 bytes"),

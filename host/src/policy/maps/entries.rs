@@ -8,7 +8,7 @@ use hashbrown::hash_table::Entry;
 
 use crate::error::{clip, quoted};
 
-pub(super) const MAX_BYTES: usize = 128 << 20;
+pub(crate) const MAX_MAP_BYTES: usize = 128 << 20;
 const MAX_ENTRIES: usize = 2_000_000;
 const MAX_FIELD_BYTES: usize = 1024;
 /// Freeing more than this takes long enough to be felt by the query that happens to drop it.
@@ -105,8 +105,8 @@ impl EntriesBuilder {
             format!("{} has no value", quoted(key))
         } else if self.places.len() == MAX_ENTRIES {
             format!("the map has more than the limit of {} million entries", MAX_ENTRIES / 1_000_000)
-        } else if self.text.len() + key.len() + value.len() > MAX_BYTES {
-            format!("the map is larger than the limit of {} MiB", MAX_BYTES >> 20)
+        } else if self.text.len() + key.len() + value.len() > MAX_MAP_BYTES {
+            format!("the map is larger than the limit of {} MiB", MAX_MAP_BYTES >> 20)
         } else {
             let place =
                 Place { start: self.text.len() as u32, key_length: key.len() as u16, value_length: value.len() as u16 };

@@ -9,14 +9,17 @@ use crate::dialect::Dialect;
 pub(super) const LATER_CLAUSES: [&str; 11] =
     ["limit", "offset", "fetch", "for", "window", "returning", "option", "lock", "into", "output", "order"];
 
-pub(super) enum Equality<'s> {
-    OneOf(ColumnRef<'s>, Vec<Operand>),
-    Columns(ColumnRef<'s>, ColumnRef<'s>),
+/// Of a longer row only the first fields are read.
+const MAX_FIELDS: usize = 8;
+
+pub(super) enum Equality {
+    OneOf(ColumnRef, Vec<Operand>),
+    Columns(ColumnRef, ColumnRef),
 }
 
 impl Syntax<'_> {
     /// `span` may run on into later clauses.
-    pub(super) fn equalities<'s>(&'s self, span: Span, columns: &[KeyColumn], found: &mut Vec<Equality<'s>>) {
+    pub(super) fn equalities(&self, span: Span, columns: &[KeyColumn], found: &mut Vec<Equality>) {
         if self.top(span.clone()).any(|index| self.binds_looser_than_and(index)) {
             return;
         }
@@ -45,23 +48,47 @@ impl Syntax<'_> {
         }
     }
 
-    fn conjunct<'s>(&'s self, span: Span, columns: &[KeyColumn], found: &mut Vec<Equality<'s>>) {
+    fn conjunct(&self, span: Span, columns: &[KeyColumn], found: &mut Vec<Equality>) {
         let inner = self.ungrouped(span.clone());
         if inner != span {
             return self.equalities(inner, columns, found);
         }
-        found.extend(self.comparison(span, columns));
+        let signs: &[&str] = if self.dialect == Dialect::Sqlite { &["=", "==", "in"] } else { &["=", "in"] };
+        let Some(sign) = self.find(span.clone(), signs) else { return };
+        let (left, right) = (span.start..sign, sign + 1..span.end);
+        // Two rows are equal if each of their fields is.
+        for (position, field) in self.fields(left).into_iter().enumerate().take(MAX_FIELDS) {
+            let same_field = |row: Span| self.fields(row).into_iter().nth(position);
+            found.extend(match self.word(sign) {
+                "in" => self.membership(field, right.clone(), columns, same_field),
+                _ => same_field(right.clone()).and_then(|other| self.comparison(field, other, columns)),
+            });
+        }
     }
 
-    fn comparison(&self, span: Span, columns: &[KeyColumn]) -> Option<Equality<'_>> {
-        let signs: &[&str] = if self.dialect == Dialect::Sqlite { &["=", "==", "in"] } else { &["=", "in"] };
-        let sign = self.find(span.clone(), signs)?;
-        let (left, right) = (span.start..sign, sign + 1..span.end);
+    /// Those of a row in parentheses. Anything else is its own only field.
+    fn fields(&self, span: Span) -> Vec<Span> {
+        let inner = self.ungrouped(span.clone());
+        if inner == span { vec![span] } else { self.split(inner, &[","]) }
+    }
+
+    fn membership(
+        &self,
+        field: Span,
+        list: Span,
+        columns: &[KeyColumn],
+        same_field: impl Fn(Span) -> Option<Span>,
+    ) -> Option<Equality> {
+        let column = self
+            .column(field, columns)
+            .filter(|_| self.is_enclosed(&list, "(") && !self.opens_statement(list.start))?;
+        let items = self.split(self.inside(list.start), &[","]).into_iter();
+        let operands = items.map(|item| self.operand(same_field(item)?, columns[column.key].kind));
+        Some(Equality::OneOf(column, operands.collect::<Option<_>>()?))
+    }
+
+    fn comparison(&self, left: Span, right: Span, columns: &[KeyColumn]) -> Option<Equality> {
         let kind = |column: ColumnRef| columns[column.key].kind;
-        if self.word(sign) == "in" {
-            let column = self.column(left, columns).filter(|_| self.is_enclosed(&right, "("))?;
-            return Some(Equality::OneOf(column, self.operands(self.inside(right.start), kind(column))?));
-        }
         let is_any = self.dialect == Dialect::Postgres
             && self.word(right.start) == "any"
             && self.is_enclosed(&(right.start + 1..right.end), "(");

@@ -61,6 +61,13 @@ impl Syntax<'_> {
             (start, modifiers) = (index + 1, index - count..index);
         }
         items.push(self.joined(start..span.end, modifiers)?);
+        // Joins go from left to right, so parentheses around the first ones change nothing.
+        let first = &items[0].factor;
+        if self.is_enclosed(first, "(") && !self.opens_statement(first.start) && self.word(first.start + 1) != "values"
+        {
+            let inner = self.joins(self.inside(first.start))?;
+            items.splice(..1, inner);
+        }
         Some(items)
     }
 

@@ -11,7 +11,7 @@ use crate::statement::lexer::Token;
 /// Past this many digits MySQL may compare a string with a number as floats, which are not exact.
 const MAX_QUOTED_DIGITS: usize = 15;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Operand {
     /// As a policy gets it, and where it starts in the text.
     Literal(CompactString, usize),
@@ -32,10 +32,19 @@ impl Operand {
         if let Self::Literal(_, offset) = self { Some(*offset) } else { None }
     }
 
-    /// False if it has a value that cannot be read.
+    pub(super) fn is_same_as(&self, other: &Self) -> bool {
+        self == other || matches!((self, other), (Self::Literal(one, _), Self::Literal(other, _)) if one == other)
+    }
+
+    /// Whether each of its values can be read, and passes `test`.
     #[inline]
-    pub(super) fn add_values(&self, kind: KeyType, bound: &Parameters, values: &mut Vec<CompactString>) -> bool {
-        let mut add = |value: Option<CompactString>| value.map(|value| values.push(value)).is_some();
+    pub(super) fn all_values(
+        &self,
+        kind: KeyType,
+        bound: &Parameters,
+        test: &mut impl FnMut(CompactString) -> bool,
+    ) -> bool {
+        let mut add = |value: Option<CompactString>| value.is_some_and(&mut *test);
         match (self, self.parameter().and_then(|index| bound.get(index))) {
             (Self::Literal(value, _), _) => add(Some(value.clone())),
             (Self::Parameter(_), Some(value)) => add(value.as_key(kind)),
@@ -49,21 +58,22 @@ impl Operand {
 
 /// A key column, as an expression names it.
 #[derive(Clone, Copy)]
-pub(super) struct ColumnRef<'s> {
-    pub(super) qualifier: Option<&'s str>,
+pub(super) struct ColumnRef {
+    /// The index of the token that names its table.
+    pub(super) qualifier: Option<usize>,
     /// Its index among the keys.
     pub(super) key: usize,
 }
 
 impl Syntax<'_> {
     /// The key column that is all of `span`.
-    pub(super) fn column(&self, span: Span, columns: &[KeyColumn]) -> Option<ColumnRef<'_>> {
+    pub(super) fn column(&self, span: Span, columns: &[KeyColumn]) -> Option<ColumnRef> {
         let span = self.ungrouped(span);
         let last = self.last_part(span.start).filter(|last| last + 1 == span.end)?;
         let (name, is_exact) =
             (self.name(last)?, self.dialect == Dialect::Postgres && self.written(last).ends_with('"'));
         let is_it = |column: &KeyColumn| if is_exact { column.name == name } else { is_same_name(&column.name, name) };
-        let qualifier = (last > span.start).then(|| self.name(last - 2)).flatten();
+        let qualifier = (last > span.start).then(|| last - 2);
         Some(ColumnRef { qualifier, key: columns.iter().position(is_it)? })
     }
 

@@ -23,8 +23,8 @@ pub(super) const SET_OPERATORS: [&str; 3] = ["union", "intersect", "except"];
 pub(super) struct Relation {
     /// Absent for anything but a table.
     pub(super) table: Option<String>,
-    /// What a column's qualifier may call it.
-    names: Vec<String>,
+    /// The tokens with what a column's qualifier may call it.
+    names: Vec<usize>,
     /// The values that bound it, by key.
     pub(super) bounds: BTreeMap<usize, Rc<[Operand]>>,
     /// Whether a subquery may see other values in it than its bounds.
@@ -58,8 +58,8 @@ pub(super) struct Reader<'s, 'a> {
 }
 
 impl<'s, 'a> Reader<'s, 'a> {
-    /// Each key of each table, and whether all of the text was understood.
-    pub(super) fn read(syntax: &'s Syntax<'a>, columns: &'s [KeyColumn]) -> (Vec<KeyUse>, bool) {
+    /// Each key of each table, and the parts of the text that were not understood.
+    pub(super) fn read(syntax: &'s Syntax<'a>, columns: &'s [KeyColumn]) -> (Vec<KeyUse>, Vec<&'a str>) {
         let mut reader = Self {
             syntax,
             columns,
@@ -70,14 +70,18 @@ impl<'s, 'a> Reader<'s, 'a> {
             quoted_names: Vec::new(),
             common_tables: Vec::new(),
         };
-        let mut is_understood = syntax.is_certain;
+        let mut unread = Vec::from_iter((!syntax.is_certain).then_some(syntax.text));
         for span in script::statements(&syntax.tokens, syntax.dialect) {
             let skipped = span.clone().take_while(|&index| matches!(syntax.word(index), "explain" | "analyze")).count();
             let is_whole = syntax.top(span.clone()).all(|index| syntax.after(index) <= span.end);
-            is_understood &= is_whole && reader.statement(span.start + skipped..span.end).is_some();
+            if !(is_whole
+                && (only_steers(syntax, span.clone()) || reader.statement(span.start + skipped..span.end).is_some()))
+            {
+                unread.push(syntax.written_in(span));
+            }
             reader.finished.append(&mut reader.scope);
         }
-        (reader.uses(is_understood), is_understood)
+        (reader.uses(unread.is_empty()), unread)
     }
 
     pub(super) fn statement(&mut self, mut span: Span) -> Option<()> {
@@ -92,7 +96,7 @@ impl<'s, 'a> Reader<'s, 'a> {
             span.start = body;
         }
         match syntax.word(span.start) {
-            "select" | "(" => self.query(span).map(drop),
+            "select" | "(" => self.query(span),
             "insert" | "replace" => self.insert(span),
             "update" => self.update(span),
             "delete" => self.delete(span),
@@ -101,21 +105,20 @@ impl<'s, 'a> Reader<'s, 'a> {
         }
     }
 
-    /// Gives the relations of its last `SELECT`.
-    pub(super) fn query(&mut self, span: Span) -> Option<Vec<Relation>> {
-        let mut relations = Vec::new();
+    fn query(&mut self, span: Span) -> Option<()> {
         for mut operand in self.syntax.split(span, &SET_OPERATORS) {
             operand.start += usize::from(matches!(self.syntax.word(operand.start), "all" | "distinct"));
             match self.syntax.word(operand.start) {
-                "select" => relations = self.select(operand)?,
+                "select" => drop(self.select(operand)?),
                 "(" => self.subqueries(operand)?,
                 _ => return None,
             }
         }
-        Some(relations)
+        Some(())
     }
 
-    fn select(&mut self, span: Span) -> Option<Vec<Relation>> {
+    /// Gives its relations.
+    pub(super) fn select(&mut self, span: Span) -> Option<Vec<Relation>> {
         let (syntax, first) = (self.syntax, self.scope.len());
         self.check_is_alone(span.clone())?;
         if let Some(from) = syntax.find_from(span.clone()) {
@@ -163,11 +166,8 @@ impl<'s, 'a> Reader<'s, 'a> {
             // Any name in it, outside its subqueries, could be an alias.
             let (mut names, mut index) = (Vec::new(), factor.start);
             while index < factor.end {
-                names.extend(syntax.name(index).map(str::to_owned));
-                if let Token::Text(text) = &syntax.tokens[index] {
-                    names.push(text.to_string());
-                    self.quoted_names.push(index);
-                }
+                names.extend(syntax.name_or_string(index).map(|_| index));
+                self.quoted_names.extend(syntax.tokens[index].is_text().then_some(index));
                 index = if syntax.opens_statement(index) { syntax.after(index) } else { index + 1 };
             }
             self.push(Relation { names, ..Relation::default() })?;
@@ -177,12 +177,9 @@ impl<'s, 'a> Reader<'s, 'a> {
 
     pub(super) fn enter_table(&mut self, &TableRef { name, alias }: &TableRef) -> Option<()> {
         self.explained.extend(alias.into_iter().chain([name]));
-        let (table, visible) = (self.syntax.name(name)?, self.syntax.name(alias.unwrap_or(name))?);
-        self.push(Relation {
-            table: Some(table.to_lowercase()),
-            names: vec![visible.to_owned()],
-            ..Relation::default()
-        })
+        let (table, visible) = (self.syntax.name(name)?.to_lowercase(), alias.unwrap_or(name));
+        self.syntax.name(visible)?;
+        self.push(Relation { table: Some(table), names: vec![visible], ..Relation::default() })
     }
 
     fn push(&mut self, relation: Relation) -> Option<()> {
@@ -210,23 +207,37 @@ impl<'s, 'a> Reader<'s, 'a> {
         Some(())
     }
 
-    /// The table that has this name. Engines differ in how they compare names and in which they can see
-    /// from where, so it must be the only relation in scope that could be meant.
-    pub(super) fn resolve(&self, qualifier: &str) -> Option<usize> {
-        let has_name = |&index: &usize| self.scope[index].names.iter().any(|name| is_same_name(name, qualifier));
-        let mut found = (0..self.scope.len()).filter(has_name);
-        found.next().filter(|&index| found.next().is_none() && self.scope[index].table.is_some())
+    pub(super) fn is_called(&self, relation: &Relation, qualifier: usize) -> bool {
+        let name = |index| self.syntax.name_or_string(index).unwrap_or_default();
+        relation.names.iter().any(|&own| is_same_name(name(own), name(qualifier)))
+    }
+
+    /// The table that the token at `qualifier` names. Engines differ in how they compare names and in which
+    /// they can see from where. So either it is the only relation that could be meant, or it is among the
+    /// `nearest`, which are surely in sight and hide the rest, and is spelt the same.
+    pub(super) fn resolve(&self, qualifier: usize, nearest: Span) -> Option<usize> {
+        let found =
+            Vec::from_iter((0..self.scope.len()).filter(|&index| self.is_called(&self.scope[index], qualifier)));
+        let spelling = |index| (self.syntax.name(index), self.syntax.written(index).trim_matches(['"', '`', '[', ']']));
+        let hides =
+            |index: usize| nearest.contains(&index) && spelling(self.scope[index].names[0]) == spelling(qualifier);
+        let index = match found[..] {
+            [only] => only,
+            [.., outer, inner] if outer < nearest.start && hides(inner) => inner,
+            _ => return None,
+        };
+        self.scope[index].table.is_some().then_some(index)
     }
 
     /// Bounds the relations from `first` on, which are those of `joins`.
     pub(super) fn bound(&mut self, first: usize, joins: &[Joined], filter: Option<Span>) -> Option<()> {
         let syntax = self.syntax;
-        // Each equality, with the relations that it can bound.
+        // Each equality, with the relations that it can bound, and those of this query that it can see.
         let (mut equalities, mut leftmost) = (Vec::new(), first);
-        let mut add = |span: Span, targets: Span| {
+        let mut add = |span: Span, targets: Span, nearest: Span| {
             let mut found = Vec::new();
             syntax.equalities(span, self.columns, &mut found);
-            equalities.extend(found.into_iter().map(|equality| (equality, targets.clone())));
+            equalities.extend(found.into_iter().map(|equality| (equality, targets.clone(), nearest.clone())));
         };
         // Each is a relation and key whose bounds hold for another.
         let mut links = Vec::new();
@@ -235,8 +246,8 @@ impl<'s, 'a> Reader<'s, 'a> {
             match constraint {
                 // A later condition may be unable to see past it.
                 Constraint::None => leftmost = index,
-                Constraint::On(condition) => add(condition.clone(), targets),
-                Constraint::Using(names) if index == leftmost + 1 => {
+                Constraint::On(condition) => add(condition.clone(), targets, leftmost..index + 1),
+                Constraint::Using(names) if index == first + 1 => {
                     let keys = syntax
                         .split(names.clone(), &[","])
                         .into_iter()
@@ -250,15 +261,16 @@ impl<'s, 'a> Reader<'s, 'a> {
                 Constraint::Using(_) => {}
             }
         }
-        filter.into_iter().for_each(|filter| add(filter, first..first + joins.len()));
+        filter.into_iter().for_each(|filter| add(filter, first..first + joins.len(), first..first + joins.len()));
         if equalities.len() + links.len() > MAX_EQUALITIES {
             return None;
         }
-        for (equality, targets) in equalities {
+        for (equality, targets, nearest) in equalities {
             match equality {
-                Equality::OneOf(column, operands) => self.restrict(column, operands.into(), targets),
+                Equality::OneOf(column, operands) => self.restrict(column, operands.into(), targets, nearest),
                 Equality::Columns(one, other) => {
-                    let find = |column: ColumnRef| Some((self.resolve(column.qualifier?)?, column.key));
+                    let find =
+                        |column: ColumnRef| Some((self.resolve(column.qualifier?, nearest.clone())?, column.key));
                     let pairs =
                         find(one).zip(find(other)).into_iter().flat_map(|(one, other)| [(one, other), (other, one)]);
                     links.extend(pairs.filter(|(_, (to, _))| targets.contains(to)));
@@ -269,9 +281,9 @@ impl<'s, 'a> Reader<'s, 'a> {
         Some(())
     }
 
-    fn restrict(&mut self, column: ColumnRef, operands: Rc<[Operand]>, targets: Span) {
+    fn restrict(&mut self, column: ColumnRef, operands: Rc<[Operand]>, targets: Span, nearest: Span) {
         // A bare name is that of each table which has the column, or else the engine refuses it as ambiguous.
-        let named = column.qualifier.map(|qualifier| self.resolve(qualifier));
+        let named = column.qualifier.map(|qualifier| self.resolve(qualifier, nearest));
         for index in targets.filter(|&index| named.is_none_or(|named| named == Some(index))) {
             let known = self.scope[index].bounds.entry(column.key).or_insert_with(|| Rc::clone(&operands));
             if operands.len() < known.len() {
@@ -328,15 +340,33 @@ impl<'s, 'a> Reader<'s, 'a> {
                     None => is_bounded = false,
                 }
             }
+            let mut is_written = false;
             for written in self.written.iter().filter(|written| written.table == table && written.key == key) {
                 is_bounded &= written.operands.is_some();
                 operands.extend(written.operands.iter().flatten().cloned());
-                if written.is_update {
+                is_written = true;
+                if written.is_update || written.operands.is_none() {
                     new_values = new_values.zip(written.operands.clone()).map(|(all, more)| [all, more].concat());
                 }
             }
-            KeyUse { table, column: self.columns[key].clone(), operands, is_bounded, new_values }
+            KeyUse { table, column: self.columns[key].clone(), operands, is_bounded, is_written, new_values }
         };
         pairs.into_iter().map(describe).collect()
     }
+}
+
+/// Whether a statement only begins or ends a transaction, or changes a setting.
+fn only_steers(syntax: &Syntax, span: Span) -> bool {
+    let does_more = |index| {
+        matches!(
+            syntax.word(index),
+            "(" | "select" | "insert" | "replace" | "update" | "delete" | "merge" | "exec" | "execute" | "call"
+        ) || matches!(
+            syntax.word(index),
+            "truncate" | "drop" | "alter" | "create" | "statement" | "atomic" | "prepared"
+        )
+    };
+    let first = syntax.word(span.start);
+    matches!(first, "begin" | "start" | "commit" | "rollback" | "savepoint" | "release" | "set")
+        && !span.into_iter().any(does_more)
 }

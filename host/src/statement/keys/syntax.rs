@@ -11,7 +11,7 @@ const MAX_DEPTH: usize = 32;
 pub(super) type Span = Range<usize>;
 
 pub(super) struct Syntax<'a> {
-    text: &'a str,
+    pub(super) text: &'a str,
     pub(super) dialect: Dialect,
     pub(super) tokens: Vec<Token<'a>>,
     offsets: Vec<Range<usize>>,
@@ -65,8 +65,18 @@ impl<'a> Syntax<'a> {
         self.tokens.get(index)?.name()
     }
 
+    /// For where some engines take a string for a name.
+    pub(super) fn name_or_string(&self, index: usize) -> Option<&str> {
+        if let Token::Text(text) = self.tokens.get(index)? { Some(text) } else { self.name(index) }
+    }
+
     pub(super) fn written(&self, index: usize) -> &'a str {
         &self.text[self.offsets[index].clone()]
+    }
+
+    /// `span` is not empty.
+    pub(super) fn written_in(&self, span: Span) -> &'a str {
+        &self.text[self.offsets[span.start].start..self.offsets[span.end - 1].end]
     }
 
     pub(super) fn offset(&self, index: usize) -> usize {

@@ -42,6 +42,12 @@ fn equalities_that_must_hold_bound_a_table() {
             ("select * from t where k = 1; delete from t where k = 2;", "1 2"),
             ("with x as (select * from t where k = 7) select * from x", "7"),
             ("select * from (select * from t where k = 7) x", "7"),
+            ("begin; set local a = 'b'; update t set a = 1 where k = 7; commit", "7"),
+            ("select * from t where (a, k) = (1, 7)", "7"),
+            ("select * from t where (k, a) in ((7, 1), (8, f(1, 2)))", "7 8"),
+            ("select * from t where t.k = 7 and a in (select a from t where t.k = 8)", "7 8"),
+            ("insert into t (a, k) select t.a, t.k from t where t.k = 7", "7"),
+            ("select * from ((t inner join x on (x.id = t.id)) left join y on (y.id = t.id)) where (t.k = 7)", "7"),
             ("select count(*) as t from t where k = 7 group by a having a = 1 or b = 2", "7"),
         ],
     );
@@ -99,6 +105,10 @@ fn nothing_else_does() {
         "k = 7; select * from t",
         "k = 7; call purge()",
         "k = 7 union select * from t",
+        "(a, k) = (7, b)",
+        "(a, k) in ((1, 7), (2, b))",
+        "(a, k) in (select 1, 7)",
+        "t.k = 7 and a in (select a from t, x join y on t.k = 7)",
     ];
     conditions.iter().for_each(|condition| check(ALL, &[(&format!("select * from t where {condition}"), "-")]));
     check(
@@ -161,6 +171,7 @@ fn a_join_passes_a_bound_only_to_a_side_that_it_filters() {
             ("select * from t left join x cross join y on t.k = 7", "-"),
             ("select * from t left join x join y on t.k = 7 on 1 = 1", "-"),
             ("select * from t, x right join y on k = 7", "-"),
+            ("select * from y, t join x using (k) where x.k = 7", "-"),
             ("select * from t, (x left join y on 1 = 1) where x.k = 7 and t.k = y.k", "-"),
             ("select * from t where exists (select 1 from x where x.k = 7 and x.k = t.k)", "-"),
         ],
@@ -182,7 +193,9 @@ fn a_write_has_the_keys_of_its_old_rows_and_its_new_ones() {
             ("insert into t (a) values (7)", "-"),
             ("insert into t (k) values (7), (default)", "-"),
             ("insert into t (k) values (7) union select 8", "-"),
-            ("insert into t (k) select 7 union select 8", "-"),
+            ("insert into t (k) select 7 union select a from x", "-"),
+            ("insert into t (k) select distinct 7 union all select 8 order by 1", "7 8"),
+            ("insert into t (k, k) values (699 + 1, 7)", "-"),
             ("insert into t (a, k, b) select *, 7 from x", "-"),
             ("insert into t (k, a) select k, count(*) from x where k = 7", "-"),
             ("insert into t (k, a) values (7, (select max(a) from t))", "-"),
@@ -208,6 +221,7 @@ fn a_write_has_the_keys_of_its_old_rows_and_its_new_ones() {
         &[
             ("with gone as (delete from t where k = 7 returning *) insert into t (k) values (8)", "7 8"),
             ("delete from x using t where t.k = x.k and x.k = 7", "7"),
+            ("insert into t (k) overriding system value values (7)", "7"),
             ("insert into t (k) overriding user value values (7)", "-"),
         ],
     );
@@ -244,7 +258,23 @@ fn what_is_not_bounded_still_shows_its_known_values_and_its_moves() {
         (Postgres, "update t set k = $1 where k = 7", "7", true),
         (Postgres, "update t set k = k + 1", "", true),
         (Postgres, "update t set a = k + 1", "", false),
-        (Postgres, "insert into t (k) values (7), (1 + 1)", "7", false),
+        (Postgres, "insert into t (k) values (7), (1 + 1)", "7", true),
+        (Postgres, "insert into t (k) values (7), (default), ($1)", "7", false),
+        (Postgres, "insert into t values (7)", "", false),
+        (Postgres, "insert into t (a, k) select x.a, k from x join y on true", "", false),
+        (Postgres, "insert into t (a, k) select a, k from (values (1, 7)) x (a, k)", "", true),
+        (Postgres, "insert into t (a, k) select * from unnest($1::text[], array[7, 8])", "7 8", false),
+        (Postgres, "insert into t (a, k) select * from x", "", true),
+        (Postgres, "insert into t (k) (select 7)", "", true),
+        (Postgres, "with c as (select 7 as k) insert into t (k) select k from c", "", true),
+        (Postgres, "copy t (updated_at, k) from stdin", "", false),
+        (Postgres, "lock t; select k from t for update", "", false),
+        (Sqlite, "update t set rowid = 8 where k = 7", "7", true),
+        (Sqlite, "insert into t (oid) values (8)", "", true),
+        (SqlServer, "if a = 1 update t set a = 2 where k = 7", "", false),
+        (SqlServer, "if a = 1 insert t (k) values (7)", "", true),
+        (SqlServer, "with c as (select k as x from t where k = 7) update c set x = 8", "7", true),
+        (MySql, "insert into t (k) values (7) as new on duplicate key update k = new.k", "7", false),
         (Postgres, "do $$ begin update t set k = 8; end $$", "", true),
         (
             Postgres,
@@ -305,7 +335,15 @@ fn a_bulk_insert_is_read_and_a_text_past_a_limit_is_not() {
         bound_values(&format!("insert into t (k, a) values {}", rows.join(",")), Postgres, "k", json!([]))
     };
     assert_eq!(insert(50_000, 2), "0 1");
-    assert_eq!(insert(MAX_VALUES + 1, usize::MAX), "-");
+    assert_eq!(insert(MAX_VALUES, usize::MAX), "-");
+    let many = Vec::from_iter((0..=MAX_VALUES).map(|key| format!("({key})"))).join(",");
+    for rows in [many, "(7),".repeat(300_000) + "(8)"] {
+        assert!(keys(&format!("insert into t (k) values {rows}"), Postgres).sets_unknown_value(
+            "t",
+            "k",
+            Parameters::NONE
+        ));
+    }
     check(
         ALL,
         &[

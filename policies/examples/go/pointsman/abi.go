@@ -156,6 +156,9 @@ func Log(message string)
 //go:wasmimport pointsman:policy/host@1.0.0 values
 func hostValues(table, column string, out unsafe.Pointer)
 
+//go:wasmimport pointsman:policy/host@1.0.0 single-value
+func hostSingleValue(pattern, column string, out unsafe.Pointer)
+
 //go:wasmimport pointsman:policy/host@1.0.0 known-values
 func hostKnownValues(table, column string, out unsafe.Pointer)
 
@@ -177,7 +180,7 @@ func MayChange(pattern string) bool
 //go:wasmimport pointsman:policy/host@1.0.0 may-rewrite
 func MayRewrite(pattern string) bool
 
-// SetsUnknownValue is whether it may update a key to a value that is not among the known ones.
+// SetsUnknownValue is whether it may give a key a value that is not among the known ones.
 //
 //go:wasmimport pointsman:policy/host@1.0.0 sets-unknown-value
 func SetsUnknownValue(table, column string) bool
@@ -269,7 +272,14 @@ func Values(table, column string) []string {
 	return optionalAnswer.value.texts()
 }
 
-// KnownValues are those that it does show, even where there may be others.
+// SingleValue is the one value that a key has in all the tables that match, or nil.
+func SingleValue(pattern, column string) *string {
+	defer release()
+	hostSingleValue(pattern, column, unsafe.Pointer(&optionalAnswer))
+	return optionalAnswer.text()
+}
+
+// KnownValues are the values that it does show, even where there may be others.
 func KnownValues(table, column string) []string {
 	defer release()
 	hostKnownValues(table, column, unsafe.Pointer(&answer))

@@ -41,7 +41,8 @@ impl Generator {
         let (k, other, n, value) =
             (self.column(names, "k"), self.column(names, "k"), self.column(names, "n"), self.value());
         match self.random.u8(..if depth == 0 { 30 } else { 40 }) {
-            0..9 => format!("{k} = {value}"),
+            0 => format!("({n}, {k}) {}", self.one_of(&["= (1, 2)", "in ((1, 2), (2, 3))"])),
+            1..9 => format!("{k} = {value}"),
             9 => format!("{value} = {k}"),
             10..13 => format!("{k} in ({value}, {})", self.value()),
             13..20 => format!("{k} = {other}"),
@@ -96,6 +97,9 @@ impl Generator {
         let mut names = vec![name];
         while names.len() < 3 && self.chance(45) {
             let (factor, name) = self.factor(&names, depth);
+            if names.len() == 2 && text.contains(" join ") && self.chance(30) {
+                text = format!("({text})");
+            }
             names.push(name);
             let kinds = ["join", "inner join", "left join", "left outer join", "right join", "full join"];
             let kind = self.one_of(&kinds[..if self.dialect == Dialect::MySql { 5 } else { 6 }]);

@@ -23,6 +23,7 @@ export const label = (key, name) => host.label(key, name) ?? undefined;
 export const lookup = (map, key) => host.lookup(map, key) ?? undefined;
 export const transaction = () => host.transaction() ?? undefined;
 export const values = (table, column) => host.values(table, column) ?? undefined;
+export const singleValue = (pattern, column) => host.singleValue(pattern, column) ?? undefined;
 export const members = (key) => host.members(key).map((member) => ({ ...member, lagMs: member.lagMs ?? undefined }));
 
 export const source = (key, reason) => ({ target: { tag: "source", val: key }, reason });
