@@ -31,7 +31,7 @@ fn every_sample_is_accepted_or_is_part_of_a_tested_file() {
                 }
                 "sh" => sample
                     .lines()
-                    .filter_map(|line| line.strip_prefix("pointsman "))
+                    .filter_map(|line| line.strip_prefix("pointsman ")?.split('\'').next())
                     .for_each(|command| drop(cli(folder.path(), &format!("{command} --help")).ok())),
                 "rust,no_run" => {
                     let doctests = ["README.md", "from-sqlx.md", "transactions.md", "tenants.md", "configuration.md"];

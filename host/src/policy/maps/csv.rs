@@ -35,6 +35,8 @@ impl Entries {
                 continue;
             } else if record.iter().skip(2).any(|field| !field.trim().is_empty()) {
                 return Err(format!("line {line}: it has more than two columns, which are a key and its value"));
+            } else if written.bytes().any(|byte| byte.is_ascii_control() && !byte.is_ascii_whitespace()) {
+                return Err(format!("line {line}: it has a control character, so no key would match it"));
             }
             match &header {
                 None if record.len() < 2 => return Err(format!("line {line}: the header must name two columns")),
@@ -150,6 +152,7 @@ mod tests {
             ("k,v\na,s0\n\n\"b\nc\",s0\na,s1\n", "line 6: duplicate key \"a\", which is already at line 2"),
             ("sep=,\nk,v\na,s0\n a ,s0\n", "line 4: duplicate key \"a\", which is already at line 3"),
             ("k,v\na,s0\nb\n", "line 3: \"b\" has no value"),
+            ("k,v\na\0,s0\n", "line 2: it has a control character"),
             ("k,v\n,s0\n", "line 2: it has no key"),
             ("k,v\na,s0,s1\n", "line 2: it has more than two columns"),
             ("k,v\na,\"s0\nb,s1\n", "line 2: a quote is not closed"),
