@@ -168,7 +168,7 @@ fn a_javascript_folder_of_the_first_release_keeps_its_web_apis() {
     let built = cli(folder.path(), "policy build");
     assert_has(&built.err, "it is built on StarlingMonkey");
     built.ok();
-    assert!(folder.path().join("policy.wasm").metadata().unwrap().len() > 3_000_000);
+    assert_has(cli(folder.path(), "explain delete").ok(), "source  main");
 }
 
 #[test]

@@ -3,11 +3,12 @@
 /// In any schema and any case. `*` stands for any text, and `|` stands between patterns.
 #[inline]
 pub(super) fn matching<'t>(patterns: &str, tables: &'t [String]) -> impl Iterator<Item = &'t String> {
+    // A set of one character is found faster than the character is, in texts this short.
     let patterns = lowered(patterns);
     tables.iter().filter(move |table| {
         let table = lowered(table);
-        let mut names = std::iter::successors(Some(&*table), |name| Some(name.split_once('.')?.1));
-        names.any(|name| patterns.split('|').any(|pattern| glob(pattern, name)))
+        let mut names = std::iter::successors(Some(&*table), |name| Some(name.split_once(['.'])?.1));
+        names.any(|name| patterns.split(['|']).any(|pattern| pattern == name || glob(pattern, name)))
     })
 }
 
@@ -32,7 +33,7 @@ pub(super) fn any_could_match(patterns: &str, tables: &[String]) -> bool {
 
 #[inline]
 fn glob(pattern: &str, text: &str) -> bool {
-    let Some((first, rest)) = pattern.split_once('*') else { return pattern == text };
+    let Some((first, rest)) = pattern.split_once(['*']) else { return pattern == text };
     let (middle, last) = rest.rsplit_once('*').unwrap_or(("", rest));
     let between = text.strip_prefix(first).and_then(|text| text.strip_suffix(last));
     between.and_then(|text| middle.split('*').try_fold(text, |text, part| Some(text.split_once(part)?.1))).is_some()

@@ -2,12 +2,13 @@
 //!
 //! A table is *bounded* if the statement would do the same with only the rows that have one of some
 //! values there. Each place where the table is named has to be bounded, by a condition (`condition`)
-//! that holds for it given its joins (`from`), or by the rows that are inserted (`insert`).
+//! that holds for it given its joins (`from`, `bounds`), or by the rows that are inserted (`insert`).
 //!
 //! This reads tokens, and only forms that it knows. sqlparser's tree will not do: it ranks operators
 //! such as `XOR` and `||` differently from the engines, and an `OR` that is missed is a wrong database.
 //! A table's name in any place that was not understood leaves that table unbounded.
 
+mod bounds;
 mod condition;
 mod from;
 mod insert;
@@ -121,7 +122,10 @@ impl Keys {
         let mut single = None;
         for table in tables {
             let found = self.find(table, column).filter(|found| found.is_bounded)?;
-            let mut is_single = |value: CompactString| *single.get_or_insert_with(|| value.clone()) == value;
+            let mut is_single = |value| match &single {
+                Some(first) => *first == value,
+                None => single.replace(value).is_none(),
+            };
             found
                 .operands
                 .iter()
@@ -161,7 +165,7 @@ impl Keys {
 
     #[inline]
     fn find(&self, table: &str, column: &str) -> Option<&KeyUse> {
-        let table = table.rsplit('.').next().unwrap_or(table);
+        let table = table.rsplit(['.']).next().unwrap_or(table);
         self.uses.iter().find(|found| is_same_name(&found.table, table) && is_same_name(&found.column.name, column))
     }
 }
@@ -183,7 +187,7 @@ fn resolve(operands: &[Operand], kind: KeyType, bound: &Parameters) -> (Vec<Comp
 }
 
 fn is_same_name(one: &str, other: &str) -> bool {
-    one.eq_ignore_ascii_case(other) || (!one.is_ascii() && one.to_lowercase() == other.to_lowercase())
+    one == other || one.eq_ignore_ascii_case(other) || (!one.is_ascii() && one.to_lowercase() == other.to_lowercase())
 }
 
 /// Whether this is a name that SQLite or MySQL also has for an integer primary key.

@@ -36,6 +36,9 @@ struct Shard {
     /// Matches each sharded table.
     #[serde(skip)]
     pattern: OnceCell<String>,
+    /// Of a choice by `column`.
+    #[serde(skip)]
+    reason: OnceCell<String>,
 }
 
 /// The whole numbers from the end of the range before it, up to but not including `below`.
@@ -59,6 +62,9 @@ impl Policy for Shard {
         }
         if let Some(index) = (0..self.hash.len()).find(|&index| self.hash[..index].contains(&self.hash[index])) {
             return Err(format!("hash[{index}]: {:?} is given twice", self.hash[index]));
+        }
+        if let Some(index) = self.tables.iter().position(|table| self.column.is_some() && table.contains(['*', '|'])) {
+            return Err(format!("tables[{index}]: give each table's whole name, and no pattern"));
         }
         if let Some(index) = self.everywhere.iter().position(|table| is_among(table, &self.tables)) {
             return Err(format!("everywhere[{index}]: {:?} is also in `tables`", self.everywhere[index]));

@@ -40,7 +40,9 @@ impl Shard {
         match &query.hint {
             Some(hint) if is_member(hint, shard, host) => Ok(Some(standard(query, host))),
             Some(hint) => Err(format!("the hint names {hint}, but the statement's `{column}` lives on {shard}")),
-            None => Ok(is_complete.then(|| Choice::group(shard, ["shard by ", column].concat()))),
+            None => {
+                Ok(is_complete.then(|| Choice::group(shard, self.reason.get_or_init(|| format!("shard by {column}")))))
+            }
         }
     }
 

@@ -149,6 +149,9 @@ fn show(status: &Value) -> Result<()> {
         say(format!("\nThe shadow differs on {} of {} queries.", shadow["differed"], shadow["compared"]))?;
         say(list(&shadow["examples"], &["live", "candidate", "tenant", "caller", "sql"]))?;
     }
+    if status["maps"].get(0).is_some() {
+        say(format!("\n{}", list(&status["maps"], &["name", "origin", "entries", "age_ms", "error"])))?;
+    }
     if status["hosts"].get(0).is_some() {
         say(format!("\n{}", list(&status["hosts"], &["host", "version", "sha256", "revision", "problem"])))?;
     }
