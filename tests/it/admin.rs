@@ -140,7 +140,11 @@ async fn metrics_count_queries_under_a_bounded_number_of_labels() {
     ] {
         assert_has(&page, &format!("{line}\n"));
     }
-    assert!(page.lines().count() < 1600, "{}", page.lines().count());
+    let (by_reason, others): (Vec<_>, Vec<_>) =
+        page.lines().partition(|line| line.starts_with("pointsman_queries_by_reason_total{"));
+    assert!(others.len() < 1600, "{}", others.len());
+    // One for each of 64 labels and `(others)`, and the default source's second reason.
+    assert_eq!(by_reason.len(), 66);
 }
 
 #[tokio::test]

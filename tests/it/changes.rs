@@ -218,7 +218,7 @@ async fn a_bad_edit_changes_nothing_and_is_reported() {
         ("[sources.main\n".to_owned(), "pointsman.toml:1:"),
         (String::new(), "there is no source"),
         (unreachable, r#"source "new" cannot be reached"#),
-        (pointing_at("two") + "[policy]\nmodule = 'builtin:shard'", "missing field `attribute`"),
+        (pointing_at("two") + "[policy]\nmodule = 'builtin:shard'", "give the `attribute` or the `column`"),
         (
             pointing_at("two").replace("tenant = 'acme'", ""),
             r#"takes `tenant` off source "acme", so it waits for an explicit reload"#,

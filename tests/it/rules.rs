@@ -191,6 +191,11 @@ fn check_points_out_the_weaker_forms() {
     ] {
         assert_eq!(warning(rule), "");
     }
+
+    let followed_by = |rules: &str| warning(&format!("verb = 'delete', refuse = 'no' }}, {{ {rules}, refuse = 'no'"));
+    assert_eq!(followed_by("may_change = '*'"), "");
+    assert_has(followed_by("may_change = '*', tenant = 'acme'"), "rules[0] lets");
+    assert_has(followed_by("caller = 'jobs', group = 'main' }, { may_change = '*'"), "rules[0] lets");
 }
 
 #[tokio::test(flavor = "multi_thread")]

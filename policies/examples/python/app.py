@@ -10,10 +10,9 @@ import json
 
 import wit_world
 from componentize_py_types import Err
+from pointsman import group, standard
 from wit_world.imports import host
 from wit_world.imports.types import Choice, Query
-
-from pointsman import group, standard
 
 
 class WitWorld(wit_world.WitWorld):

@@ -12,9 +12,10 @@ pub(super) fn warnings(offline: &Offline) -> Vec<String> {
     if !offline.policy_name.starts_with("builtin:") {
         return Vec::new();
     }
-    let rules = items(&offline.policy_settings, "rules").enumerate();
-    let of_rules = rules.flat_map(|(index, rule)| {
+    let rules = Vec::from_iter(items(&offline.policy_settings, "rules"));
+    let of_rules = rules.iter().enumerate().flat_map(|(index, rule)| {
         weaker_form(rule)
+            .filter(|_| !is_backed(&rules, index))
             .into_iter()
             .chain(map_faults(rule, offline))
             .map(move |fault| format!("rules[{index}] {fault}"))
@@ -48,9 +49,27 @@ fn dead_ends(offline: &Offline) -> Vec<String> {
     keys.into_iter().filter_map(|key| Some(format!("the policy's settings name {key:?}, {}", fault(key)?))).collect()
 }
 
+fn lists(rule: &Value, field: &str, word: &str) -> bool {
+    rule[field] == word || items(rule, field).any(|item| item == word)
+}
+
+/// Whether another rule refuses every change that this one misses, before any can route it.
+fn is_backed(rules: &[&Value], index: usize) -> bool {
+    let refuses_every_change = |rule: &Value| {
+        let fields = rule.as_object().into_iter().flat_map(|rule| rule.keys());
+        match Vec::from_iter(fields.map(String::as_str).filter(|field| !["name", "refuse"].contains(field)))[..] {
+            ["access"] => lists(rule, "access", "write") && lists(rule, "access", "unknown"),
+            ["may_change"] => lists(rule, "may_change", "*"),
+            _ => false,
+        }
+    };
+    let refusals = rules[index..].iter().take_while(|rule| rule["refuse"].is_string());
+    rules[..index].iter().chain(refusals).any(|rule| refuses_every_change(rule))
+}
+
 /// For a rule that seems meant to keep a table from changing, and lets some changes through.
 fn weaker_form(rule: &Value) -> Option<String> {
-    let has = |field: &str, word: &str| rule[field] == word || items(rule, field).any(|item| item == word);
+    let has = |field: &str, word: &str| lists(rule, field, word);
     let is_plain = ["may_change", "may_rewrite", "sql"].iter().all(|field| rule[field].is_null());
     let has_table = !rule["table"].is_null();
     let by_verb = ["insert", "update", "delete", "merge"].iter().any(|verb| has("verb", verb));
