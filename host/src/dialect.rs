@@ -36,6 +36,11 @@ impl Dialect {
         }
     }
 
+    /// Whether a server says reliably which functions are volatile, and a user's can have a built-in's name.
+    pub(crate) fn lists_functions(self) -> bool {
+        self == Self::Postgres
+    }
+
     /// OpenTelemetry's `db.system.name`.
     pub(crate) fn system_name(self) -> &'static str {
         match self {

@@ -43,6 +43,7 @@ pub(crate) use self::rows::{Rows, TakeRow, text_of};
 pub(crate) use self::switch::{Residue, SwitchError};
 use crate::config::{Credentials, Spec, Tenancy};
 use crate::dialect::Dialect;
+use crate::statement::ServerFunctions;
 
 /// A connection that takes longer than this to be reset, or to close, is cut.
 pub(crate) const CLEAN_UP_TIMEOUT: Duration = Duration::from_secs(5);
@@ -107,6 +108,11 @@ pub(crate) trait Engine: Any + Send + Sync {
         _connection: &mut dyn Connection,
         _tenancy: &Tenancy,
     ) -> Result<Option<String>, Error> {
+        Ok(None)
+    }
+
+    /// The functions of a connection's database, where the dialect [has them listed](Dialect::lists_functions).
+    async fn functions(&self, _connection: &mut dyn Connection) -> Result<Option<ServerFunctions>, Error> {
         Ok(None)
     }
 

@@ -5,11 +5,12 @@
 //! The text is cut into tokens by its dialect's rules for comments and quotes (`lexer`), and its
 //! writes are given one spelling (`writes`). Keywords can then show that it needs the primary
 //! (`keywords`). Only a full parse can show that it does not (`tree`). Whatever neither shows is
-//! [`Access::Unknown`].
+//! [`Access::Unknown`]. Where only its functions are in doubt, a server can settle that (`calls`).
 //!
 //! A policy can also ask which tables it may change (`changes`), and what values it gives to key columns (`keys`).
 
 mod cache;
+mod calls;
 mod canonical;
 mod changes;
 mod facts;
@@ -17,6 +18,8 @@ mod functions;
 mod keys;
 mod keywords;
 mod lexer;
+mod names;
+mod position;
 mod reach;
 mod rewrites;
 mod script;
@@ -35,9 +38,13 @@ use std::sync::{Arc, OnceLock};
 use serde::{Deserialize, Serialize};
 
 use self::cache::{Cache, Cached};
+#[cfg(feature = "postgres")]
+pub(crate) use self::calls::FunctionNames;
+pub(crate) use self::calls::{ServerFunctions, Verdict};
 pub(crate) use self::facts::Facts;
 use self::keys::KeyColumn;
 pub(crate) use self::keys::{Keys, Parameter, Parameters};
+pub(crate) use self::script::check_for_nul;
 #[cfg(feature = "sql-server")]
 pub(crate) use self::script::gives_only_a_count;
 use self::script::mask_literals;
@@ -149,6 +156,8 @@ pub(crate) enum Reach {
 struct Effect {
     access: Access,
     state_change: StateChange,
+    /// Whether it is a read, apart from calls that a server can be asked about.
+    may_be_read: bool,
 }
 
 impl Effect {
@@ -159,14 +168,20 @@ impl Effect {
     /// Depends on its connection, and leaves it as it was.
     const LOCAL: Self = Self::new(Access::Unknown, StateChange::None);
     const OPAQUE: Self = Self::new(Access::Unknown, StateChange::Possible);
+    /// A call of a function that is not known here, and that a server may know to be stable.
+    const CALLS: Self = Self { may_be_read: true, ..Self::OPAQUE };
     const SETS_STATE: Self = Self::new(Access::Unknown, StateChange::Intended);
 
     const fn new(access: Access, state_change: StateChange) -> Self {
-        Self { access, state_change }
+        Self { access, state_change, may_be_read: matches!(access, Access::Read) }
     }
 
     fn and(self, other: Self) -> Self {
-        Self::new(self.access.and(other.access), self.state_change.max(other.state_change))
+        Self {
+            access: self.access.and(other.access),
+            state_change: self.state_change.max(other.state_change),
+            may_be_read: self.may_be_read && other.may_be_read,
+        }
     }
 }
 
@@ -182,13 +197,24 @@ pub(crate) struct Statement {
     pub(crate) other_writes: Box<[Arc<Self>]>,
     /// Roughly how often it has been routed.
     pub(crate) uses: AtomicU32,
+    /// Why it must not be sent.
+    pub(crate) fault: Option<Box<str>>,
     masked: OnceLock<String>,
 }
 
 impl Statement {
     fn new(text: impl Into<Arc<str>>, dialect: Dialect, facts: Facts) -> Self {
-        let (text, other_writes) = (text.into(), Box::default());
-        Self { text, dialect, facts, keys: None, other_writes, uses: AtomicU32::new(0), masked: OnceLock::new() }
+        let text = text.into();
+        Self {
+            fault: check_for_nul(&text, dialect).err().map(Into::into),
+            text,
+            dialect,
+            facts,
+            keys: None,
+            other_writes: Box::default(),
+            uses: AtomicU32::new(0),
+            masked: OnceLock::new(),
+        }
     }
 
     fn read(text: &str, dialect: Dialect, shapes: &Shapes, key_columns: &[KeyColumn]) -> Self {

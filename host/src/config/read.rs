@@ -37,6 +37,7 @@ pub(super) fn config(root: &Node, written: &Node, folder: &Path) -> Result<Confi
     top.set("drain_timeout", &mut settings.drain_timeout, Item::duration)?;
     top.section("sql", |sql| {
         sql.set("read_functions", &mut settings.read_functions, Item::words)?;
+        sql.set("look_up_functions", &mut settings.look_up_functions, Item::flag)?;
         for (column, item) in sql.read("keys", Item::entries)?.unwrap_or_default() {
             if column.is_empty() || column.contains('.') {
                 return Err(item.problem("a key is the name of a column, without its table"));

@@ -50,6 +50,9 @@ impl Stage {
             .deploy(&state.local_history())
             .await?;
         table.connect(&Table::default(), on_open).await?;
+        if config.settings.look_up_functions {
+            table.learn_functions().await;
+        }
         let (maps, entries) = MapStates::first(&config, &table).await;
         let snapshot =
             Snapshot::new(deployment, table, Arc::default(), directory, config.settings.clone()).with_maps(entries);
@@ -92,6 +95,9 @@ impl Stage {
         snapshot.deployment = deployer.deploy(&state.local_history()).await?;
         if !Arc::ptr_eq(&snapshot.table, &before.table) {
             snapshot.table.connect(&before.table, data_plane.on_open.as_ref()).await?;
+            if config.settings.look_up_functions {
+                snapshot.table.learn_functions().await;
+            }
         }
         let (read_functions, keys) = (&config.settings.read_functions, &config.settings.keys);
         if (read_functions, keys) != (&before.settings.read_functions, &before.settings.keys) {

@@ -1,6 +1,7 @@
 //! PostgreSQL.
 
 mod arguments;
+mod functions;
 mod greeting;
 mod options;
 mod parameters;
@@ -30,7 +31,7 @@ use super::{
 };
 use crate::config::{Address, Credentials, Tenancy, schemas_in};
 use crate::dialect::Dialect;
-use crate::statement::Parameters;
+use crate::statement::{Parameters, ServerFunctions};
 
 /// Copies of one cluster share its identifier, and no two servers start in the same microsecond.
 const IDENTIFY: &str = "SELECT extract(epoch FROM pg_postmaster_start_time()) AS started, current_database() AS database, \
@@ -99,6 +100,10 @@ impl Engine for SqlxEngine<Postgres> {
             usable_schemas: found.rows.iter().filter_map(|row| text_of(row.last()?)).collect(),
             settings,
         }))
+    }
+
+    async fn functions(&self, connection: &mut dyn Connection) -> Result<Option<ServerFunctions>, Error> {
+        functions::read(connection).await.map(Some)
     }
 
     async fn log_in(&self, login: Option<&Credentials>) -> Result<(), Error> {

@@ -15,7 +15,7 @@ use crate::context::{Context, Scope};
 use crate::engine::driver::SqlxConnection;
 use crate::pool::Lease;
 use crate::route::{Attempt, Operation, PinnedConnection, Query, Work};
-use crate::statement::Access;
+use crate::statement::{Access, check_for_nul};
 use crate::sync::join;
 
 /// Stands where a [`sqlx::Pool`] stood, and routes each query.
@@ -179,6 +179,11 @@ impl<DB: Backend> Db<DB> {
         let pending = self.pending();
         async move {
             let mut query = pending.start();
+            if let Some(Err(cause)) =
+                statement.as_ref().map(|sql| check_for_nul(sql.as_str(), <DB as Backend>::DIALECT))
+            {
+                return Err(query.refuse(crate::error::RouteErrorKind::BadRequest.because(cause)));
+            }
             let leaves_state = statement.as_ref().is_some_and(|sql| DB::outlasts_transaction(sql.as_str()));
             // The pinned connection outlives this function: once dropped, it waits for the loan to end.
             let (transaction, mut pinned) = query.lend(access, &mut Begin(statement, PhantomData)).await?;

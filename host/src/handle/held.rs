@@ -101,7 +101,9 @@ impl HeldConnection {
         if !self.levels.is_empty() {
             return Err(Error::InvalidSavePointStatement);
         }
-        let facts = &self.handle.routing.read(sql.as_str(), self.dialect).facts;
+        let statement = self.handle.routing.read(sql.as_str(), self.dialect);
+        guard::check_text(&statement)?;
+        let facts = &statement.facts;
         // The policy is not asked about it.
         if facts.reach == Reach::Data {
             let message = "the statement that begins a transaction may only do that, and change settings: \
@@ -160,7 +162,12 @@ impl HeldConnection {
             if !(is_repeatable && result.is_err() && pinned.was_dead_on_arrival()) {
                 return result;
             }
-            (self.pinned, query) = (None, query.again());
+            let (group, was_on_primary) = (Arc::clone(&pinned.decision.group), pinned.decision.replica.is_none());
+            self.pinned = None;
+            if was_on_primary && !Box::pin(query.may_run_twice(&group, &statement)).await {
+                return result;
+            }
+            query = query.again();
         }
     }
 

@@ -1,16 +1,19 @@
 //! Connections to a source that are outside its pool and its limits: for checks, probes and listeners.
 
 use std::io::ErrorKind::TimedOut;
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::timeout;
 
 use super::connect::NoServer;
 use super::connections::Pool;
+use super::lease::Lease;
 use super::pooled::close;
 use super::unreachable::Unreachable;
 use crate::engine::{Connection, Failure, Identity};
 use crate::error::RouteError;
+use crate::statement::{Access, ServerFunctions, StateChange};
 
 /// The longest that a check or a probe waits for a connection.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -56,6 +59,23 @@ impl Pool {
         self.connect().await.err().is_none_or(|cause| cause.failure == Some(Failure::Full))
     }
 
+    /// The functions of its database. They are asked for on a connection that is idle, or else on one that
+    /// is closed afterwards, so that the pool does not grow for it. A catalog's budget allows no such extra.
+    pub(crate) async fn functions(self: &Arc<Self>) -> Result<Option<ServerFunctions>, sqlx::Error> {
+        let Some(pass) = self.enter().filter(|_| self.dialect().lists_functions()) else { return Ok(None) };
+        if self.usage().idle == 0 && self.budget.is_none() && !self.is_adopted() {
+            let mut connection = self.try_connect().await?;
+            let functions = self.engine().functions(&mut *connection).await;
+            close(connection).await;
+            return functions;
+        }
+        let mut lease = Lease::acquire(self, pass).await.map_err(RouteError::from)?;
+        let mut connection = lease.start(Access::Read, StateChange::None)?;
+        let functions = self.engine().functions(&mut *connection).await?;
+        connection.finish();
+        Ok(functions)
+    }
+
     /// What a new connection reaches.
     pub(crate) async fn identify(&self, settings: &[String]) -> Result<Option<Identity>, RouteError> {
         self.identify_on(&mut *self.connect().await?, settings).await
@@ -84,7 +104,7 @@ impl Pool {
             close(self.connect().await.map_err(RouteError::from)?).await;
             login = changing.last_accepted();
         }
-        let tenancy = borrower.map(|borrower| std::sync::Arc::clone(&borrower.tenancy));
+        let tenancy = borrower.map(|borrower| Arc::clone(&borrower.tenancy));
         crate::engine::driver::SqlxEngine::dedicated_pool(engine, &self.spec, login.as_deref(), tenancy)
     }
 }

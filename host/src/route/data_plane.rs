@@ -11,7 +11,7 @@ use crate::config::Transactions;
 use crate::context::Context;
 use crate::dialect::Dialect;
 use crate::source::{Group, OnOpen};
-use crate::statement::{Statement, Statements};
+use crate::statement::{Access, Statement, Statements};
 
 pub(crate) struct DataPlane {
     /// The control plane replaces this, whole, for each change.
@@ -61,6 +61,24 @@ impl Routing {
         let snapshot = self.data_plane()?.snapshot.load();
         let is_each = snapshot.settings.transactions == Transactions::Each;
         is_each.then(|| snapshot.statements.get(sql, snapshot.likely_dialect(context)))
+    }
+
+    /// Whether a read that the group's primary may have run is sure to have changed nothing.
+    pub(super) async fn may_run_twice(&self, group: &Group, statement: &Statement) -> bool {
+        statement.facts.calls.is_empty()
+            || (statement.facts.access == Access::Read
+                && self.looks_up_functions()
+                && group.has_only_harmless_functions(statement).await)
+    }
+
+    pub(super) fn note_redefinition(&self, group: &Group) {
+        if self.looks_up_functions() {
+            group.note_redefinition();
+        }
+    }
+
+    fn looks_up_functions(&self) -> bool {
+        self.data_plane().is_some_and(|data_plane| data_plane.snapshot.load().settings.look_up_functions)
     }
 
     pub(crate) fn transactions(&self) -> Transactions {

@@ -72,7 +72,8 @@ impl<'a> Decider<'a> {
             source = own.map_or(source, Cow::Owned);
         }
         if source.is_replicated() && !source.group.monitor.touch() {
-            Box::pin(source.group.monitor.wake(statement.facts.access == Access::Read)).await;
+            let may_be_read = statement.facts.access == Access::Read || !statement.facts.calls.is_empty();
+            Box::pin(source.group.monitor.wake(may_be_read)).await;
         }
         Ok(Allowed { source, choice, unknown_key })
     }
@@ -191,12 +192,13 @@ impl DialectCheck {
         self.of_handle.or(self.found)
     }
 
-    /// False if the statement has to be read and decided again.
+    /// False if the statement has to be read and decided again. An error if its engine must not get it.
     #[inline]
     pub(super) fn fits(&mut self, decision: &Decision) -> Result<bool, RouteError> {
         let (read_in, actual) = (decision.statement.dialect, decision.member().pool.dialect());
         if read_in == actual {
             *self = Self::new(self.of_handle);
+            guard::check_text(decision.transaction.as_ref().map_or(&decision.statement, |route| &route.first))?;
             return Ok(true);
         }
         (self.found, self.misses) = (Some(actual), self.misses + 1);

@@ -25,7 +25,7 @@ pub(crate) struct Decision {
     pub(crate) replica: Option<usize>,
     /// The host chose the member, and may choose another.
     pub(crate) is_by_group: bool,
-    /// The statement's own, or `Write` once a replica has refused it.
+    /// The statement's own, or what the group's functions make of it, or `Write` once a replica has refused it.
     pub(crate) access: Access,
     /// What the replica's server must hold, and `sticky_window`. Nothing if any of its servers will do.
     pub(super) need: Option<(Freshness, Duration)>,

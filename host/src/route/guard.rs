@@ -29,6 +29,12 @@ pub(super) fn check_context(context: &Context, table: &Table, require_tenant: bo
     }
 }
 
+/// Checks a statement that has been read in its source's dialect.
+#[inline]
+pub(crate) fn check_text(statement: &Statement) -> Result<(), RouteError> {
+    statement.fault.as_ref().map_or(Ok(()), |fault| Err(RouteErrorKind::BadRequest.because(fault.to_string())))
+}
+
 /// A write never runs on a replica, and a tenant's source serves only that tenant.
 #[inline]
 pub(crate) fn check_choice(source: &MemberRef, access: Access, context: &Context) -> Result<(), RouteError> {

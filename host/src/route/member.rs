@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::snapshot::Snapshot;
+use crate::clock::Moment;
 use crate::config::NoReplica;
 use crate::context::{Context, Freshness};
 use crate::error::{RouteError, RouteErrorKind, quoted};
@@ -30,12 +31,19 @@ pub(crate) fn choose(
     context: &Context,
     avoid: &[Arc<str>],
 ) -> Result<Chosen, RouteError> {
-    let (group, access) = (&source.group, statement.facts.access);
+    let (group, facts) = (&source.group, &statement.facts);
     let has_choice = matches!(choice.target, Target::Group(_)) && source.has_replicas();
+    let is_looked_up = !facts.calls.is_empty() && snapshot.settings.look_up_functions && source.replica.is_none();
+    let access = if is_looked_up { group.access_with_functions(statement) } else { facts.access };
     if access != Access::Read || (!has_choice && source.replica.is_none()) {
         return Ok(Chosen { replica: source.replica, access, freshness: None });
     }
-    let freshness = group.freshness(context);
+    // Only the server's word on its functions has made it a read.
+    let is_vouched_for = facts.access != Access::Read;
+    let freshness = match is_vouched_for.then(|| group.functions_changed()) {
+        None | Some(Moment::NEVER) => group.freshness(context),
+        Some(changed) => group.freshness(context).and_writes_until(changed),
+    };
     let wanted = choice.preferences();
     let need = group.need(&freshness, snapshot.settings.sticky_window, Some(statement), wanted.max_lag);
     if !has_choice {
@@ -53,6 +61,7 @@ pub(crate) fn choose(
         }
         (Ok(replica), _) => replica,
         (Err(NoneFit), NoReplica::Primary) => None,
+        (Err(NoneFit), _) if is_vouched_for => None,
         // One lost connection is no proof that the replica is down.
         (Err(NoneFit), _) if !avoid.is_empty() => return choose(snapshot, source, choice, statement, context, &[]),
         (Err(NoneFit), _) => {

@@ -62,10 +62,12 @@ pub(crate) struct Attempt<'a> {
 impl<'a> Attempt<'a> {
     /// One that is made once, of the statement that was decided on, with nothing before or after it.
     pub(super) fn new(decision: &'a Decision) -> Self {
+        let facts = &decision.statement.facts;
+        let hides_code = facts.access == Access::Read && decision.access == Access::Unknown;
         Self {
             decision,
             access: decision.access,
-            state_change: decision.statement.facts.state_change,
+            state_change: if hides_code { StateChange::Possible } else { facts.state_change },
             is_repeatable: false,
             is_pinned: false,
             is_in_transaction: false,

@@ -37,6 +37,8 @@ pub(crate) struct PinnedConnection {
     transaction: Transaction,
     /// Whether the session of `context` counts as writing on it.
     has_written: bool,
+    /// Whether a statement on it has changed a function, which others may see only after a commit.
+    pub(super) has_defined_functions: bool,
     /// Whether a statement has failed at once, as one does on a connection that had died while idle.
     was_dead_on_arrival: bool,
 }
@@ -77,7 +79,8 @@ impl Effects<'_> {
 impl PinnedConnection {
     pub(super) fn new(lease: Lease, decision: Decision, context: Context) -> Self {
         let (tie, transaction) = (lease.tie(), Transaction::None);
-        Self { tie, lease, decision, context, transaction, has_written: false, was_dead_on_arrival: false }
+        let (has_written, has_defined_functions, was_dead_on_arrival) = Default::default();
+        Self { tie, lease, decision, context, transaction, has_written, has_defined_functions, was_dead_on_arrival }
     }
 
     /// Takes it up again, for a later statement that was routed to the same pool.
@@ -95,6 +98,7 @@ impl PinnedConnection {
         operation: &mut O,
     ) -> Result<O::Output, Error> {
         let (facts, decision, session) = (&statement.facts, &self.decision, Session::of(&*self.tie));
+        guard::check_text(statement)?;
         if decision.replica.is_some() && facts.access == Access::Write {
             let key = quoted(&decision.member().key);
             return Err(RouteErrorKind::Forbidden.because(format!("a write cannot run on {key}, a replica")).into());
@@ -104,16 +108,19 @@ impl PinnedConnection {
         if was_timed_out && !statement.only_rolls_back() {
             return Err(only_rollback());
         }
+        let (access, reach, state_change) = match decision.group.has_volatile_overload(statement) {
+            true => (Access::Unknown, Reach::Data, StateChange::Possible),
+            false => (facts.access, facts.reach, facts.lasting_change),
+        };
         // State keeps a session's reads on the primary, where that state is.
-        let is_passing = facts.reach != Reach::Data && facts.lasting_change != StateChange::Intended;
-        let writes = facts.access != Access::Read && !(is_passing && decision.transaction.is_some());
+        let is_passing = reach != Reach::Data && state_change != StateChange::Intended;
+        let writes = access != Access::Read && !(is_passing && decision.transaction.is_some());
         let effects = Effects {
-            access: if decision.replica.is_some() { Access::Read } else { facts.access },
-            state_change: facts.lasting_change,
+            access: if decision.replica.is_some() { Access::Read } else { access },
+            state_change,
             // A commit counts, unless the transaction was opened to read.
-            may_write: facts.access == Access::Write
-                || (facts.access != Access::Read && decision.access != Access::Read),
-            may_commit: facts.access != Access::Read && (!self.has_transaction() || statement.may_commit()),
+            may_write: access == Access::Write || (access != Access::Read && decision.access != Access::Read),
+            may_commit: access != Access::Read && (!self.has_transaction() || statement.may_commit()),
             is_repeatable,
             writer: (writes && decision.replica.is_none()).then_some(context),
         };
@@ -121,6 +128,7 @@ impl PinnedConnection {
         if boundary.is_some() {
             self.lease.set_transaction(true);
         }
+        self.has_defined_functions |= facts.defines_functions;
         let output = self.send(effects, deadline, operation).await?;
         if self.has_transaction() && ((was_timed_out && O::RUNS_STATEMENT) || boundary.is_some()) {
             self.transaction = Transaction::InDoubt;
@@ -150,7 +158,7 @@ impl PinnedConnection {
         deadline: &Deadline,
         operation: &mut O,
     ) -> Result<O::Output, Error> {
-        let Self { lease, tie, decision, context, transaction, has_written, was_dead_on_arrival } = self;
+        let Self { lease, tie, decision, context, transaction, has_written, was_dead_on_arrival, .. } = self;
         let session = Session::of(&**tie);
         // It fails as a dead connection would, so that a transaction ends in the usual way.
         if session.is_cut() || (effects.may_write && !session.may_finish()) {

@@ -22,6 +22,7 @@ use crate::dialect::Dialect;
 use crate::engine::TransactionStatus;
 use crate::error::RouteError;
 use crate::pool::Lease;
+use crate::source::Group;
 use crate::statement::{Access, Parameters, Statement};
 
 /// However it ends, it is counted, traced, logged and recorded once, when it is dropped.
@@ -130,10 +131,9 @@ impl Query {
 
     /// `Ok` means try again.
     async fn retry(&mut self, error: AttemptError) -> Result<(), Error> {
-        let metrics = self.routing.data_plane().map(|data_plane| &data_plane.metrics);
         let decision = self.decision.as_ref();
         let recovered =
-            self.deadline.limit(pin!(self.retries.recover(error, decision, &mut self.telemetry, metrics))).await;
+            self.deadline.limit(pin!(self.retries.recover(error, decision, &mut self.telemetry, &self.routing))).await;
         recovered.unwrap_or_else(|| Err(self.telemetry.unrouted(self.deadline.error(decision, Fate::NotRun))))?;
         self.decision = None;
         Ok(())
@@ -145,6 +145,9 @@ impl Query {
         let decision = self.decision();
         if self.retries.was_refused() {
             decision.group.remember_refusal(&decision.statement.text);
+        }
+        if decision.statement.facts.defines_functions {
+            self.routing.note_redefinition(&decision.group);
         }
         Ok(output)
     }
@@ -224,12 +227,25 @@ impl Query {
         self.deadline.add(self.decision.as_ref().and_then(|decision| decision.preferences().timeout));
         self.deadline.add_source(&pinned.decision);
         let result = pinned.run(statement, &self.context, &self.deadline, is_repeatable, operation).await;
+        if pinned.has_defined_functions && (statement.facts.defines_functions || statement.facts.boundary.is_some()) {
+            self.routing.note_redefinition(&pinned.decision.group);
+        }
         result.map_err(|error| self.telemetry.failed(error))
     }
 
     pub(crate) async fn control(&mut self, pinned: &mut PinnedConnection, control: Control) -> Result<(), Error> {
         self.deadline.add_source(&pinned.decision);
-        pinned.control(control, &self.deadline).await.map_err(|error| self.telemetry.failed(error))
+        let commits_functions = pinned.has_defined_functions && matches!(control, Control::Commit);
+        pinned.control(control, &self.deadline).await.map_err(|error| self.telemetry.failed(error))?;
+        if commits_functions {
+            self.routing.note_redefinition(&pinned.decision.group);
+        }
+        Ok(())
+    }
+
+    /// As [`Routing::may_run_twice`], within its deadline.
+    pub(crate) async fn may_run_twice(&self, group: &Group, statement: &Statement) -> bool {
+        self.deadline.limit(pin!(self.routing.may_run_twice(group, statement))).await.unwrap_or(false)
     }
 
     pub(crate) async fn transaction_status(

@@ -2,16 +2,16 @@
 //!
 //! A query that was never sent can always go round again. One that was sent goes again only if it
 //! is a read or a `BEGIN`, or a demoted primary has refused it whole, and none of its answer has reached
-//! the caller.
+//! the caller. A primary gets a read twice only if its functions are known to be harmless.
 
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use super::data_plane::Routing;
 use super::decider::yield_if_policy_failed;
 use super::decision::Decision;
-use super::metrics::Metrics;
 use super::telemetry::{self, SLOW, Telemetry};
 use crate::context::Freshness;
 use crate::engine::Failure;
@@ -84,7 +84,7 @@ impl Retries {
         cause: AttemptError,
         decision: Option<&Decision>,
         telemetry: &mut Telemetry,
-        metrics: Option<&Metrics>,
+        routing: &Routing,
     ) -> Result<(), sqlx::Error> {
         match (cause, decision) {
             (AttemptError::Outdated, _) => {}
@@ -99,18 +99,18 @@ impl Retries {
                 if self.resends < MAX_RESENDS
                     && (decision.statement.text.is_empty() || decision.statement.is_refused_whole()) =>
             {
-                self.resend(decision, &decision.member().pool.spec.address.scrub(&error.to_string()), metrics);
+                self.resend(decision, &decision.member().pool.spec.address.scrub(&error.to_string()), routing);
             }
             (AttemptError::NoConnection(Unreachable { error, failure: Some(_), .. }), Some(decision))
                 if self.can_move(decision) =>
             {
-                self.resend(decision, error.message(), metrics);
+                self.resend(decision, error.message(), routing);
             }
             (AttemptError::NoConnection(Unreachable { error, .. }) | AttemptError::Unroutable(error), _) => {
                 self.wait_out(error).await.map_err(|error| telemetry.unrouted(error))?;
             }
             (AttemptError::Failed(error, failure), Some(decision)) => {
-                if !self.may_resend(&error, failure, decision, metrics).await {
+                if !self.may_resend(&error, failure, decision, routing).await {
                     return Err(telemetry.failed(error));
                 }
             }
@@ -132,7 +132,7 @@ impl Retries {
         error: &sqlx::Error,
         failure: Failure,
         decision: &Decision,
-        metrics: Option<&Metrics>,
+        routing: &Routing,
     ) -> bool {
         let cause = decision.member().pool.spec.address.scrub(&error.to_string());
         match failure {
@@ -144,8 +144,14 @@ impl Retries {
                 );
                 return false;
             }
-            _ if failure.ends_connection() && self.is_repeatable(decision) => self.resend(decision, &cause, metrics),
-            Failure::Conflict if self.can_move(decision) => self.resend(decision, &cause, metrics),
+            _ if failure.ends_connection() && self.is_repeatable(decision) => {
+                // On a replica it cannot have written, whatever it calls.
+                if decision.replica.is_none() && !routing.may_run_twice(&decision.group, &decision.statement).await {
+                    return false;
+                }
+                self.resend(decision, &cause, routing);
+            }
+            Failure::Conflict if self.can_move(decision) => self.resend(decision, &cause, routing),
             Failure::NeedsPrimary if self.can_move(decision) => {
                 telemetry::warn(decision, &cause, "a statement is sent again");
                 self.eligible = Eligible::PrimaryAsWrite;
@@ -171,9 +177,9 @@ impl Retries {
         Ok(())
     }
 
-    fn resend(&mut self, decision: &Decision, cause: &str, metrics: Option<&Metrics>) {
+    fn resend(&mut self, decision: &Decision, cause: &str, routing: &Routing) {
         telemetry::warn(decision, cause, "a statement is sent again");
-        metrics.inspect(|metrics| _ = metrics.retries.fetch_add(1, Relaxed));
+        routing.data_plane().inspect(|data_plane| _ = data_plane.metrics.retries.fetch_add(1, Relaxed));
         self.resends += 1;
         self.failed_replicas.extend(decision.replica.map(|_| Arc::clone(&decision.member().key)));
         self.start_step();

@@ -147,6 +147,12 @@ impl Builder {
         self.edit(move |config| config.settings.read_functions.push(name.clone()))
     }
 
+    /// Whether to ask PostgreSQL which functions are immutable or stable, so that replicas can run them.
+    /// The default is true.
+    pub fn look_up_functions(self, look_up: bool) -> Self {
+        self.edit(move |config| config.settings.look_up_functions = look_up)
+    }
+
     /// Whether to log each statement, with its source and reason, and with literals masked.
     pub fn log_sql(self, log: bool) -> Self {
         self.edit(move |config| config.settings.log = log)

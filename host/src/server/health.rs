@@ -10,7 +10,7 @@ use crate::clock::Moment;
 use crate::context::Freshness;
 use crate::engine::{Coverage, Method};
 use crate::position::Position;
-use crate::statement::Statement;
+use crate::statement::{Access, Statement};
 
 #[derive(Default)]
 pub(crate) struct Health(pub(super) ArcSwap<Standings>);
@@ -221,6 +221,8 @@ impl Reach {
                         table.split_once('.').is_none_or(|(database, _)| database.eq_ignore_ascii_case(own))
                     })
             }
+            // Definitions are not replicated to it, and a function can read any table.
+            Self::Tables(_) if statement.facts.access != Access::Read && !statement.facts.calls.is_empty() => false,
             Self::Tables(coverage) => {
                 (coverage.is_whole || !is_transaction)
                     && tables.all(|table| coverage.tables.contains(&table.to_lowercase()))

@@ -9,6 +9,7 @@ use arc_swap::ArcSwapOption;
 use futures_util::FutureExt;
 use tokio::sync::OnceCell;
 
+use super::functions::FunctionLookup;
 use crate::clock::{AtomicMoment, Moment};
 use crate::config::Spec;
 use crate::context::{Context, Freshness, WriteGuard, WriteTracker};
@@ -41,6 +42,8 @@ pub(crate) struct Group {
     pub(crate) replicas: Vec<Member>,
     pub(crate) monitor: Arc<Monitor>,
     pub(super) state: Arc<GroupState>,
+    /// It lasts as long as the primary's pool.
+    pub(super) functions: Arc<FunctionLookup>,
     /// The group that it is within.
     pub(crate) parent: Option<Arc<Self>>,
     /// For a group that can open among replicas which are already ready: when its data was last
@@ -114,7 +117,8 @@ impl Member {
 impl Group {
     pub(super) fn of_one(primary: Member) -> Self {
         let monitor = Monitor::new(Arc::clone(&primary.pool), []);
-        Self { primary, replicas: Vec::new(), monitor, state: Arc::default(), parent: None, changed: None }
+        let (state, functions) = Default::default();
+        Self { primary, replicas: Vec::new(), monitor, state, functions, parent: None, changed: None }
     }
 
     /// Gives it a new monitor, which is asleep.

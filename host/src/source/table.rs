@@ -17,6 +17,7 @@ use crate::server::{Connector, Lift, Servers};
 
 /// How many new sources are checked at a time.
 const CHECKS_AT_ONCE: usize = 16;
+const LOOK_UPS_AT_ONCE: usize = 4;
 /// How long a change waits to hear of its new replicas. Until then they would get no reads.
 const FIRST_PROBE_TIMEOUT: Duration = Duration::from_millis(500);
 
@@ -98,6 +99,9 @@ impl Table {
             group.replicas = replicas.remove(key.as_str()).unwrap_or_default();
             if let Some(before) = before {
                 group.state = Arc::clone(&before.state);
+                if Arc::ptr_eq(&before.primary.pool, &group.primary.pool) {
+                    group.functions = Arc::clone(&before.functions);
+                }
             }
             if self.declared.generation == 0 {
                 let hosts = group.replicas.iter().flat_map(|replica| replica.spec.address.hosts());
@@ -198,6 +202,18 @@ impl Table {
             }
         }
         Ok(())
+    }
+
+    /// Gives the groups that are in use a moment to learn their functions, so that first queries can use replicas.
+    pub(crate) async fn learn_functions(&self) {
+        let groups = self
+            .declared
+            .groups
+            .iter()
+            .filter(|group| group.parent.is_none() && group.monitor.is_awake() && !group.primary.gate.is_shut());
+        let learning = futures_util::stream::iter::<Vec<_>>(groups.cloned().collect())
+            .for_each_concurrent(LOOK_UPS_AT_ONCE, |group: Arc<Group>| async move { group.learn_functions().await });
+        let _ = tokio::time::timeout(FIRST_PROBE_TIMEOUT, learning).await;
     }
 
     /// Lets writes go back to replaced primaries: those of every source, or of those that an operator

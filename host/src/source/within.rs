@@ -35,6 +35,7 @@ impl Group {
             replicas: parent.replicas.clone(),
             monitor: Arc::clone(&parent.monitor),
             state: Arc::clone(&parent.state),
+            functions: Arc::clone(&parent.functions),
             parent: Some(Arc::clone(parent)),
             changed: None,
         }

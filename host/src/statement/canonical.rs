@@ -5,48 +5,64 @@
 use std::borrow::Cow;
 
 use super::lexer::{Token, bare_at};
-use super::rewrites::{is_foreign_keyword, rewrite};
+use super::names::is_name;
+use super::position::Position;
+use super::rewrites::rewrite;
 use crate::dialect::Dialect;
 
 /// The parser's work and its tree's depth grow with these. Past them a statement is not parsed.
 const MAX_TOKENS: usize = 16_384;
 const MAX_DEPTH: usize = 32;
 
-/// What is between two brackets.
-#[derive(PartialEq)]
-enum Contents {
+/// What is between two brackets, or outside all of them.
+#[derive(Default)]
+struct Level<'t> {
+    /// Where its bracket is in the output.
+    start: usize,
     /// The list of an `IN`, or an array.
-    Values,
-    /// `join (a, b)` in MySQL and SQLite, which the parser knows only as `join (a join b)`.
-    Tables,
-    Other,
+    has_values: bool,
+    /// It is where a table could be. The parser knows `(a, b)` there only as `(a join b)`.
+    is_table: bool,
+    position: Position<'t>,
 }
 
 /// The words of the statement, or nothing if it is past the limits.
 pub(super) fn words<'t>(tokens: &'t [Token], dialect: Dialect) -> Option<Vec<Cow<'t, str>>> {
     let mut out = Vec::with_capacity(tokens.len().min(MAX_TOKENS));
-    // Each open bracket, and where it is in `out`.
-    let mut open: Vec<(usize, Contents)> = Vec::new();
+    let (mut level, mut outer) = (Level::default(), Vec::new());
     let mut index = 0;
     while let Some(token) = tokens.get(index) {
-        if let Some((skipped, instead)) = rewrite(tokens, index, dialect) {
-            out.extend(instead.split_whitespace().map(Cow::Borrowed));
-            index += skipped;
-            if out.len() > MAX_TOKENS {
-                return None;
-            }
-            continue;
+        if out.len() > MAX_TOKENS || outer.len() > MAX_DEPTH {
+            return None;
         }
         let before = index.checked_sub(1).map(|i| &tokens[i]);
+        if is_name(tokens, index, level.position, dialect) {
+            out.push(quote(token.bare(), dialect).into());
+            index += 1;
+            continue;
+        }
+        level.position.pass(token.bare(), before.map_or("", Token::bare));
+        if let Some((skipped, instead)) = rewrite(tokens, index, level.position, dialect) {
+            for word in instead.split_whitespace() {
+                if word == "(" {
+                    outer.push(std::mem::replace(&mut level, Level { start: out.len(), ..Level::default() }));
+                }
+                out.push(word.into());
+            }
+            index += skipped;
+            continue;
+        }
         index += 1;
-        let within = open.last().map(|(_, contents)| contents);
         match token.bare() {
-            "(" | "[" => open.push((out.len(), contents(tokens, index - 1, dialect))),
-            "," if within == Some(&Contents::Tables) && out.len() < MAX_TOKENS => {
+            "(" | "[" => {
+                let inner = level.open(before.map_or("", Token::bare), out.len(), dialect);
+                outer.push(std::mem::replace(&mut level, inner));
+            }
+            "," if level.lists_tables() => {
                 out.push("join".into());
                 continue;
             }
-            "," if within == Some(&Contents::Values)
+            "," if level.has_values
                 && before.is_some_and(Token::is_literal)
                 && tokens.get(index).is_some_and(Token::is_literal)
                 && matches!(bare_at(tokens, index + 1), "," | ")" | "]") =>
@@ -57,28 +73,39 @@ pub(super) fn words<'t>(tokens: &'t [Token], dialect: Dialect) -> Option<Vec<Cow
             _ if token.is_text() && before.is_some_and(Token::is_text) => continue,
             _ => {}
         }
-        let is_name = is_foreign_keyword(tokens, index - 1, dialect);
-        out.push(if is_name { quote(token.bare(), dialect).into() } else { spelling(token, dialect) });
+        out.push(spelling(token, dialect));
         if matches!(token.bare(), ")" | "]")
-            && let Some((start, _)) = open.pop()
-            && bare_at(tokens, index) != "."
+            && let Some(around) = outer.pop()
         {
-            drop_repeated_row(&mut out, start);
-        }
-        if out.len() > MAX_TOKENS || open.len() > MAX_DEPTH {
-            return None;
+            let start = std::mem::replace(&mut level, around).start;
+            if bare_at(tokens, index) != "." {
+                drop_repeated_row(&mut out, start);
+            }
         }
     }
-    Some(out)
+    (out.len() <= MAX_TOKENS).then_some(out)
 }
 
-/// What the bracket at `index` opens.
-fn contents(tokens: &[Token], index: usize, dialect: Dialect) -> Contents {
-    match (bare_at(tokens, index.wrapping_sub(1)), bare_at(tokens, index + 1)) {
-        ("in" | "array", _) => Contents::Values,
-        (_, "select" | "with" | "values" | "table" | "(") => Contents::Other,
-        ("join" | "straight_join", _) if matches!(dialect, Dialect::MySql | Dialect::Sqlite) => Contents::Tables,
-        _ => Contents::Other,
+impl Level<'_> {
+    /// The level that a bracket opens, after the word `before`.
+    fn open(&self, before: &str, start: usize, dialect: Dialect) -> Self {
+        let is_table = match before {
+            "join" | "straight_join" => true,
+            "from" | "update" => self.position.clause == before,
+            "," => matches!(self.position.clause, "from" | "update") || self.lists_tables(),
+            "(" => self.lists_tables(),
+            _ => false,
+        };
+        Self {
+            start,
+            has_values: matches!(before, "in" | "array"),
+            is_table: is_table && matches!(dialect, Dialect::MySql | Dialect::Sqlite),
+            position: Position::default(),
+        }
+    }
+
+    fn lists_tables(&self) -> bool {
+        self.is_table && self.position.clause.is_empty()
     }
 }
 

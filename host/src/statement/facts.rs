@@ -2,11 +2,13 @@
 
 use std::collections::BTreeMap;
 
+use super::calls::Call;
 use super::changes::{self, Changes};
 use super::lexer::{self, Conditionals, Lexed, Token};
 use super::tree::{Parsed, Shapes};
 use super::{
-    Access, Boundary, Effect, MAX_TEXT_BYTES, Reach, StateChange, Verb, keywords, reach, script, tables, writes,
+    Access, Boundary, Effect, MAX_TEXT_BYTES, Reach, StateChange, Verb, functions, keywords, reach, script, tables,
+    writes,
 };
 use crate::dialect::Dialect;
 
@@ -28,13 +30,18 @@ pub(crate) struct Facts {
     pub(crate) reach: Reach,
     /// Whether it names one of MySQL's user variables.
     pub(crate) has_variables: bool,
+    /// The calls on which it depends whether a replica may run it. Empty if it needs the primary anyway.
+    pub(crate) calls: Vec<Call>,
+    pub(super) may_be_read: bool,
+    /// Whether it may create, alter or drop a function.
+    pub(crate) defines_functions: bool,
     pub(super) may_have_several_parts: bool,
     /// Each verb of the text that may write, with the tables of the statements that have it.
     pub(super) writes: BTreeMap<Verb, Vec<String>>,
 }
 
 impl Facts {
-    pub(super) fn new(verb: Verb, Effect { access, state_change }: Effect) -> Self {
+    pub(super) fn new(verb: Verb, Effect { access, state_change, may_be_read }: Effect) -> Self {
         let writes = BTreeMap::from_iter(verb.may_write().then(|| (verb, Vec::new())));
         Self {
             access,
@@ -46,6 +53,9 @@ impl Facts {
             boundary: None,
             reach: Reach::Data,
             has_variables: false,
+            calls: Vec::new(),
+            may_be_read,
+            defines_functions: false,
             may_have_several_parts: true,
             writes,
         }
@@ -77,6 +87,12 @@ impl Facts {
             tables.sort_unstable();
             tables.dedup();
         }
+        // The statements that follow a `BEGIN` are not seen, and so it goes where its own words say.
+        if !facts.may_be_read || facts.boundary.is_some() {
+            facts.calls = Vec::new();
+        }
+        facts.calls.sort_unstable();
+        facts.calls.dedup();
         facts
     }
 
@@ -98,7 +114,7 @@ impl Facts {
         let mut facts = match shown.body.map(|body| shapes.inspect(body, dialect)) {
             None => facts.then(guess()),
             Some(None) => facts.then(Self::new(Verb::Other, Effect::OPAQUE)).then(guess()),
-            Some(Some(Parsed { effect, tables, writes, changes, is_query_or_write })) => {
+            Some(Some(Parsed { effect, tables, calls, writes, changes, is_query_or_write })) => {
                 parsed = Some((changes, is_query_or_write));
                 let is_whole = match is_query_or_write {
                     true => !tables.is_empty() || effect.access == Access::Read,
@@ -106,7 +122,7 @@ impl Facts {
                 };
                 let verb = if is_query_or_write { Verb::Select } else { Verb::Other };
                 let facts = writes.into_iter().fold(facts, Self::then_write);
-                let facts = facts.then(Self { tables, ..Self::new(verb, effect) });
+                let facts = facts.then(Self { tables, calls, ..Self::new(verb, effect) });
                 if is_whole { facts } else { facts.then(guess()) }
             }
         };
@@ -115,6 +131,7 @@ impl Facts {
             facts.writes.retain(|verb, _| *verb == Verb::Ddl);
         }
         facts.writes.values_mut().for_each(|tables| tables.clone_from(&facts.tables));
+        facts.defines_functions = shown.verb == Verb::Ddl && functions::is_defined_by(tokens, dialect);
         let facts = facts.with_reach(tokens, dialect);
         let Self { verb, access, reach, ref tables, .. } = facts;
         Self { changes: Changes::of(tokens, dialect, changes::Known { verb, access, reach, tables, parsed }), ..facts }
@@ -157,6 +174,9 @@ impl Facts {
         self.boundary = next.boundary.or(self.boundary);
         self.reach = self.reach.max(next.reach);
         self.has_variables |= next.has_variables;
+        self.calls.extend(next.calls);
+        self.may_be_read &= next.may_be_read;
+        self.defines_functions |= next.defines_functions;
         self.may_have_several_parts = true;
         self.tables.extend(next.tables);
         self.changes.add(next.changes);

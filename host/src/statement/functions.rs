@@ -1,9 +1,12 @@
 //! Which functions a replica may run.
 
+use std::borrow::Cow;
 use std::collections::HashSet;
 use std::sync::LazyLock;
 
 use super::Effect;
+use super::calls::{Call, CallKind};
+use super::lexer::Token;
 use crate::dialect::Dialect;
 
 /// Harmless built-ins, by dialect. Each file says where its names come from.
@@ -54,10 +57,35 @@ impl Functions {
         let is_declared = || self.declared.contains(&path.iter().map(|part| part.text).collect::<Vec<_>>().join("."));
         if builtin.is_some_and(|name| BUILTINS[dialect as usize].contains(name)) || is_declared() {
             Effect::READ
+        } else if dialect.lists_functions() && path.last().is_some_and(|name| !name.text.is_empty()) {
+            Effect::CALLS
         } else {
             Effect::OPAQUE
         }
     }
+
+    /// The calls of harmless built-ins among a statement's words, where a user's function could have
+    /// the same name. The tree would miss those that have grammar of their own, such as `floor`.
+    pub(super) fn overloadable(&self, words: &[Cow<str>], dialect: Dialect) -> Vec<Call> {
+        let word = |index: usize| words.get(index).map_or("", |word| word.trim_matches('"'));
+        let is_call = |&index: &usize| match (word(index.wrapping_sub(2)), word(index.wrapping_sub(1))) {
+            (")" | "]", ".") => true,
+            (_, "." | "::") => false,
+            _ => word(index + 1) == "(",
+        };
+        let is_overloadable = |name: &&str| {
+            (BUILTINS[dialect as usize].contains(name) || matches!(*name, "cube" | "rollup"))
+                && !self.declared.contains(*name)
+        };
+        let names = (0..words.len()).filter(|_| dialect.lists_functions()).filter(is_call).map(word);
+        names.filter(is_overloadable).map(|name| Call { name: name.into(), kind: CallKind::BuiltIn }).collect()
+    }
+}
+
+/// Whether a definition may create, alter or drop a function.
+pub(super) fn is_defined_by(tokens: &[Token], dialect: Dialect) -> bool {
+    let names_one = |token: &Token| matches!(token.bare(), "function" | "routine" | "aggregate" | "extension");
+    dialect.lists_functions() && tokens.iter().take(4).any(names_one)
 }
 
 /// The effect of a built-in that is known to need the primary or its connection.

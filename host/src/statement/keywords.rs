@@ -22,6 +22,9 @@ pub(super) fn scan<'t, 'a>(tokens: &'t [Token<'a>], dialect: Dialect) -> Shown<'
         shown.effect = shown.effect.and(Effect::OPAQUE);
     }
     let is_definition = shown.verb == Verb::Ddl;
+    if reads_sequence_state(tokens) {
+        shown.effect = shown.effect.and(Effect::LOCAL);
+    }
     for index in 0..tokens.len() {
         shown.effect = shown.effect.and(clause(tokens, index, dialect));
         if dialect == Dialect::SqlServer && index > 0 {
@@ -176,8 +179,6 @@ fn clause(tokens: &[Token], index: usize, dialect: Dialect) -> Effect {
         (_, ".", _) if tokens[index].name().is_some_and(|name| is_temporary_schema(name, dialect)) => {
             if bare_at(tokens, 0) == "create" { Effect::SETS_STATE } else { Effect::LOCAL }
         }
-        // The columns of a sequence, whose copy on a replica runs ahead.
-        (_, next, _) if next != "(" && tokens[index].name().is_some_and(is_sequence_state) => Effect::LOCAL,
         _ => Effect::READ,
     }
 }
@@ -228,8 +229,14 @@ fn is_temporary_schema(name: &str, dialect: Dialect) -> bool {
     }
 }
 
-fn is_sequence_state(column: &str) -> bool {
-    matches!(column, "last_value" | "is_called" | "next_not_cached_value")
+/// Whether it names a column of a sequence, whose copy on a replica runs ahead.
+fn reads_sequence_state(tokens: &[Token]) -> bool {
+    let uses = |name: &'static str| (0..tokens.len()).filter(move |&index| tokens[index].name() == Some(name));
+    // That window function gives its name to its column.
+    let is_window = || uses("last_value").any(|index| bare_at(tokens, index + 1) == "(");
+    let is_column = |index: usize| !matches!(bare_at(tokens, index.wrapping_sub(1)), "as" | ")" | "by");
+    uses("is_called").chain(uses("next_not_cached_value")).any(is_column)
+        || (uses("last_value").any(is_column) && !is_window())
 }
 
 fn describes_server(variable: &str) -> bool {

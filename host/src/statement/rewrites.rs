@@ -2,23 +2,19 @@
 //! dropped, or spelt in a way that it does.
 
 use super::lexer::{Token, bare_at};
+use super::position::Position;
 use crate::dialect::Dialect;
 
-/// Whether the word at `index` is only a name here, and the parser would take it for some other
-/// dialect's keyword.
-pub(super) fn is_foreign_keyword(tokens: &[Token], index: usize, dialect: Dialect) -> bool {
-    match (bare_at(tokens, index), dialect) {
-        ("top", Dialect::SqlServer) | ("interval", Dialect::MySql) => false,
-        ("interval", Dialect::Postgres) => {
-            let is_type = matches!(bare_at(tokens, index.wrapping_sub(1)), "::" | "as");
-            !is_type && tokens.get(index + 1).is_none_or(|next| !next.is_text() && next.bare() != "(")
-        }
-        (word, _) => matches!(word, "top" | "interval" | "settings"),
-    }
-}
+/// How many tokens are searched for a closing parenthesis.
+const MAX_LIST: usize = 2048;
 
 /// How many tokens to skip at `index`, and what to write for them.
-pub(super) fn rewrite(tokens: &[Token], index: usize, dialect: Dialect) -> Option<(usize, &'static str)> {
+pub(super) fn rewrite(
+    tokens: &[Token],
+    index: usize,
+    position: Position,
+    dialect: Dialect,
+) -> Option<(usize, &'static str)> {
     use Dialect::{MySql, Postgres, SqlServer, Sqlite};
     let word = |offset| bare_at(tokens, index + offset);
     let before = bare_at(tokens, index.wrapping_sub(1));
@@ -34,15 +30,43 @@ pub(super) fn rewrite(tokens: &[Token], index: usize, dialect: Dialect) -> Optio
         (Postgres, "symmetric" | "asymmetric" | "variadic", ..) => (1, ""),
         (Postgres | Sqlite, "not", "materialized", "(") if before == "as" => (2, ""),
         (Postgres | Sqlite, "materialized", "(", _) if before == "as" => (1, ""),
-        (Postgres, "first" | "next", "(", _) if before == "fetch" && (word(3), word(5)) == ("::", ")") => {
-            tokens.get(index + 2)?.is_literal().then_some((6, "first 1"))?
+        (Postgres | MySql | SqlServer, "fetch", "first" | "next", "row" | "rows") => (2, "limit 1"),
+        (Postgres | MySql | SqlServer, "fetch", "first" | "next", _) if index > 0 => (2, "limit"),
+        (_, "row" | "rows", "only", _) if position.clause == "fetch" => (2, ""),
+        (_, "row" | "rows", "with", "ties") if position.clause == "fetch" => (3, ""),
+        (Postgres, "any" | "all" | "some", "(", _) if follows_operator(tokens, index) => (1, ""),
+        (Postgres, "search" | "cycle", ..) if before == ")" => (recursion_clauses(&tokens[index..])?, ""),
+        (Postgres, "tablesample", _, "(") => (2, "tablesample system"),
+        (Postgres, "tablesample", _, ".") if word(4) == "(" => (4, "tablesample system"),
+        (Postgres, "as", "(", _) if before == ")" && defines_columns(&tokens[index + 2..]) => {
+            (parenthesised(tokens, index + 1)?.len() + 1, "")
+        }
+        // The parser takes a frame's bound that starts with a string for an interval, with no cast.
+        (Postgres, "", "::", _) if matches!(before, "between" | "and" | "range" | "rows" | "groups") => {
+            tokens[index].is_text().then_some((1, "1"))?
         }
         (Postgres, ".", "*", _) if before == ")" => (2, ""),
         (Postgres | Sqlite, "exclude", "current", "row") | (Postgres | Sqlite, "exclude", "no", "others") => (3, ""),
         (Postgres | Sqlite, "exclude", "group" | "ties", ")") => (2, ""),
         (Postgres | Sqlite, "isnull", ..) => (1, "is null"),
         (Postgres, "rows", "from", "(") => (2, "unnest"),
-        (Postgres, "xmlelement", "(", "name") => (3, "concat ("),
+        (Postgres, "xmlelement" | "xmlpi", "(", "name") => (4, "coalesce ( 1"),
+        (Postgres, "xmlparse", "(", "document" | "content") => (3, "coalesce ("),
+        (Postgres, "xmlserialize", "(", "document" | "content") => (3, "cast ("),
+        (Postgres, "xmlattributes" | "xmlforest", "(", _) => (2, "array ( select"),
+        (Postgres, "xmlroot", "(", _) => (1, "coalesce"),
+        (Postgres, "preserve" | "strip", "whitespace", ")") => (2, ""),
+        (Postgres, "version" | "standalone", "no", "value") if before == "," => (3, "1"),
+        (Postgres, "standalone", "yes" | "no", ")") if before == "," => (2, "1"),
+        (Postgres, "passing", "by", "ref" | "value") if is_xml_test(tokens, index) => (3, ","),
+        (Postgres, "passing", ..) if is_xml_test(tokens, index) => (1, ","),
+        (Postgres, "by", "ref" | "value", ")") if !matches!(before, "order" | "group" | "partition") => (2, ""),
+        (Postgres, "document", ..)
+            if before == "is" || (before == "not" && bare_at(tokens, index.wrapping_sub(2)) == "is") =>
+        {
+            (1, "null")
+        }
+        (MySql, "asc" | "desc", ..) if position.clause == "group" => (1, ""),
         (MySql | Sqlite, "cross", "join", _) => (1, ""),
         (MySql, "!", ..) => (1, "-"),
         (MySql, unit, ..) if is_compound_unit(unit) && before != "." => (1, "day"),
@@ -78,6 +102,44 @@ pub(super) fn rewrite(tokens: &[Token], index: usize, dialect: Dialect) -> Optio
         (SqlServer, "hash" | "loop" | "merge", "join", _) => (1, ""),
         _ => return None,
     })
+}
+
+/// Whether an operator, or `operator(...)`, stands before `index`.
+fn follows_operator(tokens: &[Token], index: usize) -> bool {
+    match tokens.get(index.wrapping_sub(1)) {
+        Some(Token::Symbol(symbol)) => !matches!(*symbol, "(" | "[" | "," | "."),
+        Some(Token::Word(word)) => matches!(&**word, "like" | "ilike"),
+        _ => false,
+    }
+}
+
+/// The length of the `SEARCH` and `CYCLE` clauses of a recursive query, which hold only names and constants.
+fn recursion_clauses(tokens: &[Token]) -> Option<usize> {
+    let word = |index| bare_at(tokens, index);
+    // The index after the column that `keyword` names.
+    let through = |start: usize, keyword: &str| {
+        let mut words = (start..tokens.len()).take(MAX_LIST).take_while(|&index| word(index) != "(");
+        words.find(|&index| word(index) == keyword).map(|index| index + 2)
+    };
+    let is_search = word(0) == "search" && matches!(word(1), "breadth" | "depth");
+    let length = if is_search { through(0, "set")? } else { 0 };
+    if word(length) == "cycle" && matches!(word(length + 2), "," | "set") {
+        let mut columns = (length + 2..tokens.len()).step_by(2).take(MAX_LIST);
+        let set = columns.find(|&index| word(index) != ",").filter(|&index| word(index) == "set")?;
+        return matches!(word(set + 2), "to" | "using").then(|| through(set + 2, "using"))?;
+    }
+    is_search.then_some(length)
+}
+
+/// Whether `tokens` start with a column's name and its type, and not with a query.
+fn defines_columns(tokens: &[Token]) -> bool {
+    let starts_query = ["select", "with", "values", "table", "insert", "update", "delete", "merge"];
+    tokens.iter().take(2).filter_map(Token::name).count() == 2 && !starts_query.contains(&bare_at(tokens, 0))
+}
+
+/// Whether the `passing` at `index` follows `xmlexists(` and a single value.
+fn is_xml_test(tokens: &[Token], index: usize) -> bool {
+    bare_at(tokens, index.wrapping_sub(3)) == "xmlexists"
 }
 
 fn is_write_or_modifier(word: &str) -> bool {
@@ -137,7 +199,7 @@ fn is_compound_unit(word: &str) -> bool {
 /// The tokens from the parenthesis at `index` to its partner, if that is near.
 fn parenthesised<'t, 'a>(tokens: &'t [Token<'a>], index: usize) -> Option<&'t [Token<'a>]> {
     let mut depth = 0_i32;
-    let length = tokens[index..].iter().take(256).position(|token| {
+    let length = tokens[index..].iter().take(MAX_LIST).position(|token| {
         depth += i32::from(token.bare() == "(") - i32::from(token.bare() == ")");
         depth == 0
     })?;

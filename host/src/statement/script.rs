@@ -72,6 +72,27 @@ pub fn split_script(script: &str, dialect: Dialect) -> Vec<Piece<'_>> {
         .collect()
 }
 
+/// Refuses a NUL, which ends the text for PostgreSQL and keeps sqlx's SQLite driver in a loop. The
+/// other engines take one inside a string.
+pub(crate) fn check_for_nul(sql: &str, dialect: Dialect) -> Result<(), String> {
+    if !sql.contains('\0') {
+        return Ok(());
+    }
+    let mut offsets = sql.match_indices('\0').map(|(offset, _)| offset);
+    let stray = match dialect {
+        Dialect::Postgres | Dialect::Sqlite => offsets.next(),
+        Dialect::MySql | Dialect::SqlServer => {
+            let lexed = lex(sql, dialect, Conditionals::Run);
+            let token_at = |offset| lexed.spans.partition_point(|span| span.end <= offset);
+            offsets.find(|&offset| {
+                let index = token_at(offset);
+                !(lexed.tokens.get(index).is_some_and(Token::is_text) && lexed.spans[index].contains(&offset))
+            })
+        }
+    };
+    stray.map_or(Ok(()), |offset| Err(format!("the SQL has a NUL character, at byte {}", offset + 1)))
+}
+
 /// Whether `sql` is one insert, update, delete or merge that returns no rows.
 #[cfg(feature = "sql-server")]
 pub(crate) fn gives_only_a_count(sql: &str, dialect: Dialect) -> bool {

@@ -1,5 +1,6 @@
 //! Parses one statement, and walks its tree for the functions it calls and the tables it names.
 
+use std::borrow::Cow;
 use std::ops::ControlFlow;
 use std::ptr;
 
@@ -12,6 +13,7 @@ use sqlparser::dialect::{MsSqlDialect, MySqlDialect, PostgreSqlDialect, SQLiteDi
 use sqlparser::parser::Parser;
 
 use super::cache::{Cache, Cached};
+use super::calls::{Call, CallKind};
 use super::changes::Changes;
 use super::functions::{Functions, Name};
 use super::lexer::Token;
@@ -26,6 +28,7 @@ const STACK_BYTES_PER_WORD: usize = 512;
 pub(super) struct Parsed {
     pub(super) effect: Effect,
     pub(super) tables: Vec<String>,
+    pub(super) calls: Vec<Call>,
     pub(super) writes: Vec<Verb>,
     pub(super) changes: Changes,
     /// In any other statement, the tree marks only some names as tables.
@@ -60,25 +63,31 @@ impl Shapes {
         let spelling = words.join(" ");
         let shape = self.known.get_or(&spelling, dialect, || Shape {
             spelling: spelling.as_str().into(),
-            parsed: parse(&spelling, words.len(), dialect, &self.functions),
+            parsed: parse(&spelling, &words, dialect, &self.functions),
         });
         shape.parsed.clone()
     }
 }
 
-fn parse(spelling: &str, words: usize, dialect: Dialect, functions: &Functions) -> Option<Parsed> {
+fn parse(spelling: &str, words: &[Cow<str>], dialect: Dialect, functions: &Functions) -> Option<Parsed> {
     let grammar: &dyn sqlparser::dialect::Dialect = match dialect {
         Dialect::Postgres => &PostgreSqlDialect {},
         Dialect::MySql => &MySqlDialect {},
         Dialect::Sqlite => &SQLiteDialect {},
         Dialect::SqlServer => &MsSqlDialect {},
     };
-    let stack = (256 << 10) + words * STACK_BYTES_PER_WORD;
+    let stack = (256 << 10) + words.len() * STACK_BYTES_PER_WORD;
     stacker::maybe_grow(stack, 2 * stack, || {
-        let statements = Parser::parse_sql(grammar, spelling).ok()?;
+        let mut parser = Parser::new(grammar).try_with_sql(spelling).ok()?;
+        let statements = parser.parse_statements().ok()?;
+        // It stops with no error at an `END`, and what follows could be anything.
+        if parser.peek_token_ref().token != sqlparser::tokenizer::Token::EOF {
+            return None;
+        }
         let found = Parsed {
             effect: Effect::READ,
             tables: Vec::new(),
+            calls: functions.overloadable(words, dialect),
             writes: Vec::new(),
             changes: Changes::default(),
             is_query_or_write: true,
@@ -130,9 +139,12 @@ impl Walk<'_> {
         self.found.effect = self.found.effect.and(effect);
     }
 
-    fn call(&mut self, function: &ObjectName) {
-        let effect = self.functions.effect(&parts(function), self.dialect);
-        self.found.changes.is_hidden |= effect == Effect::OPAQUE;
+    fn call(&mut self, function: &ObjectName, kind: CallKind) {
+        let path = parts(function);
+        let effect = self.functions.effect(&path, self.dialect);
+        self.found.changes.is_hidden |= effect == Effect::OPAQUE || effect == Effect::CALLS;
+        let unknown = path.last().filter(|_| effect == Effect::CALLS);
+        self.found.calls.extend(unknown.map(|name| Call { name: name.text.into(), kind }));
         self.demand(effect);
     }
 
@@ -151,7 +163,7 @@ impl Walk<'_> {
         for step in chain.iter().skip(columns) {
             match (step, operand.take()) {
                 (AccessExpr::Dot(Expr::Identifier(name)), operand) => self.fields.push((operand, name.clone())),
-                (AccessExpr::Dot(_), _) => self.call(&ObjectName(Vec::new())),
+                (AccessExpr::Dot(_), _) => self.call(&ObjectName(Vec::new()), CallKind::Other),
                 (AccessExpr::Subscript(_), _) => {}
             }
         }
@@ -161,7 +173,7 @@ impl Walk<'_> {
     fn call_fields(&mut self) {
         for (operand, name) in std::mem::take(&mut self.fields) {
             if operand.is_none_or(|operand| !self.rows.contains(&operand)) {
-                self.call(&vec![name].into());
+                self.call(&vec![name].into(), CallKind::Field);
             }
         }
     }
@@ -310,7 +322,7 @@ impl Visitor for Walk<'_> {
         if let TableFactor::Table { name, .. } | TableFactor::Function { name, .. } = factor {
             self.handled = name;
             if !matches!(factor, TableFactor::Table { args: None, .. }) {
-                self.call(name);
+                self.call(name, CallKind::Other);
             } else if !self.is_cte(name) {
                 self.table(name);
             }
@@ -328,7 +340,9 @@ impl Visitor for Walk<'_> {
     fn pre_visit_expr(&mut self, expr: &Expr) -> ControlFlow<()> {
         match expr {
             // Without parentheses it is a keyword, such as `current_date`.
-            Expr::Function(function) if function.args != FunctionArguments::None => self.call(&function.name),
+            Expr::Function(function) if function.args != FunctionArguments::None => {
+                self.call(&function.name, CallKind::Other)
+            }
             Expr::CompoundFieldAccess { root, access_chain } if self.dialect == Dialect::Postgres => {
                 self.note_fields(root, access_chain);
             }

@@ -289,6 +289,7 @@ impl<DB: Driver> Connection for SqlxConnection<DB> {
     async fn run(&mut self, sql: &str, key: Option<&str>) -> Result<Rows, Error> {
         match key {
             Some(key) => {
+                crate::statement::check_for_nul(sql, DB::DIALECT).map_err(Error::InvalidArgument)?;
                 let (sql, arguments) = DB::bind(sql, key)?;
                 if self.has_unfit_cache(Some(&arguments), false) {
                     self.ready_cache().await?;

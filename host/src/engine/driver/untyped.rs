@@ -6,12 +6,14 @@ use sqlx::{AssertSqlSafe, Column, Either, Error, Row};
 
 use super::{Driver, Step};
 use crate::engine::rows::{Rows, TakeRow};
+use crate::statement::check_for_nul;
 
 pub(in crate::engine) async fn run<DB: Driver>(
     connection: &mut DB::Connection,
     sql: &str,
     key: Option<&str>,
 ) -> Result<Rows, Error> {
+    check_for_nul(sql, DB::DIALECT).map_err(Error::InvalidArgument)?;
     let (sql, arguments) = match key {
         Some(key) => DB::bind(sql, key).map(|(sql, arguments)| (sql, Some(arguments)))?,
         None => (sql.to_owned(), None),
@@ -24,6 +26,7 @@ pub(super) async fn for_each_row<DB: Driver>(
     sql: &str,
     take: TakeRow<'_>,
 ) -> Result<Result<(), String>, Error> {
+    check_for_nul(sql, DB::DIALECT).map_err(Error::InvalidArgument)?;
     let mut steps = DB::fetch_many(connection, (AssertSqlSafe(sql.to_owned()), None));
     while let Some(step) = steps.try_next().await? {
         let Either::Right(row) = step else { continue };

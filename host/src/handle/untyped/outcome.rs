@@ -64,7 +64,8 @@ impl Operation for FetchJson<'_> {
     async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<Rows, sqlx::Error> {
         let (mut connection, statement) = (attempt.start(lease)?, self.0);
         let mut rows = connection.run(&statement.text, None).await?;
-        let is_select = (statement.facts.verb, statement.facts.access) == (Verb::Select, Access::Read);
+        let is_select = statement.facts.verb == Verb::Select
+            && (statement.facts.access == Access::Read || !statement.facts.calls.is_empty());
         if rows.columns.is_empty() && is_select && !statement.has_several_parts() {
             rows.columns = connection.columns(&statement.text).await;
         }
