@@ -1,7 +1,7 @@
 //! The configuration, in one model, whichever format it was written in.
 //!
-//! Bytes become text (`text`), text becomes a tree (`formats`), Spring's layouts are rearranged
-//! into ours (`spring`), and the tree is read into a [`Config`] (`read`). [`Plan`] is its table
+//! Bytes become text (`text`), text becomes a tree (`formats`), Spring's layouts and `.env` files are
+//! rearranged into ours (`layout`), and the tree is read into a [`Config`] (`read`). [`Plan`] is its table
 //! of sources, checked as a whole, with a [`Spec`] for each: the source with its URL and password
 //! read. A source that is `within` another has a [`Tenancy`] in place of a URL. `stored` writes a
 //! source back out, for the store.
@@ -9,14 +9,18 @@
 mod address;
 mod catalog;
 mod credentials;
+mod dotenv;
+mod files;
 mod formats;
 mod key;
+mod layout;
 mod login;
 mod map;
 mod node;
 mod places;
 mod plan;
 mod policy;
+mod property_tree;
 mod read;
 mod secret;
 mod source;
@@ -29,6 +33,7 @@ mod tenancy;
 mod tests;
 #[allow(unreachable_pub, reason = "`internals` hands it to the command line")]
 pub mod text;
+mod url_notes;
 mod variables;
 mod within;
 
@@ -37,11 +42,13 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-pub(crate) use self::address::{Address, Host, WantedRole, schemas_in};
+pub(crate) use self::address::{Address, Host, Notes, WantedRole, schemas_in};
 pub use self::catalog::Catalog;
 pub use self::credentials::Credentials;
+use self::files::Files;
 pub(crate) use self::formats::Format;
 pub(crate) use self::key::check_key;
+use self::layout::Remarks;
 pub(crate) use self::login::PasswordFiles;
 pub use self::map::Map;
 pub(crate) use self::map::MapOrigin;
@@ -153,29 +160,41 @@ pub(crate) struct Config {
     pub(crate) entries: BTreeMap<String, String>,
     pub(crate) places: places::Places,
     pub(crate) warnings: Vec<String>,
+    /// What in the file looked like a source and is none, with the reason.
+    pub(crate) passed_over: Vec<String>,
+    /// Spring's active profiles.
+    pub(crate) profiles: Vec<String>,
 }
 
 impl Config {
-    pub(crate) fn from_file(path: &Path) -> Result<Self, ConfigError> {
-        let place = path.display().to_string();
+    /// `watch` is told of each file that bears on it, just before that is read.
+    pub(crate) fn from_file(path: &Path, watch: &mut dyn FnMut(&Path)) -> Result<Self, ConfigError> {
+        watch(path);
         let read = || {
             let absolute = std::path::absolute(path).map_err(|error| error.to_string())?;
             let decoded = text::read_file(path)?;
             Ok((Format::of(path, &decoded.text), absolute.parent().unwrap_or(&absolute).to_owned(), decoded))
         };
-        let (format, folder, decoded) = read().map_err(|cause: String| ConfigError::invalid(cause).at(&place))?;
-        let mut config = Self::parse(&decoded.text, format, &folder).map_err(|problem| problem.in_file(&place))?;
-        config.places.file = Some(place.clone());
-        config.warnings.extend(decoded.warning.map(|warning| format!("{place}: {warning}")));
+        let (format, folder, decoded) =
+            read().map_err(|cause: String| ConfigError::invalid(cause).at(path.display()))?;
+        let mut files = Files::new(Some(path), watch);
+        let config = Self::read(&decoded.text, format, &folder, &mut files);
+        let mut config = config.map_err(|problem| problem.in_files(&files.paths))?;
+        config.places.files = files.paths;
+        config.warnings.extend(decoded.warning.map(|warning| format!("{}: {warning}", path.display())));
         Ok(config)
     }
 
+    /// Reads a text alone, with no file beside it.
+    #[cfg(any(test, feature = "internals"))]
     pub(crate) fn parse(text: &str, format: Format, folder: &Path) -> Result<Self, node::Problem> {
-        let mut warnings = Vec::new();
-        let written = format.parse(text, &mut warnings)?;
-        let rearranged = spring::rearrange(&written, format, &mut warnings)?;
-        let mut config = read::config(rearranged.as_ref().unwrap_or(&written), &written, folder)?;
-        config.warnings = warnings;
-        Ok(config)
+        Self::read(text, format, folder, &mut Files::new(None, &mut |_| {}))
+    }
+
+    fn read(text: &str, format: Format, folder: &Path, files: &mut Files) -> Result<Self, node::Problem> {
+        let mut remarks = Remarks::default();
+        let (root, variables) = layout::arrange(format.parse(text)?, format, files, &mut remarks)?;
+        let Remarks { warnings, passed_over, profiles } = remarks;
+        Ok(Self { warnings, passed_over, profiles, ..read::config(&root, &variables, folder)? })
     }
 }

@@ -26,7 +26,7 @@ use crate::context::Context;
 use crate::dialect::Dialect;
 pub use crate::request::{Request, error_json};
 use crate::router::Router;
-pub use crate::statement::split_script;
+pub use crate::statement::{split_script, with_line_feeds};
 
 /// The size of the largest policy that a host accepts.
 pub const MAX_POLICY_BYTES: usize = crate::policy::MAX_POLICY_BYTES;
@@ -48,6 +48,6 @@ pub fn serves_admin(router: &Router) -> bool {
 
 /// The address and token in a file's `[admin]`.
 pub fn admin_in(file: &Path) -> Result<(Option<std::net::SocketAddr>, Option<String>), crate::error::ConfigError> {
-    let admin = Config::from_file(file)?.admin;
+    let admin = Config::from_file(file, &mut |_| {})?.admin;
     Ok((admin.listen, admin.token.map(|token| token.expose().to_owned())))
 }

@@ -49,6 +49,8 @@ pub(crate) use self::script::check_for_nul;
 pub(crate) use self::script::gives_only_a_count;
 use self::script::mask_literals;
 pub use self::script::split_script;
+#[cfg(feature = "internals")]
+pub use self::script::with_line_feeds;
 use self::tree::Shapes;
 use crate::dialect::Dialect;
 use crate::key_type::KeyType;

@@ -119,6 +119,7 @@ fn as_json(offline: &Offline, checks: &[Option<Checked>], maps: &[MapStatus], wa
             "origin": if offline.is_policy_stored { "run-time" } else { "configuration" },
         },
         "maps": maps,
+        "profiles": offline.profiles,
         "warnings": warnings,
     })
 }
@@ -166,6 +167,7 @@ fn as_table(offline: &Offline, checks: &[Option<Checked>], maps: &[MapStatus]) -
             .iter()
             .map(|key| format!("{key:?} is in the file, and was removed by a stored run-time change.")),
     );
+    lines.extend((!offline.profiles.is_empty()).then(|| format!("Spring profiles: {}", offline.profiles.join(", "))));
     lines.extend(offline.has_catalog.then(|| "Other keys are looked up in the catalog.".to_owned()));
     lines.extend(maps.iter().map(|map| {
         let size = match (map.entries, &map.error) {

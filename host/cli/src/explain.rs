@@ -41,7 +41,7 @@ pub(crate) async fn run(options: Options) -> Result<()> {
         let params = Some(options.parameters.iter().map(value).collect());
         return say(for_people(&explain(&Request { sql, params, ..Request::default() }).await?, &offline));
     }
-    let mut lines = input::lines(None)?;
+    let mut lines = input::json_lines(None)?;
     while let Some(line) = lines.recv().await {
         match input::request(line) {
             Some(Ok(request)) => {

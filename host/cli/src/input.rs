@@ -19,18 +19,28 @@ pub(crate) fn read_file(path: &Path) -> Result<String> {
     Ok(decoded.text)
 }
 
-/// The lines of a file, or of standard input. They are read on a thread, since reading blocks.
+/// The lines of a file, or of standard input. A carriage return stays in its line, since it may be in a string.
 pub(crate) fn lines(file: Option<&Path>) -> Result<mpsc::Receiver<Line>> {
+    read_lines(file, &[])
+}
+
+/// The same where no string can have one, so that it ends a line too.
+pub(crate) fn json_lines(file: Option<&Path>) -> Result<mpsc::Receiver<Line>> {
+    read_lines(file, &['\r'])
+}
+
+/// They are read on a thread, since reading blocks.
+fn read_lines(file: Option<&Path>, other_ends: &'static [char]) -> Result<mpsc::Receiver<Line>> {
     let text = file.map(read_file).transpose()?;
     let (lines, received) = mpsc::channel(1);
     std::thread::spawn(move || match text {
-        Some(text) => send_lines(text.as_bytes(), &lines),
-        None => send_lines(std::io::stdin().lock(), &lines),
+        Some(text) => send_lines(text.as_bytes(), other_ends, &lines),
+        None => send_lines(std::io::stdin().lock(), other_ends, &lines),
     });
     Ok(received)
 }
 
-fn send_lines(mut input: impl BufRead, lines: &mpsc::Sender<Line>) -> std::io::Result<()> {
+fn send_lines(mut input: impl BufRead, other_ends: &[char], lines: &mpsc::Sender<Line>) -> std::io::Result<()> {
     let (encoding, mark) = text::sniff(input.fill_buf()?);
     input.consume(mark);
     let (mark, newline): (&[u8], &[u8]) = match encoding.name() {
@@ -38,7 +48,8 @@ fn send_lines(mut input: impl BufRead, lines: &mpsc::Sender<Line>) -> std::io::R
         "UTF-16BE" => (b"\xfe\xff", b"\0\n"),
         _ => (b"", b"\n"),
     };
-    for number in 1.. {
+    let mut number = 1;
+    loop {
         let mut bytes = mark.to_vec();
         if !read_line(&mut input, newline, &mut bytes)? {
             break;
@@ -54,8 +65,15 @@ fn send_lines(mut input: impl BufRead, lines: &mpsc::Sender<Line>) -> std::io::R
                 decoded.text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}').to_owned()
             })
         };
-        if lines.blocking_send((number, line)).is_err() {
-            break;
+        let parts = match line {
+            Ok(line) => line.trim_end_matches(other_ends).split(other_ends).map(|part| Ok(part.to_owned())).collect(),
+            unreadable => vec![unreadable],
+        };
+        for part in parts {
+            if lines.blocking_send((number, part)).is_err() {
+                return Ok(());
+            }
+            number += 1;
         }
     }
     Ok(())

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use anyhow::{Result, anyhow, bail};
 use clap::Args;
 use pointsman::internals::text::MAX_BYTES;
-use pointsman::internals::{Request, error_json, likely_dialect, split_script, with_interrupt};
+use pointsman::internals::{Request, error_json, likely_dialect, split_script, with_interrupt, with_line_feeds};
 use pointsman::{Context, Outcome, Router, Session, Untyped};
 
 use crate::output::{answer, cell, count, describe, printable, printable_lines, say, table};
@@ -42,7 +42,7 @@ pub(crate) async fn run(options: Options) -> Result<()> {
     if script.is_some_and(|path| !path.exists() && path.to_string_lossy().contains(' ')) {
         return Err(usage("there is no such script; to run a statement, pipe it in: echo 'select 1' | pointsman sql"));
     }
-    let lines = input::lines(script)?;
+    let lines = if options.jsonl { input::json_lines(script)? } else { input::lines(script)? };
     let router = Router::from_file(&options.file.config).await?;
     let mut input = Input { lines, signals: Signals::listen()? };
     let name = script.map(|path| path.display().to_string());
@@ -153,10 +153,11 @@ async fn statements(router: &Router, flags: &ContextFlags, input: &mut Input, sc
                 continue;
             }
         }
-        let mut done = 0;
-        for piece in
-            split_script(&pending, likely_dialect(router, &context)).iter().filter(|piece| piece.is_complete || is_last)
-        {
+        let (mut done, dialect) = (0, likely_dialect(router, &context));
+        if pending.contains('\r') {
+            pending = with_line_feeds(&pending, dialect);
+        }
+        for piece in split_script(&pending, dialect).iter().filter(|piece| piece.is_complete || is_last) {
             let (result, signal) = input.run(&mut db, context.clone(), piece.sql).await;
             match (result.map_err(|error| describe(&error)), script) {
                 (Ok(outcome), _) => say(for_people(&outcome))?,

@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 
 use super::Admin;
 use super::error::ApiError;
-use crate::config::{Policy, Spec, source_from_json, stored, text};
+use crate::config::{Notes, Policy, Spec, source_from_json, stored, text};
 use crate::policy::MAX_POLICY_BYTES;
 use crate::router::Router;
 use crate::server::Servers;
@@ -144,8 +144,8 @@ pub(super) async fn test_source(
         table.trial_within(&key, source).map_err(ApiError::bad_request)?.audit_tenancy().await?;
         return Ok(Json(json!({ "reachable": true })));
     }
-    let spec =
-        Spec::new(source, &router.0.state.load().base.config.folder, &mut Vec::new()).map_err(ApiError::bad_request)?;
+    let spec = Spec::new(source, &router.0.state.load().base.config.folder, &mut Notes::default())
+        .map_err(ApiError::bad_request)?;
     Arc::<Servers>::default()
         .pool(key.into(), Arc::new(spec), None, None)
         .map_err(ApiError::bad_request)?

@@ -1,5 +1,6 @@
 //! One parser for each file format. All give a [`Node`].
 
+mod env;
 mod ini;
 mod json;
 mod properties;
@@ -8,7 +9,7 @@ mod yaml;
 
 use std::path::Path;
 
-use super::node::{Key, Node, Problem};
+use super::node::{Kind, Node, Place, Problem};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Format {
@@ -17,10 +18,11 @@ pub(crate) enum Format {
     Json,
     Ini,
     Properties,
+    Env,
 }
 
 impl Format {
-    /// By the file's extension. Without a known one it is TOML, unless it starts like JSON.
+    /// By the file's extension. Without a known one it is TOML, unless it starts like JSON or is a `.env` file.
     pub(crate) fn of(path: &Path, text: &str) -> Self {
         match path.extension().unwrap_or_default().to_ascii_lowercase().to_str() {
             Some("toml") => Self::Toml,
@@ -29,32 +31,52 @@ impl Format {
             Some("ini" | "cfg") => Self::Ini,
             Some("properties") => Self::Properties,
             _ if text.trim_start().starts_with('{') => Self::Json,
+            _ if is_env_file(path, text) => Self::Env,
             _ => Self::Toml,
         }
     }
 
-    pub(super) fn parse(self, text: &str, warnings: &mut Vec<String>) -> Result<Node, Problem> {
+    /// The file's documents. Only YAML and .properties can have several.
+    pub(super) fn parse(self, text: &str) -> Result<Vec<Node>, Problem> {
         // Some editors and DOS tools end a file with Ctrl-Z.
         let text = &text.trim_end_matches(['\u{1a}', '\0']).replace("\r\n", "\n").replace('\r', "\n");
-        match self {
-            Self::Toml => toml::parse(text),
-            Self::Yaml => yaml::parse(text, warnings),
-            Self::Json => json::parse(text),
-            Self::Ini => ini::parse(text),
-            Self::Properties => properties::parse(text, warnings),
+        let documents = match self {
+            Self::Toml => vec![toml::parse(text)?],
+            Self::Yaml => yaml::parse(text)?,
+            Self::Json => vec![json::parse(text)?],
+            Self::Ini => vec![ini::parse(text)?],
+            Self::Properties => properties::parse(text)?,
+            Self::Env => vec![env::parse(text)?],
+        };
+        documents.iter().try_for_each(|document| document.check_keys(0))?;
+        Ok(documents)
+    }
+
+    /// Documents as one, in which a key that several have is given twice.
+    pub(super) fn join(self, documents: Vec<Node>) -> Node {
+        let documents = match <[Node; 1]>::try_from(documents) {
+            Ok([only]) => return only,
+            Err(several) => several,
+        };
+        if self == Self::Properties {
+            let mut leaves = Vec::new();
+            for document in &documents {
+                document.for_each_leaf(&mut Vec::new(), &mut |path, node| leaves.push((path.to_vec(), node)));
+            }
+            let leaves: Vec<_> = leaves.iter().map(|(path, node)| (&path[..], Node::clone(node))).collect();
+            return Node::nest(&leaves, Place::START);
         }
+        Node { place: Place::START, kind: Kind::Map(documents.iter().flat_map(Node::entries).cloned().collect()) }
     }
 }
 
-/// Whether a document of a file is to be read. One for a Spring profile is not, with a warning.
-fn applies(document: &Node, warnings: &mut Vec<String>) -> bool {
-    let names_a_profile = |(path, _): &(Vec<Key>, &Node)| {
-        let path: Vec<String> = path.iter().filter(|key| !key.text.starts_with('[')).map(Key::folded).collect();
-        path == ["spring", "profiles"] || path.starts_with(&["spring", "config", "activate"].map(String::from))
+/// `.env`, `.env.production` or `shop.env`, unless it has our sections. Under any other name, it needs a `DATABASE_URL`.
+fn is_env_file(path: &Path, text: &str) -> bool {
+    let name = path.file_name().unwrap_or_default().to_string_lossy().to_ascii_lowercase();
+    let has_line = |starts: &[&str]| {
+        text.split(['\n', '\r']).any(|line| starts.iter().any(|start| line.trim_start().starts_with(start)))
     };
-    let is_skipped = document.get("sources").is_none() && document.flatten().iter().any(names_a_profile);
-    if is_skipped {
-        warnings.push(format!("the document at line {} is for a Spring profile, and is not read", document.place.line));
-    }
-    !is_skipped
+    (name.split('.').any(|part| matches!(part, "env" | "envrc"))
+        || has_line(&["DATABASE_URL=", "export DATABASE_URL="]))
+        && !has_line(&["[sources", "[catalog", "sources."])
 }

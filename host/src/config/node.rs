@@ -2,23 +2,39 @@
 
 use std::collections::HashMap;
 use std::fmt;
+use std::path::PathBuf;
 
 use serde_json::Value;
 
+use super::address::Precedence;
 use crate::error::{ConfigError, quoted};
 
 /// Deeper nesting is refused, so that walking a tree cannot overflow the stack.
 pub(super) const MAX_DEPTH: usize = 32;
+/// The most that a key can have together with those above it, since each value below repeats them all.
+pub(super) const MAX_KEY_BYTES: usize = 1024;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Place {
+    /// Zero for the configuration's own file.
+    pub(super) file: usize,
     pub(super) line: usize,
     pub(super) column: usize,
 }
 
 impl Place {
+    pub(super) const START: Self = Self::new(1, 1);
+
+    pub(super) const fn new(line: usize, column: usize) -> Self {
+        Self { file: 0, line, column }
+    }
+
     pub(super) fn problem(self, message: impl Into<String>) -> Problem {
         Problem { place: self, message: message.into() }
+    }
+
+    pub(super) fn too_long(self) -> Problem {
+        self.problem(format!("this key, with those above it, is longer than the limit of {MAX_KEY_BYTES} bytes"))
     }
 
     pub(super) fn too_deep(self) -> Problem {
@@ -36,7 +52,7 @@ impl LineIndex {
 
     pub(super) fn place(&self, offset: usize) -> Place {
         let line = self.0.partition_point(|&start| start <= offset);
-        Place { line, column: offset - self.0[line - 1] + 1 }
+        Place::new(line, offset - self.0[line - 1] + 1)
     }
 }
 
@@ -48,8 +64,17 @@ pub(crate) struct Problem {
 }
 
 impl Problem {
-    pub(super) fn in_file(self, file: &str) -> ConfigError {
-        ConfigError::invalid(self.message).at(format_args!("{file}:{}:{}", self.place.line, self.place.column))
+    /// `paths` are those of all the configuration's files.
+    pub(super) fn in_files(self, paths: &[PathBuf]) -> ConfigError {
+        let (Place { file, line, column }, error) = (self.place, ConfigError::invalid(self.message));
+        match paths.get(file) {
+            Some(path) => error.at(format_args!("{}:{line}:{column}", path.display())),
+            None => error,
+        }
+    }
+
+    pub(super) fn moved_to(self, file: usize) -> Self {
+        Self { place: Place { file, ..self.place }, ..self }
     }
 }
 
@@ -72,8 +97,17 @@ pub(super) enum Kind {
     Scalar(String, Option<Value>),
     /// One of Spring's times, which needs no unit.
     Milliseconds(String),
+    /// One of Spring's URLs, and the parameters that stood beside it.
+    Url(String, Vec<UrlParameter>),
     List(Vec<Node>),
     Map(Vec<(Key, Node)>),
+}
+
+#[derive(Clone)]
+pub(super) struct UrlParameter {
+    pub(super) name: String,
+    pub(super) value: Node,
+    pub(super) precedence: Precedence,
 }
 
 #[derive(Clone)]
@@ -92,10 +126,22 @@ impl Key {
         fold(&self.text)
     }
 
-    /// The key for a message. A mistyped line can make a value part of its key, so it is cut
-    /// at the first character that no key has.
+    /// A mistyped line can make a value part of its key, so it is cut at the first character that no key has.
+    pub(super) fn readable(&self) -> &str {
+        self.text.split(|c: char| !c.is_alphanumeric() && !"_-.".contains(c)).next().unwrap_or("")
+    }
+
+    /// The key for a message.
     pub(super) fn shown(&self) -> String {
-        quoted(self.text.split(|c: char| !c.is_alphanumeric() && !"_-.".contains(c)).next().unwrap_or(""))
+        quoted(self.readable())
+    }
+
+    pub(super) fn is_index(&self) -> bool {
+        self.index().is_some()
+    }
+
+    fn index(&self) -> Option<usize> {
+        self.text.strip_prefix('[')?.strip_suffix(']')?.parse().ok()
     }
 }
 
@@ -131,45 +177,61 @@ impl Node {
         self.entries().iter().find(|(key, _)| key.folded() == name).map(|(_, node)| node)
     }
 
-    /// The node at a folded, dotted path, wherever the file's own keys have their dots.
-    pub(super) fn find(&self, path: &str) -> Option<&Self> {
-        self.entries().iter().find_map(|(key, node)| match path.strip_prefix(&key.folded())? {
-            "" => Some(node),
-            rest => node.find(rest.strip_prefix('.')?),
-        })
-    }
-
     pub(super) fn text(&self) -> Option<&str> {
         match &self.kind {
-            Kind::Scalar(text, _) | Kind::Milliseconds(text) => Some(text),
+            Kind::Scalar(text, _) | Kind::Milliseconds(text) | Kind::Url(text, _) => Some(text),
             _ => None,
         }
     }
 
-    /// Every value, under its whole path. A dotted key counts as several.
-    pub(super) fn flatten(&self) -> Vec<(Vec<Key>, &Self)> {
-        let mut leaves = Vec::new();
-        self.collect_leaves(&[], &mut leaves);
-        leaves
+    /// Whether it has no value, or is an empty list or table.
+    pub(super) fn is_empty(&self) -> bool {
+        match &self.kind {
+            Kind::Null => true,
+            Kind::List(items) => items.is_empty(),
+            Kind::Map(entries) => entries.is_empty(),
+            Kind::Scalar(..) | Kind::Milliseconds(_) | Kind::Url(..) => false,
+        }
     }
 
-    fn collect_leaves<'a>(&'a self, path: &[Key], leaves: &mut Vec<(Vec<Key>, &'a Self)>) {
+    /// `above` counts the bytes of the keys that it is under.
+    pub(super) fn check_keys(&self, above: usize) -> Result<(), Problem> {
         match &self.kind {
-            Kind::Map(entries) => {
-                for (key, node) in entries {
-                    node.collect_leaves(&[path, &split_path(&key.text, key.place)].concat(), leaves);
-                }
-            }
-            // The one empty list that says something.
-            Kind::List(items) if items.is_empty() && path.last().is_some_and(|key| key.folded() == "onconnect") => {
-                leaves.push((path.to_vec(), self));
-            }
-            Kind::List(items) => {
-                for (index, item) in items.iter().enumerate() {
-                    item.collect_leaves(&[path, &[Key::new(&format!("[{index}]"), item.place)]].concat(), leaves);
-                }
-            }
-            Kind::Null | Kind::Scalar(..) | Kind::Milliseconds(_) => leaves.push((path.to_vec(), self)),
+            Kind::List(items) => items.iter().try_for_each(|item| item.check_keys(above)),
+            _ => self.entries().iter().try_for_each(|(key, node)| match above + key.text.len() {
+                length if length > MAX_KEY_BYTES => Err(key.place.too_long()),
+                length => node.check_keys(length + 1),
+            }),
+        }
+    }
+
+    pub(super) fn move_to(&mut self, file: usize) {
+        self.place.file = file;
+        match &mut self.kind {
+            Kind::List(items) => items.iter_mut().for_each(|item| item.move_to(file)),
+            Kind::Map(entries) => entries.iter_mut().for_each(|(key, node)| {
+                key.place.file = file;
+                node.move_to(file);
+            }),
+            _ => {}
+        }
+    }
+
+    /// Shows `visit` every value, under its whole path. A dotted key counts as several.
+    pub(super) fn for_each_leaf<'a>(&'a self, path: &mut Vec<Key>, visit: &mut impl FnMut(&[Key], &'a Self)) {
+        let depth = path.len();
+        match &self.kind {
+            Kind::Map(entries) => entries.iter().for_each(|(key, node)| {
+                path.extend(split_path(&key.text, key.place));
+                node.for_each_leaf(path, visit);
+                path.truncate(depth);
+            }),
+            Kind::List(items) => items.iter().enumerate().for_each(|(index, item)| {
+                path.push(Key::new(&format!("[{index}]"), item.place));
+                item.for_each_leaf(path, visit);
+                path.truncate(depth);
+            }),
+            _ => visit(path, self),
         }
     }
 
@@ -192,9 +254,14 @@ impl Node {
             }
         }
         entries.extend(groups.iter().map(|(key, inner)| ((*key).clone(), Self::nest(inner, key.place))));
-        let index = |key: &Key| key.text.strip_prefix('[')?.strip_suffix(']')?.parse::<usize>().ok();
-        entries.sort_by_key(|(key, _)| (index(key), key.place));
-        let is_list = !entries.is_empty() && entries.iter().all(|(key, _)| index(key).is_some());
+        entries.sort_by_key(|(key, _)| (key.index(), key.place));
+        let is_list = !entries.is_empty() && entries.iter().all(|(key, _)| key.is_index());
+        if is_list {
+            // Of two items with one index, the later holds.
+            entries.reverse();
+            entries.dedup_by_key(|(key, _)| key.index());
+            entries.reverse();
+        }
         let kind =
             if is_list { Kind::List(entries.into_iter().map(|(_, node)| node).collect()) } else { Kind::Map(entries) };
         Self { place, kind }

@@ -1,6 +1,7 @@
 //! Where a file has each `within`, which can only be checked once all sources are known.
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 
 use super::node::Place;
 use super::{Catalog, Source};
@@ -8,7 +9,7 @@ use crate::error::ConfigError;
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Places {
-    pub(super) file: Option<String>,
+    pub(super) files: Vec<PathBuf>,
     /// With the source as it stood there, since the builder or a run-time change may have replaced it.
     pub(super) sources: BTreeMap<String, (Place, Source)>,
     pub(super) catalog: Option<(Place, Catalog)>,
@@ -24,8 +25,8 @@ impl Places {
     }
 
     fn add_to(&self, error: ConfigError, place: Option<&Place>) -> ConfigError {
-        match self.file.as_ref().zip(place) {
-            Some((file, place)) => place.problem(error.to_string()).in_file(file),
+        match place {
+            Some(place) => place.problem(error.to_string()).in_files(&self.files),
             None => error,
         }
     }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use super::url_notes::UrlNotes;
 use super::{Catalog, Config, Source, Spec, check_key, within};
 use crate::dialect::Dialect;
 use crate::error::{ConfigError, quoted, suggestion};
@@ -21,15 +22,19 @@ pub(crate) struct Plan {
 impl Plan {
     pub(crate) fn new(config: &Config) -> Result<Self, ConfigError> {
         if config.sources.is_empty() && config.catalog.is_none() {
-            let causes: String = config.warnings.iter().take(3).map(|warning| format!("; {warning}")).collect();
-            let message = format!("there is no source: add one, such as [sources.main] with a `url`{causes}");
-            return Err(ConfigError::invalid(message));
+            return Err(ConfigError::invalid(no_source(config)));
         }
-        let mut ignored = Vec::new();
+        let mut notes = UrlNotes::default();
         let mut specs = BTreeMap::new();
         for (key, source) in config.sources.iter().filter(|(_, source)| source.within.is_none()) {
             let spec = (check_key(key).map_err(str::to_owned))
-                .and_then(|()| Spec::new(place(key, source, &config.sources)?, &config.folder, &mut ignored))
+                .and_then(|()| {
+                    Spec::new(
+                        place(key, source, &config.sources)?,
+                        &config.folder,
+                        notes.next(format!("source {}", quoted(key))),
+                    )
+                })
                 .map_err(|cause| ConfigError::invalid(cause).at(format_args!("source {}", quoted(key))))?;
             specs.insert(key.clone(), Arc::new(spec));
         }
@@ -51,12 +56,10 @@ impl Plan {
         plan.pass_on_to_replicas();
         plan.share_hosts();
         plan.warnings.extend(config.catalog.as_ref().and_then(Catalog::warning));
-        if !ignored.is_empty() {
-            ignored.sort_unstable();
-            ignored.dedup();
-            plan.warnings
-                .push(format!("these URL parameters have no meaning here, and are ignored: {}", ignored.join(", ")));
+        if let Some(catalog) = &config.catalog {
+            catalog.note_template(notes.next("the catalog".into()));
         }
+        plan.warnings.extend(notes.into_warnings());
         Ok(plan)
     }
 
@@ -173,6 +176,17 @@ impl Plan {
         }
         Ok(())
     }
+}
+
+fn no_source(config: &Config) -> String {
+    const SHOWN: usize = 10;
+    let found = &config.passed_over;
+    if found.is_empty() {
+        return "there is no source: add one, such as [sources.main] with a `url`".into();
+    }
+    let more = (found.len() > SHOWN).then(|| format!("and {} more", found.len() - SHOWN));
+    let causes: Vec<String> = found.iter().take(SHOWN).cloned().chain(more).collect();
+    format!("there is no source that can be used: {}", causes.join("; "))
 }
 
 /// The only primary with a URL, or the only such that belongs to no tenant. Nothing if all belong to tenants.

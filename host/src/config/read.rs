@@ -7,20 +7,21 @@ use std::path::Path;
 use serde_json::Value;
 use sha2::{Digest, Sha256};
 
+pub(super) use self::values::parse_flag;
 use self::values::{Item, Mapping};
 use super::node::{Node, Problem};
-use super::source::Password;
+use super::source::{Password, pool_size_in};
+use super::variables::Variables;
 use super::{
-    Address, Catalog, Config, Format, Map, Module, NoReplica, OnFailure, PoolSettings, Pooler, Secret, Source,
-    Transactions, UnknownKey,
+    Catalog, Config, Format, Map, Module, NoReplica, OnFailure, PoolSettings, Pooler, Secret, Source, Transactions,
+    UnknownKey,
 };
 use crate::error::ConfigError;
 use crate::key_type::KeyType;
 
-/// `written` is the file before any rearranging, which is what its variables refer to.
-pub(super) fn config(root: &Node, written: &Node, folder: &Path) -> Result<Config, Problem> {
+pub(super) fn config(root: &Node, variables: &Variables, folder: &Path) -> Result<Config, Problem> {
     let mut config = Config { folder: folder.to_owned(), ..Config::default() };
-    let mut top = Item::root(root, written).table()?;
+    let mut top = Item::root(root, variables).table()?;
     config.default = top.read("default", Item::word)?;
     config.fleet = top.read("fleet", Item::word)?;
     config.state_dir = top.read("state_dir", Item::word)?.map(|dir| folder.join(dir));
@@ -75,8 +76,8 @@ pub(super) fn config(root: &Node, written: &Node, folder: &Path) -> Result<Confi
 /// Reads one source as the admin API receives it, and as the state store keeps it.
 pub(crate) fn source_from_json(json: &str) -> Result<Source, ConfigError> {
     let read = || {
-        let node = Format::Json.parse(json, &mut Vec::new())?;
-        source(&Item::root(&node, &node))
+        let node = Format::Json.join(Format::Json.parse(json)?);
+        source(&Item::root(&node, &Variables::of_own_layout(&node)))
     };
     read().map_err(|problem| ConfigError::invalid(problem.message))
 }
@@ -90,12 +91,7 @@ pub(crate) fn digest(entry: &Value) -> String {
 
 fn source(item: &Item) -> Result<Source, Problem> {
     let mut table = item.table()?;
-    let url = table.read_any(&["url", "jdbc_url"], |item| {
-        let url = item.word()?;
-        // Parsed again later. Here, a fault can be given its line.
-        Address::parse(&url, "".as_ref(), &mut Vec::new()).map_err(|cause| item.problem(cause))?;
-        Ok(url)
-    })?;
+    let url = table.read_any(&["url", "jdbc_url"], Item::url)?;
     let mut source = Source::new(url.clone().unwrap_or_default());
     connection(&mut table, &mut source)?;
     source.replica_of = table.read("replica_of", Item::word)?;
@@ -187,6 +183,7 @@ fn catalog(table: &mut Mapping) -> Result<Catalog, Problem> {
     let (source, query) = (table.read("source", Item::word)?, table.read("query", Item::word)?);
     catalog.list = table.read("list", Item::word)?;
     catalog.prototype.url = Secret::new(table.read("url_template", Item::word)?.unwrap_or_default());
+    catalog.prototype.pool.max = pool_size_in(catalog.prototype.url.expose()).unwrap_or(catalog.prototype.pool.max);
     catalog.replica_template = table.read("replica_url_template", Item::word)?.map(Secret::new);
     connection(table, &mut catalog.prototype)?;
     table.set("max_connections", &mut catalog.max_connections, Item::number)?;

@@ -9,7 +9,8 @@ use std::time::Duration;
 use futures_util::FutureExt;
 
 use super::credentials::Provider;
-use super::{Address, Credentials, Secret, Tenancy};
+use super::key::PLACEHOLDER;
+use super::{Address, Credentials, Notes, Secret, Tenancy};
 use crate::error::BoxError;
 
 /// A database that queries can be routed to: its address, its place in the table, and its pool.
@@ -111,16 +112,18 @@ impl PartialEq for Adopted {
 }
 
 impl Source {
-    /// A source at this URL: `postgres`, `mysql`, `mariadb`, `sqlite`, `sqlserver`, or a JDBC form.
+    /// A source at this URL: `postgres`, `mysql`, `mariadb`, `sqlite`, `sqlserver`, or another driver's form.
+    /// It can also be a connection string of libpq's or ADO.NET's.
     pub fn new(url: impl Into<String>) -> Self {
+        let (url, pool) = (url.into(), PoolSettings::default());
         Self {
+            pool: PoolSettings { max: pool_size_in(&url).unwrap_or(pool.max), ..pool },
             url: Secret::new(url),
             within: None,
             tenancy: Tenancy::default(),
             username: None,
             password: None,
             on_connect: None,
-            pool: PoolSettings::default(),
             timeout: None,
             replica_of: None,
             weight: 1,
@@ -300,7 +303,7 @@ impl Source {
         self
     }
 
-    /// The most connections that its pool opens. The default is 10.
+    /// The most connections that its pool opens. The default is the URL's `connection_limit`, or 10.
     pub fn max_connections(mut self, max: u32) -> Self {
         self.pool.max = max;
         self
@@ -360,6 +363,12 @@ impl Source {
             _ => None,
         }
     }
+}
+
+/// The size that a URL, or a template, gives to its pool.
+pub(super) fn pool_size_in(url: &str) -> Option<u32> {
+    let url = url.contains('=').then(|| url.replace(PLACEHOLDER, "k"))?;
+    Address::parse(&url, "".as_ref(), &mut Notes::default()).ok()?.pool_max
 }
 
 impl From<&str> for Source {

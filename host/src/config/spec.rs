@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::login::{Login, PasswordFiles};
 use super::source::Password;
-use super::{Address, Host, PoolSettings, Secret, Source, WantedRole};
+use super::{Address, Host, Notes, PoolSettings, Secret, Source, WantedRole};
 use crate::dialect::Dialect;
 use crate::statement::check_for_nul;
 
@@ -25,16 +25,15 @@ pub(crate) struct Spec {
 }
 
 impl Spec {
-    /// Names of URL parameters that mean nothing here are added to `ignored`.
-    pub(crate) fn new(source: Source, folder: &Path, ignored: &mut Vec<String>) -> Result<Self, String> {
-        Self::sharing(source, folder, ignored, None)
+    pub(crate) fn new(source: Source, folder: &Path, notes: &mut Notes) -> Result<Self, String> {
+        Self::sharing(source, folder, notes, None)
     }
 
     /// The same for a source that may share what is known of a password file with others.
     pub(crate) fn sharing(
         source: Source,
         folder: &Path,
-        ignored: &mut Vec<String>,
+        notes: &mut Notes,
         files: Option<&PasswordFiles>,
     ) -> Result<Self, String> {
         source.pool.check()?;
@@ -49,7 +48,7 @@ impl Spec {
             let address = adopted.address.clone();
             return Ok(Self { address, source, inherits_on_connect: false, other_hosts: Vec::new() });
         }
-        let mut address = Address::parse(source.url.expose(), folder, ignored)?;
+        let mut address = Address::parse(source.url.expose(), folder, notes)?;
         for sql in source.setup_statements() {
             check_for_nul(sql.expose(), address.dialect).map_err(|cause| format!("`on_connect`: {cause}"))?;
         }

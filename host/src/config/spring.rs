@@ -1,199 +1,149 @@
 //! Rearranges Spring's layouts into ours.
 //!
-//! The layouts differ only in where a datasource's settings stand. So any path that ends in a
-//! JDBC URL is taken for a datasource, and what stands beside that URL for its settings.
+//! First the documents and files that Spring would use are merged into one tree (`documents`, `profiles`).
+//! The layouts then differ mostly in where a datasource's settings stand. So any path that ends in a JDBC
+//! URL is taken for a datasource (`find`), and what stands beside that URL for its settings (`datasource`).
+//! `dynamic`, `sharding_sphere` and `hibernate` add what those libraries say of them.
 
 mod datasource;
+mod default;
+mod documents;
+mod dynamic;
+mod find;
+mod hibernate;
+mod profile_expression;
+mod profiles;
+mod setting;
+mod sharding_sphere;
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap};
+use std::path::PathBuf;
 
-use self::datasource::{Datasource, is_pool};
-use super::Format;
-use super::node::{Key, Node, Place, Problem, split_path};
+pub(super) use self::profiles::is_for_a_profile;
+use super::files::{self, Files};
+use super::node::{Key, Kind, Node, Place, Problem, split_path};
+use super::property_tree::Property;
+use super::variables::Variables;
+use super::{Format, Remarks};
 
-const SPRING: &[&str] = &["spring", "datasource"];
 /// Settings of ours that no other program is likely to have. Ignoring one could misroute a write.
-const OURS: [&[&str]; 12] = [
-    &["requiretenant"],
-    &["unknownkey"],
-    &["noreplica"],
-    &["stickywindow"],
-    &["policy", "module"],
-    &["policy", "maps"],
-    &["sql", "keys"],
-    &["policy", "transactions"],
-    &["policy", "trustedkeys"],
-    &["catalog", "urltemplate"],
-    &["catalog", "within"],
-    &["sql", "readfunctions"],
-];
+const OURS: &str = "require_tenant unknown_key no_replica sticky_window policy.module policy.maps policy.transactions \
+    policy.trusted_keys sql.keys sql.read_functions sql.look_up_functions catalog.url_template catalog.within";
 
-struct Leaf<'a> {
-    path: Vec<Key>,
-    folded: Vec<String>,
-    node: &'a Node,
+/// Values under their paths in our layout.
+type Leaves = Vec<(Vec<Key>, Node)>;
+
+/// What each part of the work reads from, and reports to.
+struct Reader<'a> {
+    root: &'a Property,
+    variables: &'a Variables,
+    paths: &'a [PathBuf],
+    remarks: &'a mut Remarks,
+    /// The names of datasources' settings that mean nothing here.
+    ignored: BTreeSet<String>,
 }
 
-impl Leaf<'_> {
-    fn starts_with(&self, prefix: &[&str]) -> bool {
-        self.folded.len() >= prefix.len() && self.folded.iter().zip(prefix).all(|(ours, theirs)| ours == theirs)
+impl Reader<'_> {
+    fn line(&self, place: Place) -> String {
+        files::line(place, self.paths)
     }
-
-    /// If this is a database's URL, the path of its settings.
-    fn datasource(&self) -> Option<&[String]> {
-        let (last, mut prefix) = self.folded.split_last()?;
-        let url = self.node.text()?.trim();
-        let is_ours = matches!(&**last, "url" | "jdbcurl")
-            && (url.to_ascii_lowercase().contains("jdbc:") || (is_about_data(prefix) && !url.starts_with("http")))
-            && !prefix.iter().any(|part| matches!(&**part, "flyway" | "liquibase" | "r2dbc" | "pointsman"));
-        if let [outer @ .., pool] = prefix
-            && is_pool(pool)
-        {
-            prefix = outer;
-        }
-        is_ours.then_some(prefix)
-    }
-
-    /// The setting of ours that this stands for, if it is not one of a datasource.
-    fn as_ours(&self) -> Option<(Vec<Key>, Node)> {
-        let place = self.node.place;
-        if self.starts_with(&["pointsman"]) {
-            Some((self.path[1..].to_vec(), self.node.clone()))
-        } else if self.starts_with(&["spring", "datasource", "dynamic", "primary"]) {
-            Some((split_path("default", place), self.node.clone()))
-        } else if self.starts_with(&["spring", "datasource", "dynamic", "strict"]) {
-            let is_lenient = self.node.text().is_some_and(|text| text.eq_ignore_ascii_case("false"));
-            Some((split_path("unknown_key", place), Node::string(if is_lenient { "default" } else { "error" }, place)))
-        } else {
-            None
-        }
-    }
-}
-
-fn is_about_data(path: &[String]) -> bool {
-    path.iter().any(|part| part.contains("datasource") || part.starts_with("jdbc"))
 }
 
 /// The file in our layout, or nothing if it is not in one of Spring's.
-pub(super) fn rearrange(written: &Node, format: Format, warnings: &mut Vec<String>) -> Result<Option<Node>, Problem> {
-    // Otherwise a misspelt `sources` would be taken for some layout, and the rest of the file ignored.
-    let may_be_spring = matches!(format, Format::Yaml | Format::Properties)
-        || written.entries().iter().any(|(key, _)| key.folded().split('.').next() == Some("spring"));
-    if !may_be_spring || written.get("sources").is_some() {
+pub(super) fn rearrange(
+    documents: &[Node],
+    format: Format,
+    files: &mut Files,
+    remarks: &mut Remarks,
+) -> Result<Option<(Node, Variables)>, Problem> {
+    let variables = Variables::of_spring(documents::merge(documents, format, files, remarks)?);
+    let root = variables.properties();
+    let mut reader = Reader { root, variables: &variables, paths: &files.paths, remarks, ignored: BTreeSet::new() };
+    let mut datasources = find::datasources(&mut reader)?;
+    if datasources.is_empty() && root.child("spring").is_none() && reader.remarks.passed_over.is_empty() {
         return Ok(None);
     }
-    let leaves: Vec<Leaf> = (written.flatten().into_iter())
-        .map(|(path, node)| Leaf { folded: path.iter().map(Key::folded).collect(), path, node })
-        .collect();
-    let mut ignored = BTreeSet::new();
-    let (paths, mut datasources): (Vec<_>, Vec<_>) = find(&leaves, &mut ignored).into_iter().unzip();
-    if datasources.is_empty() && !leaves.iter().any(|leaf| leaf.starts_with(&["spring"])) {
-        return Ok(None);
-    }
-    if let Some(stray) = leaves.iter().find(|leaf| OURS.iter().any(|path| leaf.starts_with(path))) {
-        let key = &stray.path[0];
-        return Err(key.place.problem(format!(
-            "{} would be ignored: put it under `pointsman` in one of Spring's layouts, or else put the sources under `sources`",
-            key.shown()
-        )));
-    }
-    distribute(&leaves, &paths, &mut datasources, &mut ignored)?;
+    refuse_stray_settings(root)?;
+    hibernate::apply(&mut datasources, &mut reader);
+    let stated = sharding_sphere::apply(&mut datasources, &mut reader)?;
 
-    let mut out: Vec<_> = leaves.iter().filter_map(Leaf::as_ours).collect();
-    if !out.iter().any(|(path, _)| path.len() == 1 && path[0].folded() == "default")
-        && let Some(key) = default(&datasources)
+    let mut out = Leaves::new();
+    root.child("pointsman").into_iter().for_each(|ours| add_leaves(ours, &[], &mut out));
+    out.extend(dynamic::unknown_key(&reader)?);
+    if root.at("pointsman.default").is_none()
+        && let Some(key) = default::choose(&datasources, stated, &mut reader)?
     {
         out.push((split_path("default", key.place), Node::string(&key.text, key.place)));
     }
     let mut places = HashMap::new();
     for datasource in datasources {
         let key = &datasource.key;
-        if let Some(Place { line, .. }) = places.insert(key.text.clone(), key.place) {
-            let message = format!("the datasource at line {line} is also called {}: give one a `key`", key.shown());
+        if let Some(other) = places.insert(key.text.clone(), key.place) {
+            let line = reader.line(other);
+            let message = format!("the datasource at {line} is also called {}: give one a `key`", key.shown());
             return Err(key.place.problem(message));
         }
-        out.extend(datasource.into_leaves());
+        out.extend(datasource.into_leaves(&mut reader));
     }
-    if !ignored.is_empty() {
-        let names: Vec<String> = ignored.into_iter().collect();
-        warnings.push(format!("these datasource settings have no meaning here, and are ignored: {}", names.join(", ")));
+    if !reader.ignored.is_empty() {
+        let names = Vec::from_iter(reader.ignored).join(", ");
+        reader.remarks.warn(format!("these datasource settings have no meaning here, and are ignored: {names}"));
     }
     let out: Vec<_> = out.iter().map(|(path, node)| (&path[..], node.clone())).collect();
-    Ok(Some(Node::nest(&out, written.place)))
+    Ok(Some((Node::nest(&out, Place::START), variables)))
 }
 
-/// Each datasource with its path.
-fn find<'l>(leaves: &'l [Leaf], ignored: &mut BTreeSet<String>) -> Vec<(&'l [String], Datasource)> {
-    let urls: Vec<_> = leaves.iter().filter_map(|leaf| Some((leaf, leaf.datasource()?))).collect();
-    let has_spring_s_own = urls.iter().any(|(leaf, _)| leaf.starts_with(SPRING));
-    let (mut found, mut seen) = (Vec::new(), HashSet::new());
-    for (leaf, path) in urls {
-        // Some library's own database, such as a scheduler's.
-        if has_spring_s_own && !is_about_data(&leaf.folded) {
-            let dotted: Vec<&str> = leaf.path.iter().map(|key| &*key.text).collect();
-            ignored.insert(Key::new(&dotted.join("."), leaf.node.place).shown());
-        } else if seen.insert(path) {
-            found.push((path, Datasource::new(key_of(&leaf.path[..path.len()], leaf.node.place))));
-        }
-    }
-    found
+fn refuse_stray_settings(root: &Property) -> Result<(), Problem> {
+    let stray = OURS.split_whitespace().find(|path| root.at(path).is_some());
+    let Some(Property { key, .. }) = stray.and_then(|path| root.at(path.split('.').next()?)) else { return Ok(()) };
+    Err(key.place.problem(format!(
+        "{} would be ignored: put it under `pointsman` in one of Spring's layouts, or else put the sources under `sources`",
+        key.shown()
+    )))
 }
 
-/// Gives each datasource the settings under its path, and then those that stand around it.
-fn distribute(
-    leaves: &[Leaf],
-    paths: &[&[String]],
-    datasources: &mut [Datasource],
-    ignored: &mut BTreeSet<String>,
-) -> Result<(), Problem> {
-    let owners: HashMap<&[String], usize> = paths.iter().copied().zip(0..).collect();
-    let mut shared: HashMap<&[String], Vec<&Leaf>> = (paths.iter())
-        .flat_map(|path| (1..path.len()).map(|depth| &path[..depth]))
-        .filter(|around| is_about_data(around))
-        .map(|around| (around, Vec::new()))
-        .collect();
-    for leaf in leaves.iter().filter(|leaf| leaf.as_ours().is_none()) {
-        let prefixes = || (0..leaf.folded.len()).rev().map(|depth| &leaf.folded[..depth]);
-        if let Some((path, &index)) = prefixes().find_map(|path| owners.get_key_value(path)) {
-            datasources[index].take(&leaf.path[path.len()..], leaf.node, ignored)?;
-        } else if let Some(around) = prefixes().find(|path| shared.contains_key(path) || *path == SPRING)
-            && datasource::can_be_shared(&leaf.path[around.len()..], leaf.node, ignored)?
-        {
-            // Of each setting one is enough, however often a file repeats it.
-            let known = shared.entry(around).or_default();
-            known.retain(|other| other.folded != leaf.folded);
-            known.push(leaf);
+/// Adds each value at or below `property`, which is to be at `path`.
+fn add_leaves(property: &Property, path: &[Key], out: &mut Leaves) {
+    // `on_connect` is the one empty list that says something.
+    let says_something = |own: &Property, value: &Node| {
+        !matches!(&value.kind, Kind::List(items) if items.is_empty()) || own.folded == "onconnect"
+    };
+    let mut add = |own: &Property, below: &[&Property]| {
+        if let Some(value) = own.value.as_ref().filter(|value| says_something(own, value)) {
+            out.push((path.iter().chain(below.iter().map(|part| &part.key)).cloned().collect(), value.clone()));
         }
-    }
-    let spring = SPRING.iter().map(|part| part.to_string()).collect::<Vec<_>>();
-    for (path, datasource) in paths.iter().zip(datasources) {
-        let has_login = datasource.has_login();
-        for around in (1..path.len()).rev().map(|depth| &path[..depth]).chain([&spring[..]]) {
-            // A password is not sent to a server that stands elsewhere in the file.
-            let has_login = has_login || !path.starts_with(around);
-            for leaf in shared.get(around).into_iter().flatten() {
-                datasource.inherit(&leaf.path[around.len()..], leaf.node, has_login, ignored)?;
-            }
-        }
-    }
-    Ok(())
+    };
+    add(property, &[]);
+    property.walk(&mut |below| {
+        add(below[below.len() - 1], below);
+        true
+    });
 }
 
-fn default(datasources: &[Datasource]) -> Option<&Key> {
-    let primaries = || datasources.iter().filter(|one| !one.has("replica_of")).map(|one| &one.key);
-    let named = ["default", "primary", "master"].iter().find_map(|name| primaries().find(|key| key.folded() == *name));
-    named.or_else(|| primaries().next())
+/// A property's value with its variables read, if it has a single one.
+fn word(property: &Property, variables: &Variables) -> Result<Option<String>, Problem> {
+    property.text().map(|text| expand(text, property, variables)).transpose()
 }
 
-/// The key of the datasource at `path`, unless it has a `key` setting.
-fn key_of(path: &[Key], place: Place) -> Key {
-    let named = path.iter().rposition(|part| !matches!(&*part.folded(), "spring" | "datasource" | "datasources"));
-    let Some(index) = named else { return Key::new("default", place) };
-    let name = path[index].text.trim_matches(['[', ']']);
-    match index.checked_sub(1) {
-        Some(list) if name != path[index].text && name.parse::<usize>().is_ok() => {
-            Key::new(&format!("{}{name}", path[list].text), place)
-        }
-        _ => Key::new(name, place),
-    }
+/// The same for a list, which can also be written with commas.
+fn words(property: &Property, variables: &Variables) -> Result<Vec<String>, Problem> {
+    let texts = match property.value.as_ref().map(|value| &value.kind) {
+        Some(Kind::List(items)) => items.iter().filter_map(Node::text).collect(),
+        _ => Vec::from_iter(property.text()),
+    };
+    let texts = texts.into_iter().map(|text| expand(text, property, variables)).collect::<Result<Vec<_>, _>>()?;
+    let words = texts.iter().flat_map(|text| text.split(',')).map(str::trim);
+    Ok(words.filter(|word| !word.is_empty()).map(str::to_owned).collect())
+}
+
+/// The same for a switch. Nothing if it is something else.
+fn flag(property: &Property, variables: &Variables) -> Result<Option<bool>, Problem> {
+    Ok(word(property, variables)?.as_deref().and_then(super::read::parse_flag))
+}
+
+fn expand(text: &str, property: &Property, variables: &Variables) -> Result<String, Problem> {
+    let expanded = variables
+        .expand(text)
+        .map_err(|cause| property.place().problem(format!("{}: {cause}", property.key.shown())))?;
+    Ok(expanded.trim().to_owned())
 }

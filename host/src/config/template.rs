@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 
 use super::address::schemas_in;
 use super::key::{PLACEHOLDER, check_characters, is_shared_schema};
-use super::{Address, Source};
+use super::{Address, Notes, Source};
 use crate::dialect::Dialect;
 
 /// Stands for the key while the template is parsed. It is valid in every part of a URL.
@@ -141,7 +141,7 @@ fn url(template: &Source, key: &str) -> String {
 }
 
 fn address(template: &Source, key: &str) -> Result<Address, String> {
-    let address = Address::parse(&url(template, key), "".as_ref(), &mut Vec::new())?;
+    let address = Address::parse(&url(template, key), "".as_ref(), &mut Notes::default())?;
     Ok(Address { username: template.username.clone().or(address.username), ..address })
 }
 

@@ -9,7 +9,7 @@ fn plan(text: &str, format: Format) -> Result<Plan, String> {
 }
 
 fn address(url: &str) -> Result<Address, String> {
-    Address::parse(url, Path::new("/etc/shop"), &mut Vec::new())
+    Address::parse(url, Path::new("/etc/shop"), &mut Notes::default())
 }
 
 #[test]

@@ -35,7 +35,7 @@ impl Loader {
     /// Each file is added to `watchlist` just before it is read, so that no edit is missed.
     pub(crate) fn read(&self, watchlist: &mut Watchlist) -> Result<Base, ConfigError> {
         let mut config = match &self.file {
-            Some(file) => Config::from_file(watchlist.add(file))?,
+            Some(file) => Config::from_file(file, &mut |path| watchlist.add(path))?,
             None => Config::default(),
         };
         self.edits.iter().for_each(|edit| edit(&mut config));

@@ -43,7 +43,8 @@ pub(crate) async fn load(map: &Map, table: &Table) -> (Result<Entries, String>, 
 
 fn from_file(path: &Path, sources: &HashSet<Arc<str>>) -> (Result<Entries, String>, Seen) {
     let mut file = Watchlist::default();
-    let bytes = text::read_bytes(file.add(path), MAX_MAP_BYTES);
+    file.add(path);
+    let bytes = text::read_bytes(path, MAX_MAP_BYTES);
     let bytes =
         bytes.and_then(
             |bytes| if file.again() == file { Ok(bytes) } else { Err("it changed while it was being read".into()) },

@@ -39,9 +39,8 @@ fn stamp(path: &Path) -> Option<Stamp> {
 }
 
 impl Watchlist {
-    pub(crate) fn add<'p>(&mut self, path: &'p Path) -> &'p Path {
+    pub(crate) fn add(&mut self, path: &Path) {
         self.0.entry(path.to_owned()).or_insert_with(|| stamp(path));
-        path
     }
 
     pub(super) fn add_password_files(&mut self, config: &Config) {
@@ -61,6 +60,6 @@ impl Watchlist {
 
     /// Adds the paths of `other` that this lacks, as they stand now.
     pub(super) fn keep_watching(&mut self, other: &Self) {
-        other.0.keys().for_each(|path| _ = self.add(path));
+        other.0.keys().for_each(|path| self.add(path));
     }
 }

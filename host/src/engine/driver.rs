@@ -65,6 +65,11 @@ pub(crate) trait Driver: Database<Connection: Sync> + HasStatementCache {
 
     fn options(address: &Address, is_replica: bool) -> Result<ConnectOptions<Self>, Error>;
 
+    /// The statements for those of a URL's settings that its options cannot carry.
+    fn session_setup(_address: &Address) -> Vec<String> {
+        Vec::new()
+    }
+
     fn with_login(options: ConnectOptions<Self>, _login: &Credentials) -> ConnectOptions<Self> {
         options
     }

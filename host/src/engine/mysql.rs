@@ -25,6 +25,7 @@ use super::{
 use crate::config::{Address, Credentials, Spec};
 use crate::dialect::Dialect;
 
+const UNKNOWN_TIME_ZONE: u16 = 1298;
 const NO_SUCH_SAVEPOINT: u16 = 1305;
 
 const IDENTIFY: &str = "SELECT concat_ws(' ', @@server_id, @@hostname, @@port, @@datadir) AS server, database() AS name, \
@@ -62,6 +63,9 @@ impl Engine for SqlxEngine<MySql> {
     }
 
     fn advice(&self, _spec: &Spec, error: &Error) -> Option<&'static str> {
+        if error_number(error) == Some(UNKNOWN_TIME_ZONE) {
+            return Some("the server's tables of time zones may be empty: give an offset, as in `timezone=+08:00`");
+        }
         matches!(error, Error::Protocol(cause) if cause.contains("mysql_cleartext_plugin")).then_some(
             "the server wants the password in clear: add `enable-cleartext-plugin=true` to its URL, with TLS",
         )

@@ -156,6 +156,10 @@ impl Driver for Postgres {
         options::from_address(address)
     }
 
+    fn session_setup(address: &Address) -> Vec<String> {
+        options::session_setup(address)
+    }
+
     fn with_login(options: PgConnectOptions, login: &Credentials) -> PgConnectOptions {
         login.username.iter().fold(options, |options, name| options.username(name)).password(login.password.expose())
     }

@@ -54,6 +54,7 @@ pub(super) fn engine(spec: &Spec) -> Result<Box<dyn Engine>, Error> {
         _ => (EncryptionLevel::Required, parameter("trust_server_certificate") == Some("true")),
     };
     config.encryption(level);
+    parameter("name_in_certificate").into_iter().for_each(|name| config.hostname_in_certificate(name));
     match parameter("ssl-ca") {
         Some(authority) => config.trust_cert_ca(authority),
         None if trusts_any => config.trust_cert(),

@@ -45,6 +45,8 @@ pub struct Offline {
     pub removed: Vec<String>,
     /// Whether there is a catalog.
     pub has_catalog: bool,
+    /// Spring's active profiles, unless that is only `default`.
+    pub profiles: Vec<String>,
     /// What the operator should know.
     pub warnings: Vec<String>,
 }
@@ -124,6 +126,7 @@ impl Offline {
             policy_settings: history.live().map(|live| live.settings.clone()).unwrap_or_default(),
             is_policy_stored: identity(&history) != identity(&configured),
             removed: base.config.sources.keys().filter(|key| !config.sources.contains_key(*key)).cloned().collect(),
+            profiles: config.profiles.clone(),
             has_catalog: plan.catalog.is_some(),
             warnings,
             maps,
@@ -201,6 +204,6 @@ impl Offline {
 
     /// The settings of the policy in a configuration file.
     pub fn settings_in(file: &Path) -> Result<Value, ConfigError> {
-        Ok(Config::from_file(file)?.policy.settings.unwrap_or(json!({})))
+        Ok(Config::from_file(file, &mut |_| {})?.policy.settings.unwrap_or(json!({})))
     }
 }

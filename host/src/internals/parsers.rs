@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use crate::config::{Address, Config, Format, Plan};
+use crate::config::{Address, Config, Format, Notes, Plan};
 use crate::dialect::Dialect;
 use crate::policy::Entries;
 
@@ -17,7 +17,7 @@ pub fn read_config(text: &str, extension: &str) -> Result<(), String> {
 
 /// Reads a database URL.
 pub fn read_url(url: &str) -> Result<Dialect, String> {
-    Address::parse(url, Path::new(""), &mut Vec::new()).map(|address| address.dialect)
+    Address::parse(url, Path::new(""), &mut Notes::default()).map(|address| address.dialect)
 }
 
 /// Reads text as a map's file, and gives its entries in order.

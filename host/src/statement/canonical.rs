@@ -70,6 +70,13 @@ pub(super) fn words<'t>(tokens: &'t [Token], dialect: Dialect) -> Option<Vec<Cow
                 index += 1;
                 continue;
             }
+            // Nor does it know one table alone there.
+            ")" if level.lists_tables()
+                && dialect == Dialect::MySql
+                && out.get(level.start + 1).is_some_and(|first| first != "(") =>
+            {
+                out.extend(["join".into(), "dual".into()]);
+            }
             _ if token.is_text() && before.is_some_and(Token::is_text) => continue,
             _ => {}
         }

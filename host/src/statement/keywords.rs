@@ -175,7 +175,7 @@ fn clause(tokens: &[Token], index: usize, dialect: Dialect) -> Effect {
         | ("next" | "previous", "value", "for") => Effect::WRITE,
         ("into", ..) if before != "." => Effect::WRITE,
         // Its count is left on the connection for `found_rows()`.
-        ("sql_calc_found_rows", ..) => Effect::SETS_STATE,
+        ("sql_calc_found_rows", ..) if dialect == Dialect::MySql => Effect::SETS_STATE,
         (_, ".", _) if tokens[index].name().is_some_and(|name| is_temporary_schema(name, dialect)) => {
             if bare_at(tokens, 0) == "create" { Effect::SETS_STATE } else { Effect::LOCAL }
         }

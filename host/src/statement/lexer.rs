@@ -79,7 +79,19 @@ pub(super) fn lex(text: &str, dialect: Dialect, conditionals: Conditionals) -> L
 
 /// The first `limit` tokens.
 pub(super) fn lex_start(text: &str, dialect: Dialect, conditionals: Conditionals, limit: usize) -> Lexed<'_> {
+    let ends_at_return = matches!(dialect, Dialect::Postgres | Dialect::SqlServer);
+    lex_with(text, dialect, conditionals, limit, ends_at_return)
+}
+
+/// As an editor shows the text, in which a carriage return ends a comment whatever the engine.
+#[cfg(feature = "internals")]
+pub(super) fn lex_as_shown(text: &str, dialect: Dialect) -> Lexed<'_> {
+    lex_with(text, dialect, Conditionals::Run, usize::MAX, true)
+}
+
+fn lex_with(text: &str, dialect: Dialect, conditionals: Conditionals, limit: usize, ends_at_return: bool) -> Lexed<'_> {
     let mut lexer = Lexer {
+        ends_at_return,
         text,
         at: 0,
         dialect,
@@ -108,6 +120,8 @@ struct Lexer<'a> {
     at: usize,
     dialect: Dialect,
     conditionals: Conditionals,
+    /// Whether a carriage return ends a comment, as a line feed does.
+    ends_at_return: bool,
     in_conditional: bool,
     /// PostgreSQL carries the escapes of `E'..'` into a string that continues it.
     in_escape_string: bool,
@@ -150,7 +164,7 @@ impl<'a> Lexer<'a> {
         if is_space(first, self.dialect) {
             self.at += first.len_utf8();
         } else if (mysql && first == '#') || self.at_dash_comment() {
-            let ends_at_return = matches!(self.dialect, Dialect::Postgres | Dialect::SqlServer);
+            let ends_at_return = self.ends_at_return;
             self.take_while(|c| c != '\n' && !(ends_at_return && c == '\r'));
         } else if self.in_conditional && self.eat("*/") {
             self.in_conditional = false;

@@ -8,7 +8,8 @@ use crate::dialect::Dialect;
 const FOREIGN: &str = "anti asof cluster connect distribute global match_condition match_recognize minus open pivot \
     prewhere qualify sample semi sort start struct unpivot view";
 /// Some engine does, so each is a name only where a name ends.
-const SHARED: &str = "analyze array end exclude explain format full lateral offset output partition tablesample window";
+const SHARED: &str = "analyze array div explain format full glob ilike lateral match member offset operator output \
+    overlaps partition regexp rlike similar tablesample window xor";
 /// What can follow a table's or a column's alias.
 const AFTER_ALIAS: &str = ", ) cross except fetch for force from full group having ignore inner intersect into join left \
     limit natural offset on order returning right set straight_join tablesample union use using where window";
@@ -36,13 +37,15 @@ pub(super) fn is_name(tokens: &[Token], index: usize, position: Position, dialec
     if !is_data_statement || dialect == Dialect::SqlServer {
         return false;
     }
-    let ends_alias = || after == "." || index + 1 == tokens.len() || is_among(AFTER_ALIAS, after);
+    let is_call = matches!(after, "left" | "right" | "offset") && bare_at(tokens, index + 2) == "(";
+    let ends_alias = || after == "." || index + 1 == tokens.len() || (is_among(AFTER_ALIAS, after) && !is_call);
     match &**word {
         // MariaDB's Oracle mode has it for `EXCEPT`.
         "minus" if matches!(after, "select" | "(" | "all") => false,
         "end" => position.open_cases == 0 || after == ".",
         "full" if after == "join" => dialect == Dialect::MySql,
         "array" if dialect == Dialect::Postgres => false,
+        "exists" | "trim" => after != "(",
         "exclude" => !matches!(after, "current" | "no" | "group" | "ties"),
         word => is_among(FOREIGN, word) || (is_among(SHARED, word) && ends_alias()),
     }

@@ -19,7 +19,7 @@ impl<'t> Position<'t> {
             (_, "end") => self.open_cases = self.open_cases.saturating_sub(1),
             (_, "with") if !self.clause.is_empty() => {}
             (_, "select" | "with" | "values" | "table" | "from" | "where" | "group" | "having" | "window")
-            | (_, "order" | "limit" | "fetch" | "update" | "set" | "returning" | "duplicate" | "conflict") => {
+            | (_, "order" | "limit" | "fetch" | "update" | "set" | "returning" | "union" | "except" | "intersect") => {
                 self.clause = word;
             }
             _ => {}

@@ -66,6 +66,15 @@ pub(super) fn rewrite(
         {
             (1, "null")
         }
+        (Postgres, "collation", "for", "(") => (2, "pg_collation_for"),
+        (Postgres, "distinct" | "all", ..) if before == "by" && position.clause == "group" => (1, ""),
+        (Postgres, "similar", "", "escape") => (1, "similar to"),
+        (Postgres | MySql, "national", "char" | "character" | "varchar", _) => (1, ""),
+        // ODBC's escapes for a join, a function and a literal.
+        (MySql, "{", "oj" | "fn" | "d" | "t" | "ts", _) => (2, ""),
+        (MySql, "}", ..) => (1, ""),
+        (MySql, "rows", "examined", _) if position.clause == "limit" => (3, if before == "limit" { "1" } else { "" }),
+        (MySql, "weight_string", "(", _) if has_as(tokens, index + 1) => (1, "cast"),
         (MySql, "asc" | "desc", ..) if position.clause == "group" => (1, ""),
         (MySql | Sqlite, "cross", "join", _) => (1, ""),
         (MySql, "!", ..) => (1, "-"),
@@ -208,6 +217,10 @@ fn parenthesised<'t, 'a>(tokens: &'t [Token<'a>], index: usize) -> Option<&'t [T
 
 fn has_comma(tokens: &[Token], index: usize) -> bool {
     parenthesised(tokens, index).is_none_or(|inside| inside.iter().any(|token| token.bare() == ","))
+}
+
+fn has_as(tokens: &[Token], index: usize) -> bool {
+    parenthesised(tokens, index).is_some_and(|inside| inside.iter().any(|token| token.bare() == "as"))
 }
 
 /// Whether the call at `index` ends in `using charset`.

@@ -72,6 +72,18 @@ pub fn split_script(script: &str, dialect: Dialect) -> Vec<Piece<'_>> {
         .collect()
 }
 
+/// The script with a line feed for each carriage return that is outside quotes. MySQL and SQLite would
+/// otherwise take all that follows a `--` for part of that comment.
+#[cfg(feature = "internals")]
+pub fn with_line_feeds(script: &str, dialect: Dialect) -> String {
+    let (mut out, end) = (String::with_capacity(script.len()), script.len()..script.len());
+    for token in super::lexer::lex_as_shown(script, dialect).spans.into_iter().chain([end]) {
+        out.push_str(&script[out.len()..token.start].replace('\r', "\n"));
+        out.push_str(&script[token]);
+    }
+    out
+}
+
 /// Refuses a NUL, which ends the text for PostgreSQL and keeps sqlx's SQLite driver in a loop. The
 /// other engines take one inside a string.
 pub(crate) fn check_for_nul(sql: &str, dialect: Dialect) -> Result<(), String> {

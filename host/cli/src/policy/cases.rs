@@ -56,7 +56,10 @@ impl Options {
     pub(super) fn read_cases(&self) -> Result<Vec<Case>> {
         let file = self.cases_file();
         let mut cases = Vec::new();
-        for (line, text) in (1..).zip(input::read_file(&file)?.lines()).filter(|(_, text)| !text.trim().is_empty()) {
+        for (line, text) in (1..)
+            .zip(input::read_file(&file)?.replace("\r\n", "\n").split(['\n', '\r']))
+            .filter(|(_, text)| !text.trim().is_empty())
+        {
             let read =
                 read_case(line, text).map_err(|cause| usage(format!("{}, line {line}: {cause}", file.display())));
             cases.extend(read?);

@@ -2,7 +2,9 @@
 
 use std::fmt;
 
-use super::{Address, decode, parse_port};
+use super::Address;
+use super::parameter::Parameter;
+use super::url::{decode, parse_port};
 use crate::dialect::Dialect;
 
 /// A longer list is a mistake, and each host may be tried at once.
@@ -77,7 +79,20 @@ impl Address {
 
     /// `db1:5432,db2`.
     pub(super) fn read_hosts(&mut self, text: &str) -> Result<(), String> {
-        self.set_hosts(text.split(',').map(host_and_port).collect::<Result<_, _>>()?)
+        self.set_hosts(text.split(',').map(|host| host_and_port(host.trim_start())).collect::<Result<_, _>>()?)
+    }
+
+    /// ADO.NET's `tcp:db1\instance,1433`. It gives the instance, if there is one.
+    pub(super) fn read_sql_server(&mut self, text: &str) -> Result<Option<Parameter>, String> {
+        let text = text
+            .split_at_checked(4)
+            .filter(|(start, _)| start.eq_ignore_ascii_case("tcp:"))
+            .map_or(text, |(_, rest)| rest);
+        let (place, port) = text.split_once(',').map_or((text, None), |(place, port)| (place, Some(port.trim())));
+        let (name, instance) = place.split_once('\\').map_or((place, None), |(name, instance)| (name, Some(instance)));
+        self.read_hosts(if matches!(name, "." | "(local)") { "localhost" } else { name.trim() })?;
+        port.map_or(Ok(()), |port| self.read_ports(port))?;
+        Ok(instance.map(|instance| Parameter::new("instanceName", instance)))
     }
 
     /// libpq's `host=db1,db2`.

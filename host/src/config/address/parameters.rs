@@ -1,214 +1,188 @@
-//! Translates URL parameters into the driver's. One that asks for TLS is never dropped.
+//! Translates parameters into the driver's. One that changes where a statement goes, what it means or
+//! how safely it travels is followed, refused, or has a warning of its own. Only the rest are ignored.
 
 use std::path::Path;
 
-use super::{Address, WantedRole};
+use super::parameter::Parameter;
+use super::session::Session;
+use super::tls::{Tls, mentions_tls};
+use super::{Address, Notes, WantedRole};
 use crate::config::Secret;
-use crate::config::node::{Key, Place, fold};
-use crate::dialect::Dialect;
-
-pub(in crate::config) fn mentions_tls(name: &str) -> bool {
-    let name = name.to_ascii_lowercase();
-    ["ssl", "tls", "encrypt", "truststore", "keystore", "certificate", "channel_binding", "channelbinding"]
-        .iter()
-        .any(|word| name.contains(word))
-}
+use crate::config::node::fold;
+use crate::dialect::Dialect::{MySql, Postgres, SqlServer, Sqlite};
 
 pub(super) fn apply(
     address: &mut Address,
-    given: Vec<(String, String)>,
+    given: &[Parameter],
     folder: &Path,
-    ignored: &mut Vec<String>,
+    notes: &mut Notes,
 ) -> Result<(), String> {
-    use Dialect::{MySql, Postgres, SqlServer, Sqlite};
-    let (mut tls, mut ports) = (TlsFlags::default(), None);
-    let has_several_hosts =
-        !address.more_hosts.is_empty() || given.iter().any(|(name, value)| fold(name) == "host" && value.contains(','));
-    for (name, value) in given {
-        let shown = Key::new(&name, Place::default()).shown();
-        let flag = || match &*value.to_ascii_lowercase() {
-            "true" | "yes" | "1" => Ok(true),
-            "false" | "no" | "0" => Ok(false),
-            _ => Err(format!("the parameter {shown} takes true or false")),
-        };
-        let one_of = |choices: &[(&str, &str)]| {
-            let found = choices
-                .iter()
-                .find(|(spellings, _)| spellings.split(' ').any(|spelling| fold(spelling) == fold(&value)));
-            found.map(|(_, ours)| (*ours).to_owned()).ok_or_else(|| {
-                let ours: Vec<&str> = choices.iter().map(|(_, ours)| *ours).collect();
-                format!("the parameter {shown} takes one of: {}", ours.join(", "))
-            })
-        };
-        let path = || folder.join(&value).to_string_lossy().into_owned();
-        let (ours, value) = match (address.dialect, &*fold(&name)) {
-            (Sqlite, "mode") if value == "memory" => continue,
-            (Sqlite, "mode") => ("mode", one_of(&[("ro", "ro"), ("rw", "rw"), ("rwc", "rwc")])?),
-            (Sqlite, "cache") => ("cache", one_of(&[("shared", "shared"), ("private", "private")])?),
-            (Sqlite, "immutable") => ("immutable", flag()?.to_string()),
-            (Sqlite, "vfs") => ("vfs", value),
-            (Sqlite, _) => {
-                ignored.push(shown);
-                continue;
+    let (mut place, mut tls, mut session) = (Place::new(address, given), Tls::default(), Session::default());
+    for parameter in given {
+        let is_taken = match address.dialect {
+            Sqlite => for_sqlite(address, parameter, notes)?,
+            _ => {
+                place.take(address, parameter)?
+                    || tls.take(address, parameter, folder)?
+                    || session.take(address, parameter, notes)?
+                    || for_driver(address, parameter, notes)?
             }
+        };
+        if !is_taken && address.dialect != Sqlite && mentions_tls(&parameter.name) {
+            return Err(format!(
+                "the parameter {} is about TLS, and has no counterpart here, so it cannot be ignored: \
+                 use `sslmode` (`encrypt` on SQL Server), and `ssl-ca` with a PEM file",
+                parameter.shown
+            ));
+        } else if !is_taken {
+            notes.ignored.push(parameter.shown.clone());
+        }
+    }
+    place.finish(address)?;
+    tls.finish(address)?;
+    session.finish(address, notes)
+}
 
-            (_, "user" | "username") => {
-                address.username = Some(value);
-                continue;
+impl Address {
+    pub(super) fn set_parameter(&mut self, name: &str, value: impl Into<String>) {
+        self.parameters.insert(name.to_owned(), Secret::new(value));
+    }
+}
+
+/// The parameters that say where the database is, and who logs in.
+struct Place {
+    has_several_hosts: bool,
+    ports: Option<String>,
+    has_instance: bool,
+    /// A parameter that has a Java library find the server.
+    needs_library: Option<String>,
+}
+
+impl Place {
+    fn new(address: &Address, given: &[Parameter]) -> Self {
+        let lists_hosts = |parameter: &Parameter| parameter.folded == "host" && parameter.value.contains(',');
+        let has_several_hosts = !address.more_hosts.is_empty() || given.iter().any(lists_hosts);
+        Self { has_several_hosts, ports: None, has_instance: false, needs_library: None }
+    }
+
+    fn take(&mut self, address: &mut Address, parameter: &Parameter) -> Result<bool, String> {
+        let Parameter { shown, value, .. } = parameter;
+        let name = match &*parameter.folded {
+            "unixsocket" | "unixsock" | "unixsocketpath" | "socketpath" | "localsocket" | "junixsocket.file" => {
+                "socket"
             }
-            (_, "password") => {
-                address.password = Some(Secret::new(value));
-                continue;
+            name => name,
+        };
+        match (address.dialect, name) {
+            _ if parameter.is_user() => address.username = Some(value.clone()),
+            _ if parameter.is_password() => address.password = Some(Secret::new(value)),
+            (_, "host" | "servername") => address.read_host_names(value)?,
+            (SqlServer, "server" | "datasource") => self.has_instance |= address.read_sql_server(value)?.is_some(),
+            (_, "port" | "portnumber") => self.ports = Some(value.clone()),
+            (_, "dbname" | "database" | "databasename" | "db" | "initialcatalog") | (MySql | SqlServer, "catalog") => {
+                address.database = Some(value.clone());
             }
-            (_, "host" | "servername") => {
-                address.read_host_names(&value)?;
-                continue;
-            }
-            (_, "port" | "portnumber") => {
-                ports = Some(value);
-                continue;
-            }
-            (Postgres, "targetsessionattrs" | "targetservertype") if has_several_hosts => {
-                address.wanted_role = WantedRole::named(&fold(&value)).ok_or_else(|| {
+            (Postgres, "targetsessionattrs" | "targetservertype" | "targetsessionattributes")
+                if self.has_several_hosts =>
+            {
+                address.wanted_role = WantedRole::named(&fold(value)).ok_or_else(|| {
                     format!("the parameter {shown} takes one of: any, read-write, read-only, primary, standby, prefer-standby")
                 })?;
-                continue;
             }
-            (Postgres, "loadbalancehosts") if has_several_hosts => {
-                address.is_balanced = one_of(&[("random true", "random"), ("disable false", "disable")])? == "random";
-                continue;
+            (Postgres, "loadbalancehosts") if self.has_several_hosts => {
+                let order = parameter.one_of(&[("random true", "random"), ("disable false", "disable")])?;
+                address.is_balanced = order == "random";
             }
-            (Postgres, "hostaddr") | (MySql, "socket") if has_several_hosts => {
+            (Postgres, "hostaddr") | (Postgres | MySql, "socket") if self.has_several_hosts => {
                 return Err(format!("the parameter {shown} would replace all of the URL's hosts"));
             }
-            (_, "dbname" | "database" | "databasename") => {
-                address.database = Some(value);
-                continue;
-            }
-            (Postgres | MySql, "ssl" | "usessl" | "requiressl") => {
-                tls.wanted = Some(flag()? || tls.wanted == Some(true));
-                continue;
-            }
-            (MySql, "verifyservercertificate" | "trustservercertificate") => {
-                tls.verified = Some(flag()? == fold(&name).starts_with("verify"));
-                continue;
-            }
-            (Postgres, "sslfactory") if value.ends_with("NonValidatingFactory") => {
-                tls.verified = Some(false);
-                continue;
-            }
-
-            (Postgres, "sslmode") => ("sslmode", one_of(POSTGRES_MODES)?),
-            (MySql, "sslmode") => {
-                tls.verified = tls.verified.or(value.eq_ignore_ascii_case("trust").then_some(false));
-                ("sslmode", one_of(MYSQL_MODES)?)
-            }
-            (Postgres, "sslrootcert") if value == "system" => ("ssl-ca", value),
-            (Postgres | MySql | SqlServer, "sslrootcert" | "sslca" | "serversslcert" | "servercertificate") => {
-                ("ssl-ca", path())
-            }
-            (Postgres | MySql, "sslcert") => ("ssl-cert", path()),
-            (Postgres | MySql, "sslkey") => ("ssl-key", path()),
-            (Postgres | MySql, "statementcachecapacity") => ("statement-cache-capacity", value),
-            (Postgres | SqlServer, "applicationname") => ("application_name", value),
             (Postgres, "hostaddr") => {
                 address.host.get_or_insert_with(|| value.clone());
-                ("hostaddr", value)
+                address.set_parameter("hostaddr", value);
             }
-            (Postgres, "options") => ("options", value),
-            // Dropping it would send writes to another schema.
-            (Postgres, "currentschema") => ("options[search_path]", value.replace(", ", ",")),
-            (Postgres, _) if name.starts_with("options[") => (&*name, value),
-            (MySql, "charset") => ("charset", value),
-            (MySql, "collation") => ("collation", value),
-            (MySql, "socket") => ("socket", value),
-            (MySql, "timezone") => ("timezone", value),
-            (MySql, "enablecleartextplugin") if flag()? => ("enable-cleartext-plugin", "true".to_owned()),
-            (MySql, "enablecleartextplugin") => continue,
-            (MySql, "tlssniservername") => ("tls-sni-servername", value),
-            (SqlServer, "encrypt") => (
-                "encrypt",
-                one_of(&[("true yes mandatory", "true"), ("strict", "strict"), ("false no optional", "false")])?,
-            ),
-            (SqlServer, "trustservercertificate") => ("trust_server_certificate", flag()?.to_string()),
-            (SqlServer, "applicationintent") => {
-                ("intent", one_of(&[("ReadOnly", "ReadOnly"), ("ReadWrite", "ReadWrite")])?)
+            (Postgres | MySql, "socket") if value.is_empty() => {}
+            (MySql, "socket") => address.set_parameter("socket", value),
+            (Postgres, "socket") if value.starts_with('/') => {
+                // libpq names the folder, and other drivers the file in it.
+                let (folder, port) =
+                    value.split_once("/.s.PGSQL.").map_or((&**value, None), |(at, port)| (at, Some(port)));
+                address.read_host_names(folder)?;
+                self.ports = port.map(str::to_owned).or(self.ports.take());
             }
-            (SqlServer, "instancename") => ("instance", value),
-            (SqlServer, "integratedsecurity") if flag()? => {
-                return Err("integrated security is not supported: give a login".into());
-            }
-
-            _ if mentions_tls(&name) => {
+            (Postgres, "socket") => return Err(format!("the parameter {shown} takes a path that starts with `/`")),
+            // A database cannot be changed there, and its driver ignores the request.
+            (Postgres, "catalog") => {}
+            (SqlServer, "instancename" | "instance") => self.has_instance = true,
+            (_, "cloudsqlinstance" | "alloydbinstancename") => self.needs_library = Some(shown.clone()),
+            (Postgres, "service") | (SqlServer, "attachdbfilename" | "odbcconnect" | "dsn") => {
                 return Err(format!(
-                    "the parameter {shown} is about TLS, and has no counterpart here, so it cannot be ignored: \
-                     use `sslmode` (`encrypt` on SQL Server), and `ssl-ca` with a PEM file"
+                    "the parameter {shown} is not supported: give the host and the database themselves"
                 ));
             }
-            _ => {
-                ignored.push(shown);
-                continue;
-            }
-        };
-        address.parameters.insert(ours.to_owned(), Secret::new(value));
+            _ => return Ok(false),
+        }
+        Ok(true)
     }
-    ports.map_or(Ok(()), |ports| address.read_ports(&ports))?;
-    if address.parameters.remove("instance").is_some() && address.port.is_none() {
-        return Err("a named instance needs its port in the URL, as in `host\\instance:1434`".into());
+
+    fn finish(self, address: &mut Address) -> Result<(), String> {
+        self.ports.map_or(Ok(()), |ports| address.read_ports(&ports))?;
+        if self.has_instance && address.port.is_none() {
+            return Err("a named instance needs its port in the URL, as in `host\\instance:1434`".into());
+        }
+        let has_socket = address.parameter("socket").or(address.host.as_deref()).is_some_and(|at| at.starts_with('/'));
+        match self.needs_library.filter(|_| !has_socket) {
+            Some(shown) => Err(format!(
+                "the parameter {shown} needs Java's connector, and without it the URL leads elsewhere: \
+                 give the address of the instance or of its proxy instead"
+            )),
+            None => Ok(()),
+        }
     }
-    if let Some(mode) = tls.mode(address.dialect) {
-        address.parameters.entry("sslmode".to_owned()).or_insert(Secret::new(mode));
-    }
-    // An authority is checked unless the URL says in so many words to trust any certificate.
-    if tls.verified == Some(false) && matches!(address.parameter("sslmode"), None | Some("require" | "required")) {
-        address.parameters.remove("ssl-ca");
-    }
-    let is_encrypted = match address.parameter("sslmode") {
-        Some(mode) => !matches!(mode, "disabled" | "preferred"),
-        None => address.parameter("ssl-ca").is_some(),
-    };
-    if address.parameter("enable-cleartext-plugin").is_some() && !is_encrypted {
-        return Err("`enable-cleartext-plugin` sends the password as it is, so it needs TLS: \
-                    add `ssl-mode=VERIFY_IDENTITY`, or at least `ssl-mode=REQUIRED`"
-            .into());
-    }
-    Ok(())
 }
 
-/// Every spelling, and the driver's.
-const POSTGRES_MODES: &[(&str, &str)] = &[
-    ("disable", "disable"),
-    ("allow", "allow"),
-    ("prefer", "prefer"),
-    ("require", "require"),
-    ("verify-ca", "verify-ca"),
-    ("verify-full", "verify-full"),
-];
-const MYSQL_MODES: &[(&str, &str)] = &[
-    ("disabled disable", "disabled"),
-    ("preferred", "preferred"),
-    ("required require trust", "required"),
-    ("verify_ca", "verify_ca"),
-    ("verify_identity verify-full", "verify_identity"),
-];
-
-/// JDBC's older switches, which an `sslmode` overrides.
-#[derive(Default)]
-struct TlsFlags {
-    wanted: Option<bool>,
-    verified: Option<bool>,
+fn for_driver(address: &mut Address, parameter: &Parameter, notes: &mut Notes) -> Result<bool, String> {
+    let Parameter { shown, value, .. } = parameter;
+    match (address.dialect, &*parameter.folded) {
+        (Postgres | MySql, "statementcachecapacity") => address.set_parameter("statement-cache-capacity", value),
+        (Postgres | SqlServer, "applicationname") => address.set_parameter("application_name", value),
+        (SqlServer, "applicationintent") => {
+            address.set_parameter("intent", parameter.one_of(&[("ReadOnly", "ReadOnly"), ("ReadWrite", "ReadWrite")])?);
+        }
+        (SqlServer, "integratedsecurity" | "trustedconnection")
+            if value.eq_ignore_ascii_case("sspi") || parameter.flag()? =>
+        {
+            return Err("integrated security is not supported: give a login".into());
+        }
+        (SqlServer, "authentication") if fold(value).starts_with("activedirectory") => {
+            return Err("Microsoft Entra logins are not supported: give a SQL Server login".into());
+        }
+        (Postgres, "passfile") => {
+            notes.warnings.push(format!("the parameter {shown} is not read: name that file in PGPASSFILE"));
+        }
+        (
+            _,
+            "connectionlimit" | "poolmaxconns" | "maxpoolsize" | "maximumpoolsize" | "maxsize" | "poolsize" | "pool",
+        ) => {
+            let Some(max) = value.trim().parse().ok().filter(|&max| max > 0) else { return Ok(false) };
+            address.pool_max = Some(max);
+        }
+        _ => return Ok(false),
+    }
+    Ok(true)
 }
 
-impl TlsFlags {
-    /// The mode that each engine's JDBC driver takes the switches to mean.
-    fn mode(&self, dialect: Dialect) -> Option<&'static str> {
-        Some(match (dialect, self.wanted, self.verified) {
-            (Dialect::Postgres, Some(true), Some(false)) => "require",
-            (Dialect::Postgres, Some(true), _) => "verify-full",
-            (Dialect::MySql, Some(false), _) => "disabled",
-            (Dialect::MySql, _, Some(true)) => "verify_ca",
-            (Dialect::MySql, Some(true), _) => "required",
-            _ => return None,
-        })
+fn for_sqlite(address: &mut Address, parameter: &Parameter, notes: &mut Notes) -> Result<bool, String> {
+    let modes = [("ro readonly", "ro"), ("rw readwrite", "rw"), ("rwc readwritecreate", "rwc")];
+    match &*parameter.folded {
+        "mode" => address.set_parameter("mode", parameter.one_of(&modes)?),
+        "cache" => address.set_parameter("cache", parameter.one_of(&[("shared", "shared"), ("private", "private")])?),
+        "immutable" => address.set_parameter("immutable", parameter.flag()?.to_string()),
+        "vfs" => address.set_parameter("vfs", &parameter.value),
+        // sqlx turns them on.
+        "foreignkeys" | "fk" if parameter.flag() == Ok(true) || parameter.value.eq_ignore_ascii_case("on") => {}
+        "foreignkeys" | "fk" | "pragma" | "queryonly" | "readonly" | "openmode" | "casesensitivelike"
+        | "recursivetriggers" => notes.not_applied(parameter, "put the pragma in `on_connect`, or use `mode=ro`"),
+        _ => return Ok(false),
     }
+    Ok(true)
 }

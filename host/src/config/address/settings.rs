@@ -10,9 +10,7 @@ impl Address {
     /// By name in lower case, from `options` and then from `options[name]` and `currentSchema`.
     pub(crate) fn settings(&self) -> BTreeMap<String, String> {
         let words = split_options(self.parameter("options").unwrap_or_default());
-        let switches = words.iter().filter_map(|word| {
-            word.strip_prefix("--").or_else(|| word.strip_prefix("-c")).unwrap_or(word).split_once('=')
-        });
+        let switches = words.iter().filter_map(|word| switch(word));
         let named = (self.parameters.iter())
             .filter_map(|(name, value)| Some((name.strip_prefix("options[")?.strip_suffix(']')?, value.expose())));
         (switches.chain(named))
@@ -20,20 +18,81 @@ impl Address {
             .collect()
     }
 
-    /// Takes the primary's schema and role, and the service's own settings, unless it has its own.
+    /// Removes a setting from `options`, and gives its value.
+    pub(super) fn take_setting(&mut self, name: &str) -> Option<String> {
+        let value = self.settings().remove(name)?;
+        let mut kept: Vec<String> = Vec::new();
+        for word in split_options(self.parameter("options").unwrap_or_default()) {
+            if switch(&word).is_some_and(|(own, _)| own.eq_ignore_ascii_case(name)) {
+                kept.pop_if(|last| last == "-c");
+            } else {
+                kept.push(word);
+            }
+        }
+        self.set_parameter("options", join_options(&kept));
+        self.parameters.retain(|own, value| {
+            !own.eq_ignore_ascii_case(&format!("options[{name}]")) && (own != "options" || !value.expose().is_empty())
+        });
+        Some(value)
+    }
+
+    /// Takes the primary's schema, role and time zone, and the service's own settings, unless it has its own.
     pub(in crate::config) fn inherit_schema(&mut self, primary: &Self) {
-        let own = self.settings();
+        let mut own = self.settings();
+        own.extend(self.asks_for_public.then(|| ("search_path".into(), "public".into())));
         for (name, value) in primary.settings() {
             // A name with a dot is the service's own, such as `app.tenant`.
             if (matches!(&*name, "search_path" | "role") || name.contains('.')) && !own.contains_key(&name) {
                 self.parameters.insert(format!("options[{name}]"), Secret::new(value));
             }
         }
+        self.asks_for_public |= primary.asks_for_public && !own.contains_key("search_path");
+        // It decides which day `current_date` is.
+        self.time_zone = self.time_zone.take().or_else(|| primary.time_zone.clone());
+        if let Some(zone) = primary.parameters.get("timezone") {
+            self.parameters.entry("timezone".into()).or_insert_with(|| zone.clone());
+        }
         // On MySQL the schema is the database.
         if self.dialect == Dialect::MySql && self.database.is_none() {
             self.database.clone_from(&primary.database);
         }
     }
+}
+
+/// `options` as the server takes them. A form writes a space as `+`, and people leave out `-c` or the
+/// backslash before a space. A `+` anywhere else is itself, as in `TimeZone=Etc/GMT+8`.
+pub(super) fn repair_options(options: &str) -> Result<String, String> {
+    let options = format!(" {options}");
+    let spaces = [("+-c", " -c"), ("+--", " --"), (" -c+", " -c "), ("\\+", "\\ "), (",+", ","), (", ", ",")];
+    let options = spaces.iter().fold(options, |options, (written, meant)| options.replace(written, meant));
+    let mut words: Vec<String> = Vec::new();
+    for word in split_options(&options).into_iter().filter(|word| !word.is_empty()) {
+        let is_argument = words.last().is_some_and(|switch| switch.len() == 2 && switch.starts_with('-'));
+        match word.split_once('=') {
+            _ if is_argument || word.starts_with('-') => {}
+            // These are for a gateway, which takes them out.
+            Some(("endpoint" | "project" | "reference" | "cluster", _)) => {}
+            Some((name, _)) if name.contains(['.', '_']) || ["role", "timezone"].contains(&&*name.to_lowercase()) => {
+                words.push("-c".into());
+            }
+            Some(_) => {}
+            None => {
+                return Err("the URL's `options` must be `-c name=value`, with `\\` before a space in a value".into());
+            }
+        }
+        words.push(word);
+    }
+    Ok(join_options(&words))
+}
+
+/// The name and the value in one word of `options`.
+fn switch(word: &str) -> Option<(&str, &str)> {
+    word.strip_prefix("--").or_else(|| word.strip_prefix("-c")).unwrap_or(word).split_once('=')
+}
+
+fn join_options(words: &[String]) -> String {
+    let escaped = words.iter().map(|word| word.replace('\\', "\\\\").replace(' ', "\\ "));
+    escaped.collect::<Vec<_>>().join(" ")
 }
 
 /// Cuts at spaces, as the server does. A backslash escapes the next character.

@@ -3,7 +3,7 @@
 use super::Catalog;
 use crate::config::key::PLACEHOLDER;
 use crate::config::template::Template;
-use crate::config::{Address, Source, Spec};
+use crate::config::{Address, Notes, Source, Spec};
 use crate::dialect::Dialect;
 
 impl Catalog {
@@ -18,6 +18,12 @@ impl Catalog {
              there, and find its tables first: put `{{key}}` first",
             crate::error::quoted(&shared)
         ))
+    }
+
+    pub(in crate::config) fn note_template(&self, notes: &mut Notes) {
+        let url = self.prototype.url.expose().replace(PLACEHOLDER, "KEY");
+        // `check` reports a fault in it.
+        let _ = Address::parse(&url, "".as_ref(), notes);
     }
 
     /// Checks it against the source that its `within` names.
@@ -56,7 +62,7 @@ impl Catalog {
             }
         }
         if let Some(url) = self.replica_url("k")? {
-            Address::parse(&url, "".as_ref(), &mut Vec::new())
+            Address::parse(&url, "".as_ref(), &mut Notes::default())
                 .map_err(|cause| format!("`replica_url_template`: {cause}"))?;
         }
         if self.max_connections == 0 {

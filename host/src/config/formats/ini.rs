@@ -2,7 +2,7 @@
 //!
 //! After a space, `;` or `#` starts a comment, except where it may be part of a password or of SQL.
 
-use crate::config::node::{Key, Node, Place, Problem, split_path};
+use crate::config::node::{Key, MAX_KEY_BYTES, Node, Place, Problem, split_path};
 
 /// Sections that are not sources, unless they have a `url`.
 const SETTINGS: [&str; 4] = ["catalog", "sql", "policy", "admin"];
@@ -17,7 +17,7 @@ pub(super) fn parse(text: &str) -> Result<Node, Problem> {
     let mut section = Section { name: None, entries: Vec::new() };
     for (index, raw) in text.lines().enumerate() {
         let line = raw.trim();
-        let place = Place { line: index + 1, column: raw.len() - raw.trim_start().len() + 1 };
+        let place = Place::new(index + 1, raw.len() - raw.trim_start().len() + 1);
         if line.is_empty() || line.starts_with([';', '#']) {
             continue;
         }
@@ -25,6 +25,9 @@ pub(super) fn parse(text: &str) -> Result<Node, Problem> {
             let (name, _) = (header.split_once(']'))
                 .filter(|(_, after)| after.trim().is_empty() || after.trim().starts_with([';', '#']))
                 .ok_or_else(|| place.problem("a section's name must end with `]`"))?;
+            if name.len() > MAX_KEY_BYTES {
+                return Err(place.too_long());
+            }
             let next = Section { name: Some(Key::new(name, place)), entries: Vec::new() };
             sections.push(std::mem::replace(&mut section, next));
             continue;
@@ -50,7 +53,7 @@ pub(super) fn parse(text: &str) -> Result<Node, Problem> {
         leaves.extend(section.entries.into_iter().map(|(path, node)| ([&prefix[..], &path].concat(), node)));
     }
     let leaves: Vec<_> = leaves.iter().map(|(path, node)| (&path[..], node.clone())).collect();
-    Ok(Node::nest(&leaves, Place { line: 1, column: 1 }))
+    Ok(Node::nest(&leaves, Place::START))
 }
 
 fn without_comment<'v>(key: &[Key], value: &'v str) -> &'v str {

@@ -10,7 +10,7 @@ pub(super) fn parse(text: &str) -> Result<Node, Problem> {
     let root: &RawValue = serde_json::from_str(text).map_err(|error| {
         let cause = error.to_string();
         let cause = cause.split(" at line ").next().unwrap_or_default();
-        Place { line: error.line(), column: error.column() }.problem(format!("this is not valid JSON: {cause}"))
+        Place::new(error.line(), error.column()).problem(format!("this is not valid JSON: {cause}"))
     })?;
     Document { text, lines: LineIndex::new(text) }.node(root, 0)
 }

@@ -1,10 +1,10 @@
 //! Java's `.properties`, by the rules of `java.util.Properties`.
 
-use crate::config::node::{Node, Place, Problem, split_path};
+use crate::config::node::{Key, Node, Place, Problem, split_path};
 
 const BLANKS: [char; 3] = [' ', '\t', '\x0c'];
 
-pub(super) fn parse(text: &str, warnings: &mut Vec<String>) -> Result<Node, Problem> {
+pub(super) fn parse(text: &str) -> Result<Vec<Node>, Problem> {
     let (mut documents, mut leaves) = (Vec::new(), Vec::new());
     let mut lines = text.lines().map(|line| line.trim_start_matches(BLANKS)).enumerate();
     while let Some((index, first)) = lines.next() {
@@ -15,7 +15,7 @@ pub(super) fn parse(text: &str, warnings: &mut Vec<String>) -> Result<Node, Prob
         if first.is_empty() || first.starts_with(['#', '!']) {
             continue;
         }
-        let place = Place { line: index + 1, column: 1 };
+        let place = Place::new(index + 1, 1);
         let mut line = String::new();
         let mut part = first;
         while ends_in_escape(part) {
@@ -27,15 +27,11 @@ pub(super) fn parse(text: &str, warnings: &mut Vec<String>) -> Result<Node, Prob
         leaves.push((split_path(&unescape(key, place)?, place), Node::plain(&unescape(value, place)?, place)));
     }
     documents.push(leaves);
-    let mut leaves = Vec::new();
-    for document in &documents {
-        let own: Vec<_> = document.iter().map(|(path, node)| (&path[..], node.clone())).collect();
-        let applies = |(_, first): &(_, Node)| super::applies(&Node::nest(&own, first.place), warnings);
-        if documents.len() == 1 || own.first().is_some_and(applies) {
-            leaves.extend(own);
-        }
-    }
-    Ok(Node::nest(&leaves, Place { line: 1, column: 1 }))
+    let nest = |document: &Vec<(Vec<Key>, Node)>| {
+        let leaves: Vec<_> = document.iter().map(|(path, node)| (&path[..], node.clone())).collect();
+        Some(Node::nest(&leaves, document.first()?.1.place))
+    };
+    Ok(documents.iter().filter_map(nest).collect())
 }
 
 fn ends_in_escape(text: &str) -> bool {

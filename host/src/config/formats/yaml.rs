@@ -1,5 +1,6 @@
 //! Reads YAML into a tree.
 
+use std::borrow::Cow;
 use std::collections::{HashMap, HashSet};
 
 use saphyr_parser::{Event, Marker, Parser, ScalarStyle, StrInput};
@@ -9,24 +10,42 @@ use crate::config::node::{Key, Kind, MAX_DEPTH, Node, Place, Problem, fold};
 /// Aliases can make a small file stand for a huge tree. This bounds the bytes that they copy.
 const MAX_COPIED_BYTES: usize = 64 << 20;
 
-pub(super) fn parse(text: &str, warnings: &mut Vec<String>) -> Result<Node, Problem> {
+pub(super) fn parse(text: &str) -> Result<Vec<Node>, Problem> {
+    let text = &quote_build_blanks(text);
     let mut reader = Reader { parser: Parser::new_from_str(text), anchors: HashMap::new(), copied: 0 };
-    let mut entries = Vec::new();
+    let mut documents = Vec::new();
     loop {
         let document = match reader.next()? {
-            (Event::StreamEnd, _) => return Ok(Node { place: Place { line: 1, column: 1 }, kind: Kind::Map(entries) }),
+            (Event::StreamEnd, _) => return Ok(documents),
             (Event::DocumentStart(_), _) => reader.next().and_then(|(event, place)| reader.node(event, place, 0))?,
             _ => continue,
         };
-        if !super::applies(&document, warnings) {
-            continue;
-        }
         match document.kind {
-            Kind::Map(more) => entries.extend(more),
+            Kind::Map(_) => documents.push(document),
             Kind::Null => {}
             _ => return Err(document.place.problem("expected `key: value` lines")),
         }
     }
+}
+
+/// Maven fills in `key: @name@` before Spring sees it, and until then it is not valid YAML.
+fn quote_build_blanks(text: &str) -> String {
+    let is_blank = |value: &str| {
+        let name = value.strip_prefix('@').and_then(|rest| rest.strip_suffix('@'));
+        name.is_some_and(|name| {
+            !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c))
+        })
+    };
+    let quoted = text.split_inclusive('\n').map(|line| {
+        let value = line.split_once(": ").and_then(|(key, rest)| Some((key, rest.split(" #").next()?.trim())));
+        match value
+            .filter(|(key, value)| is_blank(value) && !["pass", "user", "url"].iter().any(|word| key.contains(word)))
+        {
+            Some((key, value)) => Cow::Owned(format!("{key}: '{value}'\n")),
+            None => Cow::Borrowed(line),
+        }
+    });
+    quoted.collect()
 }
 
 struct Reader<'a> {
@@ -36,7 +55,7 @@ struct Reader<'a> {
 }
 
 fn place_of(marker: &Marker) -> Place {
-    Place { line: marker.line(), column: marker.col() + 1 }
+    Place::new(marker.line(), marker.col() + 1)
 }
 
 impl<'a> Reader<'a> {

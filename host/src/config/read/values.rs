@@ -6,30 +6,40 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use crate::config::node::{Key, Kind, Node, Place, Problem, fold};
-use crate::config::variables::{self, Substitution};
+use crate::config::address::with_parameter;
+use crate::config::node::{Key, Kind, Node, Place, Problem, UrlParameter, fold};
+use crate::config::variables::Variables;
+use crate::config::{Address, Notes};
 use crate::error::suggestion;
 
 /// Longer than any timeout that makes sense, and short enough to add to any clock.
 const LONGEST: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
+
+pub(in crate::config) fn parse_flag(word: &str) -> Option<bool> {
+    match &*word.to_lowercase() {
+        "true" | "yes" | "on" | "1" => Some(true),
+        "false" | "no" | "off" | "0" => Some(false),
+        _ => None,
+    }
+}
 
 /// A node with its path.
 #[derive(Clone)]
 pub(super) struct Item<'a> {
     node: &'a Node,
     path: String,
-    file: &'a Node,
+    variables: &'a Variables,
 }
 
 impl<'a> Item<'a> {
-    pub(super) fn root(node: &'a Node, file: &'a Node) -> Self {
-        Self { node, path: String::new(), file }
+    pub(super) fn root(node: &'a Node, variables: &'a Variables) -> Self {
+        Self { node, path: String::new(), variables }
     }
 
     fn child(&self, name: &str, node: &'a Node) -> Self {
         let name = name.escape_debug();
         let path = if self.path.is_empty() { name.to_string() } else { format!("{}.{name}", self.path) };
-        Self { node, path, file: self.file }
+        Self { node, path, variables: self.variables }
     }
 
     pub(super) fn problem(&self, message: impl std::fmt::Display) -> Problem {
@@ -40,16 +50,7 @@ impl<'a> Item<'a> {
     /// The text exactly as it stands, with variables read.
     pub(super) fn text(&self) -> Result<String, Problem> {
         let text = self.node.text().ok_or_else(|| self.problem("expected a single value"))?;
-        let lookup = |name: &str| {
-            // As in Spring, `db.host` is also the variable `DB_HOST`, or a property of the file.
-            let dotted = || {
-                let variable = std::env::var(name.replace('.', "_").replace('-', "").to_ascii_uppercase()).ok();
-                let property = || Some(Substitution::Property(self.file.find(&fold(name))?.text()?.to_owned()));
-                variable.map(Substitution::Literal).or_else(property)
-            };
-            std::env::var(name).ok().map(Substitution::Literal).or_else(|| name.contains('.').then(dotted)?)
-        };
-        variables::expand(text, &lookup).map_err(|cause| match self.path.ends_with("password") {
+        self.variables.expand(text).map_err(|cause| match self.path.ends_with("password") {
             // What seems to be a variable's name may be part of the password.
             true if !text.starts_with("${") => {
                 self.problem("a `${` in it names no variable that is set; write `$${` to mean those characters")
@@ -61,6 +62,21 @@ impl<'a> Item<'a> {
     /// The text without the spaces around it.
     pub(super) fn word(&self) -> Result<String, Problem> {
         Ok(self.text()?.trim().to_owned())
+    }
+
+    /// A database's URL, with the parameters that stood beside it. It is parsed again later. Here, a
+    /// fault can be given its line.
+    pub(super) fn url(&self) -> Result<String, Problem> {
+        let url = self.word()?;
+        Address::parse(&url, "".as_ref(), &mut Notes::default()).map_err(|cause| self.problem(cause))?;
+        let Kind::Url(_, parameters) = &self.node.kind else { return Ok(url) };
+        parameters.iter().try_fold(url, |url, UrlParameter { name, value, precedence }| {
+            let item = self.child(name, value);
+            match item.word()? {
+                value if value.is_empty() => Ok(url),
+                value => with_parameter(&url, name, &value, *precedence).map_err(|cause| item.problem(cause)),
+            }
+        })
     }
 
     /// A list of texts. A single one counts as a list of one.
@@ -104,11 +120,7 @@ impl<'a> Item<'a> {
     }
 
     pub(super) fn flag(&self) -> Result<bool, Problem> {
-        match &*self.word()?.to_lowercase() {
-            "true" | "yes" | "on" | "1" => Ok(true),
-            "false" | "no" | "off" | "0" => Ok(false),
-            _ => Err(self.problem("expected true or false")),
-        }
+        parse_flag(&self.word()?).ok_or_else(|| self.problem("expected true or false"))
     }
 
     pub(super) fn choice<T: Copy>(&self, choices: &[(&str, T)]) -> Result<T, Problem> {
@@ -124,6 +136,8 @@ impl<'a> Item<'a> {
         let word = self.word()?.to_lowercase();
         let parsed = match (&self.node.kind, word.parse()) {
             (Kind::Milliseconds(_), Ok(count)) => Ok(Duration::from_millis(count)),
+            // As in `PT30M`.
+            (Kind::Milliseconds(_), Err(_)) => humantime::parse_duration(word.trim_start_matches("pt")),
             _ => humantime::parse_duration(&word),
         };
         (parsed.ok().filter(|duration| *duration <= LONGEST))
@@ -157,7 +171,7 @@ impl<'a> Item<'a> {
         Ok(match &self.node.kind {
             Kind::Null => Value::Null,
             Kind::Scalar(_, Some(value)) => value.clone(),
-            Kind::Scalar(_, None) | Kind::Milliseconds(_) => self.text()?.into(),
+            Kind::Scalar(_, None) | Kind::Milliseconds(_) | Kind::Url(..) => self.text()?.into(),
             Kind::List(items) => {
                 items.iter().map(|node| Self { node, ..self.clone() }.json()).collect::<Result<_, _>>()?
             }
@@ -169,10 +183,13 @@ impl<'a> Item<'a> {
 
     /// Its values by path, with no variable read: the same on every host that has the file.
     pub(super) fn as_written(&self) -> Value {
-        let path = |path: Vec<_>| path.iter().map(Key::folded).collect::<Vec<_>>().join(".");
-        // Stored changes are tied to a digest of this, in which an empty list has never counted.
-        let leaves = self.node.flatten().into_iter().filter(|(_, node)| !matches!(node.kind, Kind::List(_)));
-        leaves.map(|(keys, node)| (path(keys), node.text())).collect()
+        // Stored changes are tied to a digest of this. So an empty list and a URL's added parameters
+        // stay out of it, as they always have.
+        let mut leaves = serde_json::Map::new();
+        self.node.for_each_leaf(&mut Vec::new(), &mut |path, node| {
+            leaves.insert(path.iter().map(Key::folded).collect::<Vec<_>>().join("."), node.text().into());
+        });
+        leaves.into()
     }
 
     /// A map whose keys are the user's own.
@@ -264,14 +281,8 @@ impl<'a> Mapping<'a> {
 
     /// Fails if one of these keys is there with no value, or with an empty list or table.
     pub(super) fn refuse_empty(&self, names: &[&str]) -> Result<(), Problem> {
-        let is_empty = |node: &Node| match &node.kind {
-            Kind::Null => true,
-            Kind::List(items) => items.is_empty(),
-            Kind::Map(entries) => entries.is_empty(),
-            Kind::Scalar(..) | Kind::Milliseconds(_) => false,
-        };
         let is_named = |key: &Key| names.iter().any(|name| fold(name) == key.folded());
-        match self.item.node.entries().iter().find(|(key, node)| is_named(key) && is_empty(node)) {
+        match self.item.node.entries().iter().find(|(key, node)| is_named(key) && node.is_empty()) {
             Some((key, node)) => {
                 let path = self.item.child(&key.text, node).path;
                 Err(key.place.problem(format!("{path} is empty: give it a value, or leave the key out")))

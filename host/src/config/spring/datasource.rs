@@ -1,164 +1,148 @@
-//! The settings of one of Spring's datasources, under our names.
+//! One of Spring's datasources, with the settings that hold for it.
 
-use std::collections::BTreeSet;
-
+use super::find::Path;
+use super::setting::{Meaning, Setting};
+use super::{Leaves, Reader, add_leaves};
 use crate::config::PoolSettings;
-use crate::config::address::mentions_tls;
-use crate::config::node::{Key, Kind, Node, Problem, split_path};
+use crate::config::node::{Key, Kind, Node, UrlParameter, split_path};
+use crate::config::property_tree::Property;
 
-/// Settings that choose Java classes or name the datasource, and so need no warning.
-const SILENT: [&str; 8] = ["driver", "driverclass", "driverclassname", "type", "key", "name", "poolname", "primary"];
-
-/// Pool libraries keep their settings one level down, under these names.
-pub(super) fn is_pool(folded: &str) -> bool {
-    matches!(folded, "hikari" | "druid" | "tomcat" | "dbcp" | "dbcp2" | "c3p0" | "configuration" | "pool")
-}
-
-pub(super) struct Datasource {
+pub(super) struct Datasource<'p> {
     pub(super) key: Key,
-    settings: Vec<Setting>,
+    /// What its settings are under, and the way there.
+    pub(super) own: &'p Property,
+    pub(super) path: Path<'p>,
+    /// The key of its primary, where a library's rule gives one.
+    pub(super) primary: Option<Key>,
+    pub(super) is_dynamic: bool,
+    settings: Vec<Setting<'p>>,
 }
 
-struct Setting {
-    name: &'static str,
-    path: Vec<Key>,
-    node: Node,
-    /// Written under a pool's name. It gives way to the same setting beside the URL.
-    is_nested: bool,
-}
-
-impl Datasource {
-    pub(super) fn new(key: Key) -> Self {
-        Self { key, settings: Vec::new() }
+impl<'p> Datasource<'p> {
+    pub(super) fn new(key: Key, own: &'p Property, path: Path<'p>) -> Self {
+        let named = own.child("key").and_then(|key| Some(Key::new(key.text()?, key.place())));
+        Self { key: named.unwrap_or(key), own, path, primary: None, is_dynamic: false, settings: Vec::new() }
     }
 
-    pub(super) fn has(&self, name: &str) -> bool {
-        self.settings.iter().any(|setting| setting.name == name)
+    fn find(&self, meaning: &Meaning) -> Option<&Setting<'p>> {
+        self.settings.iter().find(|setting| setting.meaning == *meaning)
+    }
+
+    fn has(&self, name: &'static str) -> bool {
+        self.find(&Meaning::Ours(name)).is_some()
+    }
+
+    fn text(&self, name: &'static str) -> Option<&str> {
+        self.find(&Meaning::Ours(name))?.value.as_ref()?.text()
+    }
+
+    pub(super) fn is_replica(&self) -> bool {
+        self.primary.is_some() || self.has("replica_of")
+    }
+
+    /// Whether a setting or its URL says that it only reads.
+    pub(super) fn is_marked_as_reader(&self) -> bool {
+        let url = self.text("url").unwrap_or_default().to_ascii_lowercase().replace(['_', '-'], "");
+        let marks = "readonly=true intent=readonly servertype=secondary servertype=slave servertype=prefersecondary \
+            servertype=preferslave attrs=readonly attrs=standby attrs=preferstandby";
+        self.find(&Meaning::ReadOnly).is_some() || marks.split_whitespace().any(|mark| url.contains(mark))
     }
 
     pub(super) fn has_login(&self) -> bool {
         let url = self.text("url").unwrap_or_default().to_ascii_lowercase();
         ["username", "password", "password_file"].iter().any(|name| self.has(name))
-            || ["@", "user=", "username="].iter().any(|sign| url.contains(sign))
+            || ["@", "user=", "username=", "uid="].iter().any(|sign| url.contains(sign))
     }
 
     /// Takes a setting that stands under its own path.
-    pub(super) fn take(&mut self, path: &[Key], node: &Node, ignored: &mut BTreeSet<String>) -> Result<(), Problem> {
-        let (is_nested, first, rest) = without_pool(path);
-        if let ("key", Some(key)) = (&*first.folded(), node.text()) {
-            self.key = Key::new(key, node.place);
-        }
-        let Some(name) = meaning(&first.folded()) else { return ignore(path, node, ignored) };
-        let is_repeated = name == "url" && self.text(name) == node.text();
-        if is_repeated || (is_nested && rest.is_empty() && self.has(name)) {
-            return Ok(());
-        }
-        self.settings.retain(|setting| setting.name != name || !setting.is_nested || is_nested);
-        let is_time = matches!(name, "pool.acquire_timeout" | "pool.idle_timeout" | "pool.max_lifetime");
-        let node = match (name, node.text().map(str::trim)) {
-            // Java's pools can be told to have no limit, and ours keep their default.
-            (_, Some("-1")) | ("pool.acquire_timeout", Some("0")) if name.starts_with("pool.") => {
-                return ignore(path, node, ignored);
-            }
-            (_, Some(text)) if is_time => Node { place: node.place, kind: Kind::Milliseconds(text.to_owned()) },
-            _ => node.clone(),
+    pub(super) fn take(&mut self, setting: Setting<'p>) {
+        let Some(index) = self.settings.iter().position(|known| known.meaning == setting.meaning) else {
+            return self.settings.push(setting);
         };
-        let path = [&split_path(name, first.place)[..], rest].concat();
-        self.settings.push(Setting { name, path, node, is_nested });
-        Ok(())
+        let known = &mut self.settings[index];
+        // Which of `url` and `jdbc-url` Spring takes is up to Java code. Keeping both makes that an error.
+        let is_ambiguous = matches!(setting.meaning, Meaning::Ours("url" | "username" | "password"))
+            && known.rank == setting.rank
+            && known.property.text() != setting.property.text();
+        if is_ambiguous {
+            self.settings.push(setting);
+        } else if known.rank <= setting.rank {
+            self.settings.retain(|known| known.meaning != setting.meaning);
+            self.settings.push(setting);
+        }
     }
 
     /// Takes a setting that it shares with its neighbours, unless it has its own.
-    pub(super) fn inherit(
-        &mut self,
-        path: &[Key],
-        node: &Node,
-        has_login: bool,
-        ignored: &mut BTreeSet<String>,
-    ) -> Result<(), Problem> {
-        match meaning(&without_pool(path).1.folded()) {
-            Some("username" | "password") if has_login => Ok(()),
-            Some(name) if !self.has(name) => self.take(path, node, ignored),
-            _ => Ok(()),
+    pub(super) fn inherit(&mut self, setting: &Setting<'p>, has_login: bool) {
+        let is_login = matches!(setting.meaning, Meaning::Ours("username" | "password"));
+        if self.find(&setting.meaning).is_none() && !(is_login && has_login) {
+            self.settings.push(setting.clone());
         }
     }
 
     /// Its settings, under their paths in our layout.
-    pub(super) fn into_leaves(mut self) -> impl Iterator<Item = (Vec<Key>, Node)> {
-        // Hikari lowers a minimum that is above the maximum.
-        let number = |text: &str| text.trim().parse::<u32>().ok();
-        let max = self.text("pool.max").map_or(Some(PoolSettings::default().max), number);
-        for min in self.settings.iter_mut().filter(|setting| setting.name == "pool.min") {
-            if let Some(lower) = max.zip(min.node.text().and_then(number)).map(|(max, min)| max.min(min)) {
-                min.node = Node::string(lower.to_string(), min.node.place);
+    pub(super) fn into_leaves(self, reader: &mut Reader) -> Leaves {
+        let (mut out, place) = (Leaves::new(), self.key.place);
+        let path = |name, place| {
+            [vec![Key::new("sources", self.key.place), self.key.clone()], split_path(name, place)].concat()
+        };
+        for Setting { meaning, property, .. } in &self.settings {
+            let (key, name) = (self.key.shown(), property.key.shown());
+            match meaning {
+                Meaning::Ours(ours) => {
+                    let first = out.len();
+                    add_leaves(property, &path(ours, property.key.place), &mut out);
+                    out[first..].iter_mut().for_each(|(_, node)| self.adjust(ours, node));
+                }
+                Meaning::Parameter(..) => {}
+                Meaning::NotApplied(advice) => {
+                    reader.remarks.warn(format!("source {key}: {name} is not applied: {advice}"))
+                }
+                Meaning::ReadOnly if self.is_replica() => {}
+                Meaning::ReadOnly => reader.remarks.warn(format!(
+                    "source {key} is marked as a reader by {name}, and is a primary that can take writes: \
+                     if it is a replica, give it `replica-of`"
+                )),
             }
         }
-        let prefix = [Key::new("sources", self.key.place), self.key];
-        self.settings.into_iter().map(move |setting| ([&prefix[..], &setting.path].concat(), setting.node))
+        if let Some(primary) = self.primary.as_ref().filter(|_| !self.has("replica_of")) {
+            out.push((path("replica_of", place), Node::string(&primary.text, primary.place)));
+        }
+        out
     }
 
-    fn text(&self, name: &str) -> Option<&str> {
-        self.settings.iter().find(|setting| setting.name == name)?.node.text()
+    /// Makes a value mean to us what it does to Java's pools.
+    fn adjust(&self, name: &str, node: &mut Node) {
+        let Some(text) = node.text().map(str::to_owned) else { return };
+        let number = |text: &str| text.trim().parse::<u32>().ok();
+        match name {
+            "url" => node.kind = Kind::Url(text, self.url_parameters()),
+            "pool.acquire_timeout" | "pool.idle_timeout" | "pool.max_lifetime" => {
+                node.kind = Kind::Milliseconds(text.trim().to_owned());
+            }
+            // Hikari lowers a minimum that is above the maximum.
+            "pool.min" => {
+                let max = self.text("pool.max").map_or(Some(PoolSettings::default().max), number);
+                if let Some((max, min)) = max.zip(number(&text)) {
+                    *node = Node::string(max.min(min).to_string(), node.place);
+                }
+            }
+            _ => {}
+        }
     }
-}
 
-/// Whether a setting that stands beside several datasources applies to each of them.
-pub(super) fn can_be_shared(path: &[Key], node: &Node, ignored: &mut BTreeSet<String>) -> Result<bool, Problem> {
-    let (_, first, rest) = without_pool(path);
-    let is_shareable = |name: &str| matches!(name, "username" | "password" | "on_connect") || name.starts_with("pool.");
-    match meaning(&first.folded()) {
-        Some(name) if rest.is_empty() && is_shareable(name) => Ok(true),
-        _ => ignore(path, node, ignored).map(|()| false),
+    /// In the order in which they are to be added.
+    fn url_parameters(&self) -> Vec<UrlParameter> {
+        let parameter = |setting: &Setting| match &setting.meaning {
+            Meaning::Parameter(name, precedence) => Some(UrlParameter {
+                name: name.clone(),
+                value: setting.value.as_deref()?.clone(),
+                precedence: *precedence,
+            }),
+            _ => None,
+        };
+        let mut parameters: Vec<_> = self.settings.iter().filter_map(parameter).collect();
+        parameters.sort_by_key(|parameter| parameter.precedence);
+        parameters
     }
-}
-
-/// Whether the path starts with a pool's name, the setting's own name, and what follows that.
-fn without_pool(path: &[Key]) -> (bool, &Key, &[Key]) {
-    let is_nested = path.len() > 1 && is_pool(&path[0].folded());
-    (is_nested, &path[usize::from(is_nested)], &path[usize::from(is_nested) + 1..])
-}
-
-/// Notes a setting for the warning. One that asks for TLS cannot be ignored.
-fn ignore(path: &[Key], node: &Node, ignored: &mut BTreeSet<String>) -> Result<(), Problem> {
-    let (_, first, rest) = without_pool(path);
-    let last = rest.last().unwrap_or(first);
-    let holds_tls = last.folded().ends_with("properties") && node.text().is_some_and(mentions_tls);
-    if holds_tls || (mentions_tls(&last.text) && node.text() != Some("false")) {
-        let message = format!("{} is about TLS, and is only read in the URL: move it there", last.shown());
-        return Err(last.place.problem(message));
-    }
-    if !SILENT.contains(&&*first.folded()) {
-        ignored.insert(first.shown());
-    }
-    Ok(())
-}
-
-/// Our name for a setting.
-fn meaning(folded: &str) -> Option<&'static str> {
-    Some(match folded {
-        "url" | "jdbcurl" => "url",
-        "username" | "user" => "username",
-        "password" => "password",
-        "passwordfile" => "password_file",
-        "replicaof" => "replica_of",
-        "tenant" => "tenant",
-        "lazy" => "lazy",
-        "driverlog" => "driver_log",
-        "weight" => "weight",
-        "maxlag" => "max_lag",
-        "assumelag" => "assume_lag",
-        "followprimary" => "follow_primary",
-        "pooler" => "pooler",
-        "timeout" => "timeout",
-        "labels" => "labels",
-        "onconnect" | "connectioninitsql" | "connectioninitsqls" => "on_connect",
-        "max" | "maximumpoolsize" | "maxpoolsize" | "maxactive" | "maxtotal" => "pool.max",
-        "min" | "minimumidle" | "minidle" | "minpoolsize" => "pool.min",
-        "acquiretimeout" | "connectiontimeout" | "maxwait" => "pool.acquire_timeout",
-        "idletimeout" | "minevictableidletimemillis" => "pool.idle_timeout",
-        "maxlifetime" => "pool.max_lifetime",
-        "alwaysping" | "testonborrow" => "pool.always_ping",
-        "reset" => "pool.reset",
-        _ => return None,
-    })
 }

@@ -46,6 +46,7 @@ where
         let adopted = spec.source.adopted.as_ref().and_then(|adopted| adopted.pool.downcast_ref::<sqlx::Pool<DB>>());
         // A primary's statements may write, and must not do that here.
         let mut setup = Vec::from_iter(spec.inherits_on_connect.then(|| DB::SET_READ_ONLY.to_owned()));
+        setup.extend(DB::session_setup(&spec.address));
         setup.extend(spec.source.setup_statements().iter().map(|sql| sql.expose().to_owned()));
         setup.extend(spec.is_replica().then(|| DB::SET_READ_ONLY.to_owned()));
         let options = match adopted {
@@ -194,7 +195,8 @@ impl<DB: Driver> SqlxEngine<DB> {
         let engine = (engine as &dyn std::any::Any).downcast_ref::<Self>();
         let engine = engine.ok_or_else(|| Error::InvalidArgument(format!("the source is not {}", DB::DIALECT)))?;
         engine.install_tls_provider();
-        let (setup, spec) = (Arc::clone(&engine.setup), Arc::clone(spec));
+        let is_shared = engine.pooler.found().is_some_and(Sharing::shares_sessions);
+        let (setup, spec) = (if is_shared { Arc::default() } else { Arc::clone(&engine.setup) }, Arc::clone(spec));
         let prepare = hook(move |connection, _| {
             let (setup, spec, tenancy) = (Arc::clone(&setup), Arc::clone(&spec), tenancy.clone());
             // sqlx logs this error.

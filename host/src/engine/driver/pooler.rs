@@ -16,6 +16,7 @@ pub(super) struct PoolerCheck {
     /// Those of the URL's settings that decide which rows a statement reaches.
     settings: BTreeMap<String, String>,
     has_on_connect: bool,
+    has_time_zone: bool,
     pub(super) is_replica: bool,
 }
 
@@ -29,6 +30,7 @@ impl PoolerCheck {
             found: OnceCell::new(),
             settings,
             has_on_connect,
+            has_time_zone: spec.address.time_zone.as_ref().is_some_and(|zone| zone != "UTC"),
             is_replica: spec.is_replica(),
         }
     }
@@ -62,6 +64,8 @@ impl PoolerCheck {
             "its `on_connect`".to_owned()
         } else if let Some(name) = self.settings.keys().next() {
             format!("its URL's `{name}`")
+        } else if self.has_time_zone {
+            "its URL's time zone".to_owned()
         } else if self.is_replica && greeting.is_none_or(|greeting| greeting.is_writable) {
             "the setting that keeps a replica from writing on a writable server".to_owned()
         } else {

@@ -18,11 +18,12 @@ const BUILT_IN: &str = "SELECT proname::text, pg_catalog.bool_or(provolatile = '
         OR (provolatile = 's' AND (proparallel <> 's' OR proname ~ '^(pg_|txid_|mxid_|inet_|current_|system_|aurora_)'))) \
     FROM pg_catalog.pg_proc WHERE oid < 16384 GROUP BY 1";
 
-/// An aggregate always calls itself immutable, so the functions that it is made of count instead.
+/// An aggregate always calls itself immutable, so the functions that it is made of count too. Those
+/// in C (languages 12 and 13) do not, since extensions seldom declare anything for them.
 const ADDED: &str = "SELECT proname::text, pg_catalog.bool_or(provolatile = 'v' OR (prokind = 'a' AND EXISTS ( \
         SELECT FROM pg_catalog.pg_aggregate JOIN pg_catalog.pg_proc part \
             ON part.oid IN (aggtransfn, aggfinalfn, aggcombinefn, aggmtransfn, aggminvtransfn, aggmfinalfn) \
-        WHERE aggfnoid = p.oid AND part.provolatile = 'v'))) \
+        WHERE aggfnoid = p.oid AND part.provolatile = 'v' AND part.prolang > 13))) \
     FROM pg_catalog.pg_proc p WHERE oid >= 16384 AND prokind <> 'p' GROUP BY 1 \
     UNION ALL SELECT pg_catalog.version(), NULL";
 

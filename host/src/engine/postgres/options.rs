@@ -27,6 +27,13 @@ pub(super) fn from_address(address: &Address) -> Result<PgConnectOptions, Error>
     Ok(check_authority(options.password(&password.unwrap_or_default()), address))
 }
 
+pub(super) fn session_setup(address: &Address) -> Vec<String> {
+    // The zone has been checked to hold no quote and no backslash.
+    let zone = address.time_zone.iter().filter(|zone| *zone != "UTC").map(|zone| format!("SET TimeZone = '{zone}'"));
+    let is_public = address.asks_for_public && !address.settings().contains_key("search_path");
+    zone.chain(is_public.then(|| "SET search_path = public".into())).collect()
+}
+
 /// sqlx ignores a root certificate under `require`, and takes `system` for the name of a file.
 fn check_authority(options: PgConnectOptions, address: &Address) -> PgConnectOptions {
     let authority = address.parameter("ssl-ca").map(str::to_owned).or_else(|| variable("PGSSLROOTCERT"));

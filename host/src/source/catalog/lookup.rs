@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::row::{self, Row};
 use super::{OpenCatalog, isolation};
-use crate::config::{Address, KeyedParts, Source, Spec};
+use crate::config::{Address, KeyedParts, Notes, Source, Spec};
 use crate::engine::{Rows, text_of};
 use crate::error::{RouteError, RouteErrorKind, quoted};
 use crate::pool::Lease;
@@ -147,12 +147,12 @@ impl OpenCatalog {
     }
 
     fn spec(&self, source: Source) -> Result<Spec, String> {
-        Spec::sharing(source, &self.folder, &mut Vec::new(), Some(&self.password_files))
+        Spec::sharing(source, &self.folder, &mut Notes::default(), Some(&self.password_files))
     }
 
     /// It has the settings of `source`, and what its URL lacks of its primary's login.
     fn replica(&self, key: &str, url: String, mut source: Source, primary: &Spec) -> Result<Spec, String> {
-        let (own, theirs) = (Address::parse(&url, &self.folder, &mut Vec::new())?, &primary.address);
+        let (own, theirs) = (Address::parse(&url, &self.folder, &mut Notes::default())?, &primary.address);
         if own.dialect != theirs.dialect {
             return Err(format!("it is {}, and its primary is {}", own.dialect, theirs.dialect));
         } else if own.password.is_some() {

@@ -1,0 +1,199 @@
+//! Finds the datasources, and gives each the settings that stand under it and around it.
+
+use std::collections::{HashMap, HashSet};
+use std::ptr;
+
+use super::datasource::Datasource;
+use super::setting::{self, Setting, is_pool};
+use super::{Reader, dynamic, flag, sharding_sphere};
+use crate::config::node::{Key, Place, Problem};
+use crate::config::property_tree::{Property, shown};
+
+/// From the root, which it leaves out.
+pub(super) type Path<'p> = Vec<&'p Property>;
+
+pub(super) fn datasources<'p>(reader: &mut Reader<'p>) -> Result<Vec<Datasource<'p>>, Problem> {
+    let urls = usable_urls(reader);
+    let (mut found, mut owners) = (Vec::new(), HashSet::new());
+    for mut path in urls {
+        let place = path.pop().map_or(Place::START, Property::place);
+        path.pop_if(|pool| is_pool(&pool.folded));
+        let own = path.last().copied().unwrap_or(reader.root);
+        if owners.insert(ptr::from_ref(own)) {
+            found.push(Datasource::new(key_of(&path, place), own, path));
+        }
+    }
+    let surroundings = Surroundings::of(&found, &owners, reader)?;
+    let mut live = Vec::new();
+    for mut datasource in found {
+        if let Some(cause) = surroundings.why_off(&datasource, reader)? {
+            let line = reader.line(datasource.key.place);
+            reader
+                .remarks
+                .pass_over_with_warning(format!("the datasource {} at {line} {cause}", datasource.key.shown()));
+            continue;
+        }
+        for setting in setting::under(datasource.own, &|below| owners.contains(&ptr::from_ref(below)), reader)? {
+            datasource.take(setting);
+        }
+        surroundings.share_with(&mut datasource, reader);
+        live.push(datasource);
+    }
+    Ok(live)
+}
+
+fn is_about_data(path: &[&Property]) -> bool {
+    path.iter().any(|part| part.folded.contains("datasource") || part.folded.starts_with("jdbc"))
+}
+
+fn is_in_spring_datasource(path: &[&Property]) -> bool {
+    matches!(path, [spring, datasource, ..] if spring.folded == "spring" && datasource.folded == "datasource")
+}
+
+/// The paths of the URLs that are the service's own. Whatever else looks like one is noted.
+fn usable_urls<'p>(reader: &mut Reader<'p>) -> Vec<Path<'p>> {
+    let (mut jdbc, mut reactive, mut others) = (Vec::new(), Vec::new(), Vec::new());
+    reader.root.walk(&mut |path| {
+        let (own, above) = (path[path.len() - 1], &path[..path.len() - 1]);
+        if own.value.is_none() {
+            return path[0].folded != "pointsman";
+        }
+        let is_under = |names: &[&str]| above.iter().any(|part| names.contains(&&*part.folded));
+        let is_url = matches!(&*own.folded, "url" | "jdbcurl");
+        let expanded = own.text().filter(|_| is_url).and_then(|text| reader.variables.expand(text).ok());
+        let [written, expanded] =
+            [own.text(), expanded.as_deref()].map(|text| text.unwrap_or_default().trim().to_ascii_lowercase());
+        let has = |scheme: &str| written.contains(scheme) || (expanded.starts_with(scheme) && is_under(&["spring"]));
+        let mut pass_over = |cause: &'static str| others.push((shown(path), own.place(), cause));
+        match &*own.folded {
+            _ if is_under(&["flyway", "liquibase"]) && is_url => pass_over("is only for migrations"),
+            _ if is_url && own.text().is_none() && is_about_data(above) => pass_over("is empty"),
+            _ if is_url && own.text().is_none() => {}
+            _ if is_url && (is_under(&["r2dbc"]) || has("r2dbc:") || has("r2dbcs:")) => reactive.push(path.to_vec()),
+            _ if is_url && (has("jdbc:") || (is_about_data(above) && !written.starts_with("http"))) => {
+                jdbc.push(path.to_vec())
+            }
+            "jndiname" => pass_over("names a datasource that only the application server has"),
+            _ if written.starts_with("jdbc:") => {
+                pass_over("is a JDBC URL, and its key does not end in `url` or `jdbc-url`")
+            }
+            "url" | "uri" | "host" if is_under(&["mongodb", "redis", "neo4j", "elasticsearch"]) => {
+                pass_over("is for another kind of database")
+            }
+            "driverclassname"
+                if above
+                    .last()
+                    .is_some_and(|around| ["url", "jdbcurl"].iter().all(|url| around.child(url).is_none())) =>
+            {
+                pass_over("has no `url` beside it");
+            }
+            _ => {}
+        }
+        true
+    });
+    for (key, place, cause) in others {
+        reader.remarks.pass_over(format!("{key} at {} {cause}", reader.line(place)));
+    }
+    if jdbc.is_empty() {
+        return reactive;
+    }
+    if let Some(first) = reactive.first() {
+        reader
+            .remarks
+            .pass_over_with_warning(format!("{} is not read, since the file has JDBC URLs too", shown(first)));
+    }
+    // Some library's own database, such as a scheduler's.
+    if jdbc.iter().any(|path| is_in_spring_datasource(path)) {
+        reader.ignored.extend(jdbc.extract_if(.., |path| !is_about_data(path)).map(|path| shown(&path)));
+    }
+    jdbc
+}
+
+/// What stands beside several datasources, or above them.
+struct Surroundings<'p> {
+    /// By the property that they are under, the settings that apply to each datasource below it.
+    shared: HashMap<*const Property, Vec<Setting<'p>>>,
+    /// The names that ShardingSphere lists, by the property that its datasources are under.
+    listed: HashMap<*const Property, Option<HashSet<String>>>,
+}
+
+impl<'p> Surroundings<'p> {
+    fn of(
+        found: &[Datasource<'p>],
+        owners: &HashSet<*const Property>,
+        reader: &mut Reader<'p>,
+    ) -> Result<Self, Problem> {
+        let (mut levels, mut listed) = (HashMap::new(), HashMap::new());
+        for Datasource { path, .. } in found {
+            let above = (1..path.len()).filter(|&depth| is_about_data(&path[..depth])).map(|depth| path[depth - 1]);
+            levels.extend(above.map(|level| (ptr::from_ref(level), level)));
+            if let [.., around, _] = path[..]
+                && !listed.contains_key(&ptr::from_ref(around))
+            {
+                listed.insert(ptr::from_ref(around), sharding_sphere::listed_names(path, reader)?);
+            }
+        }
+        levels.extend(reader.root.at("spring.datasource").map(|level| (ptr::from_ref(level), level)));
+        // A datasource keeps all that is under it to itself.
+        let mut unowned = Vec::new();
+        reader.root.walk(&mut |path| {
+            let own = ptr::from_ref(path[path.len() - 1]);
+            unowned.extend(levels.get(&own).filter(|_| !owners.contains(&own)));
+            !owners.contains(&own) && !owners.contains(&ptr::from_ref(reader.root))
+        });
+        let is_apart =
+            |below: &Property| owners.contains(&ptr::from_ref(below)) || levels.contains_key(&ptr::from_ref(below));
+        let mut shared = HashMap::new();
+        for level in unowned {
+            let settings = setting::under(level, &is_apart, reader)?;
+            shared.insert(ptr::from_ref(level), setting::shareable(settings, reader));
+        }
+        Ok(Self { shared, listed })
+    }
+
+    /// Why Spring would not open it.
+    fn why_off(&self, datasource: &Datasource, reader: &Reader) -> Result<Option<String>, Problem> {
+        for (depth, level) in datasource.path.iter().enumerate() {
+            for (name, when_off) in [("enabled", false), ("enable", false), ("disabled", true), ("disable", true)] {
+                if let Some(switch) = level.child(name)
+                    && flag(switch, reader.variables)? == Some(when_off)
+                {
+                    let switch = shown(&[&datasource.path[..=depth], &[switch]].concat());
+                    return Ok(Some(format!("is left out, since {switch} is {when_off}")));
+                }
+            }
+        }
+        let around = datasource.path.iter().rev().nth(1).and_then(|around| self.listed.get(&ptr::from_ref(*around)));
+        let is_unlisted = around.and_then(Option::as_ref).is_some_and(|names| !names.contains(&datasource.own.folded));
+        Ok(is_unlisted.then(|| "is left out, since ShardingSphere's `names` does not have it".into()))
+    }
+
+    fn share_with(&self, datasource: &mut Datasource<'p>, reader: &Reader<'p>) {
+        let has_login = datasource.has_login();
+        let above: Path = datasource.path.iter().rev().skip(1).copied().collect();
+        // A password is not sent to a server that stands elsewhere in the file.
+        let elsewhere = reader.root.at("spring.datasource").filter(|_| !is_in_spring_datasource(&datasource.path));
+        for (level, has_login) in
+            above.into_iter().map(|level| (level, has_login)).chain(elsewhere.map(|level| (level, true)))
+        {
+            let is_near = elsewhere.is_none_or(|other| !ptr::eq(other, level));
+            let shared = self.shared.get(&ptr::from_ref(level)).into_iter().flatten();
+            shared
+                .filter(|setting| is_near || setting.can_travel())
+                .for_each(|setting| datasource.inherit(setting, has_login));
+        }
+        datasource.is_dynamic = dynamic::owns(&datasource.path);
+    }
+}
+
+/// The key of the datasource at `path`, unless it has a `key` setting.
+fn key_of(path: &[&Property], place: Place) -> Key {
+    let named =
+        path.iter().rposition(|part| !matches!(&*part.folded, "spring" | "datasource" | "datasources" | "r2dbc"));
+    let Some(index) = named else { return Key::new("default", place) };
+    let name = path[index].key.text.trim_matches(['[', ']']);
+    match index.checked_sub(1) {
+        Some(list) if path[index].key.is_index() => Key::new(&format!("{}{name}", path[list].key.text), place),
+        _ => Key::new(name, place),
+    }
+}
