@@ -59,7 +59,10 @@ struct Subscription {
 
 impl Subscription {
     async fn to(tables: &str) -> (Self, Router) {
-        let schema = format!("{ENTRIES}; create table other (id int primary key)");
+        let schema = format!(
+            "{ENTRIES}; create table other (id int primary key); \
+             create function others() returns bigint stable language sql as 'select count(*) from other'"
+        );
         let publisher = Cluster::start_in(Yard::new(), Engine::Postgres, 0, &["--wal_level=logical".to_owned()]);
         let (subscriber, database) = (Cluster::start(Engine::Postgres, 0), publisher.database(&schema));
         let (from, to) = (&publisher.primary, &subscriber.primary);
@@ -88,6 +91,7 @@ impl Subscription {
             "select count(*) from public.other",
             "select count(*) from other left join entry on false",
             "select (select count(*) from other), count(*) from entry",
+            "select others()",
         ] {
             let read = run(router, &fresh(), sql).await.unwrap();
             assert_eq!((&*read.route.source, &read.rows[0][0]), ("main", &json!(2)), "{sql}");

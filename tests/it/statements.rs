@@ -285,9 +285,10 @@ async fn every_ordinary_read_runs_on_a_real_replica() {
     let (postgres, mariadb) = (Cluster::shared(Engine::Postgres), Cluster::shared(Engine::MariaDb));
     let sqlite = shop(folder.path()).build().await.unwrap();
     run(&sqlite, &fresh(), SCHEMA).await.unwrap();
+    let with_sampling = SCHEMA.replace("JSON", "jsonb") + "; create extension tsm_system_rows";
     let mut failed = Vec::new();
     for (dialect, router) in [
-        ("postgres", postgres.builder(&postgres.database(&SCHEMA.replace("JSON", "jsonb"))).build().await.unwrap()),
+        ("postgres", postgres.builder(&postgres.database(&with_sampling)).build().await.unwrap()),
         (
             "mysql",
             mariadb

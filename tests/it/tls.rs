@@ -173,8 +173,14 @@ async fn tls_is_used_and_verified_when_asked_for(engine: Engine) {
     let cluster = secured(engine);
     let (url, folder) = (cluster.primary.url(&cluster.database("")), cluster.yard.path.display());
     let spellings = match engine {
-        Engine::Postgres => ["ssl=true&sslrootcert", "sslmode=verify-ca&sslrootcert"],
-        Engine::MariaDb => ["sslMode=VERIFY_IDENTITY&serverSslCert", "useSSL=true&serverSslCert"],
+        Engine::Postgres => [
+            "ssl=true&sslrootcert",
+            "sslmode=verify-ca&sslrootcert",
+            "sslmode=verify-full&channel_binding=prefer&sslrootcert",
+        ],
+        Engine::MariaDb => {
+            ["sslMode=VERIFY_IDENTITY&serverSslCert", "useSSL=true&serverSslCert", "sslaccept=strict&sslcert"]
+        }
     };
     std::fs::create_dir_all(format!("{folder}/folder.crt")).unwrap();
     for asks in spellings {

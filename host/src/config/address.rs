@@ -12,6 +12,8 @@ mod parameters;
 mod scheme;
 mod session;
 mod settings;
+#[cfg(test)]
+mod tests;
 mod time_zone;
 mod tls;
 mod url;

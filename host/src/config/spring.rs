@@ -15,6 +15,8 @@ mod profile_expression;
 mod profiles;
 mod setting;
 mod sharding_sphere;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeSet, HashMap};
 use std::path::PathBuf;

@@ -3,7 +3,7 @@
 use super::*;
 use crate::dialect::Dialect;
 
-fn plan(text: &str, format: Format) -> Result<Plan, String> {
+pub(super) fn plan(text: &str, format: Format) -> Result<Plan, String> {
     let config = Config::parse(text, format, Path::new("/etc/shop")).map_err(|problem| problem.to_string())?;
     Plan::new(&config).map_err(|error| error.to_string())
 }
@@ -93,6 +93,30 @@ fn a_fault_is_named_with_its_place() {
 }
 
 #[test]
+fn a_dotenv_value_is_read_as_a_shell_reads_it() {
+    for (value, password) in [
+        ("postgres://app:pa$word#1@db/x # ours", "pa$word#1"),
+        ("'postgres://app:${A} $SECRET@db/x'", "${A} $SECRET"),
+        ("\"postgres://app:${SECRET}-$SECRET-\\$SECRET-\\${A}\\\"@db/x\" # ours", "s3-s3-$SECRET-${A}\""),
+        ("postgres://app:${POINTSMAN_UNSET:-a}${SECRET:?needed}@db/x", "as3"),
+        ("\"host=db\n  password='a b'\"", "a b"),
+    ] {
+        let text = format!(
+            "KEY=\"one\nDATABASE_URL=mysql://inside\"\nSECRET = s3\nUNUSED=${{POINTSMAN_UNSET}}\nDATABASE_URL={value}\nEMPTY="
+        );
+        let found = plan(&text, Format::Env).unwrap().specs["default"].address.clone();
+        assert_eq!((found.host.as_deref(), found.password), (Some("db"), Some(Secret::new(password))), "{value}");
+    }
+    for (text, cause) in [
+        ("A=1\nDATABASE_URL='postgres://db", "line 2, column 1: this value's quote is not closed"),
+        ("DATABASE_URL=postgres://${POINTSMAN_UNSET}/x", "POINTSMAN_UNSET is not set"),
+        ("DATABASE_URL: postgres://db", "expected `NAME=value`"),
+    ] {
+        assert!(plan(text, Format::Env).unwrap_err().contains(cause), "{text}");
+    }
+}
+
+#[test]
 fn deep_or_exploding_input_is_refused() {
     let bomb: String = (1..40).map(|n| format!("a{n}: &a{n} [*a{0}, *a{0}, *a{0}]\n", n - 1)).collect();
     let deep = format!("{}{}", "[".repeat(100_000), "]".repeat(100_000));
@@ -177,7 +201,7 @@ fn a_parameter_that_asks_for_tls_or_a_schema_is_never_dropped() {
         ("jdbc:mysql://db/x?requireSSL=true&amp;verifyServerCertificate=true", "sslmode", "verify_ca"),
         ("jdbc:mariadb://db/x?sslMode=verify-full", "sslmode", "verify_identity"),
         ("jdbc:sqlserver://db;encrypt=strict", "encrypt", "strict"),
-        ("mysql://db/x?timeZone=UTC", "timezone", "UTC"),
+        ("mysql://db/x?timeZone=UTC", "timezone", "+00:00"),
         ("postgres://db/x?hostaddr=127.0.0.1", "hostaddr", "127.0.0.1"),
     ] {
         assert_eq!(address(url).unwrap().parameters[name], Secret::new(value), "{url}");

@@ -27,6 +27,8 @@ struct State {
     accepted: usize,
     round_trips: usize,
     rewrites: Vec<(String, String)>,
+    /// The next request that has this text gets no reply.
+    doomed: Option<String>,
     links: Vec<Weak<Link>>,
 }
 
@@ -38,6 +40,7 @@ struct Link {
     is_silent: AtomicBool,
     is_closed: AtomicBool,
     client_spoke_last: AtomicBool,
+    loses_reply: AtomicBool,
 }
 
 impl Forwarder {
@@ -88,6 +91,11 @@ impl Forwarder {
     pub fn rewrite(&self, from: &str, to: &str) {
         assert!(!from.is_empty() && from.len() == to.len(), "a message has to keep its length");
         self.state().rewrites.push((from.to_owned(), to.to_owned()));
+    }
+
+    /// Lets the server answer the next request that has this text, and closes the connection in place of that answer.
+    pub fn lose_reply_to(&self, text: &str) {
+        self.state().doomed = Some(text.to_owned());
     }
 
     /// The URL of one of a server's databases through it, for the login `app`.
@@ -142,6 +150,7 @@ fn accept(listener: &TcpListener, shared: &Mutex<State>) {
                 is_silent: state.is_silent.into(),
                 is_closed: false.into(),
                 client_spoke_last: false.into(),
+                loses_reply: false.into(),
             });
             let port = state.turn.checked_rem(state.ports.len()).map(|index| state.ports[index]);
             state.turn += 1;
@@ -194,6 +203,10 @@ impl Link {
                 let mut state = state.lock().unwrap();
                 state.round_trips += usize::from(!client_spoke_last);
                 state.rewrite(bytes);
+                let has = |text: &mut String| bytes.windows(text.len()).any(|part| part == text.as_bytes());
+                self.loses_reply.fetch_or(state.doomed.take_if(has).is_some(), SeqCst);
+            } else if self.loses_reply.load(SeqCst) {
+                return self.close();
             }
             if to.write_all(bytes).is_err() && !self.is_silent.load(SeqCst) {
                 break;

@@ -38,3 +38,6 @@ select top(1) x
 select * from orders where match (note) against (close_month(1) in boolean mode)
 select o.id from orders o join (customers c, customers d) on c.id = o.id for update
 select o.id from orders o join (customers c, (select close_month(1) as id) d) on d.id = o.id
+select id end, close_month(id) from orders
+select {fn close_month(1)}
+select id from orders group by close_month(id) desc

@@ -56,3 +56,10 @@ select last_value from orders_id_seq
 select top(1) x
 select materialized(1)
 select id, interval from orders for update
+select id end, close_month(id) from orders
+select max(last_value) as last_value from orders_id_seq
+select id from orders fetch first (close_month(1)) rows only
+select id from orders tablesample system_rows(close_month(1))
+select xmlelement(name o, xmlattributes(close_month(id) as id)) from orders
+select id from orders where doc @> any(close_month(1))
+with t(id) as (delete from orders returning id) select * from t

@@ -32,3 +32,21 @@ select id from orders where match (note) against ('a' in natural language mode w
 select id mod (2), mod(id, 2), _binary 0x41 from orders settings
 select o.id from orders o join (select id, id + 1 as next from customers order by id, next) c on c.id = o.id
 select o.id from orders o straight_join (customers c use index (primary), customers d) on c.id = o.id
+select id end, case when id then 1 end end, total begin from orders end where end.id = 1
+select o.id from (orders o, customers c) left join (customers d, (customers e, customers f)) on d.id = o.id, (customers g, customers h)
+select o.id from ((orders o, customers c))
+select o.id from ((select 1 id) o, customers c)
+select o.id from (orders o) join (customers c) using (id)
+select o.id from (orders o use index (primary), customers c force index for order by (primary)), (customers d, customers e)
+select open.id, start.id, sample.id, global.id from orders open, orders start join orders sample on true join orders global
+select distinctrow sql_no_cache sql_big_result straight_join id from orders
+select id 'a', id as "b", 'a' 'b', convert(id, char(3)), cast(id as unsigned integer), cast(note as char(3) character set utf8mb4) from orders
+select placed + interval 1 day, interval 1 day + placed, timestampdiff(day, placed, now()), extract(year_month from placed), get_format(date, 'USA') from orders
+select {d '2020-01-01'}, char(65 using utf8mb4), weight_string(note as char(3)), trim(leading 'a' from note), substring(note from 1), insert(note, 1, 1, 'a'), left(note, 1) from orders
+select o.id from {oj orders o left outer join customers c on c.id = o.id}
+select o.id from orders o left join customers c join customers d on d.id = c.id on c.id = o.id
+select * from json_table('[]', '$[*]' columns (a int path '$.a' null on empty, n for ordinality, nested path '$.b[*]' columns (b int path '$'))) t
+select 1 from dual where 1 in (1) is true limit 1
+select all id, count(all id), count(distinct id, total) from orders
+(select id from orders limit 1) union distinct (select id from customers) order by id desc, 1 limit 1
+select id from orders where (id, total) in ((1, 2), (3, 4)) and row(1, 2) = row(1, 2)

@@ -42,3 +42,43 @@ select id from orders order by id fetch next (5::int) rows only
 select (jsonb_each(doc)).* from orders
 select settings.id, interval '1 day', cast('1 day' as interval), last_value(id) over () from orders settings
 select id, interval from (select 1 as id, 2 as interval) top
+select id from orders where doc @> all (select '{}'::jsonb) or note ~* some (array['a']) or doc ? any (array['a']) or note ~~ any ('{a}') or note not like some (array['a']) or id operator(pg_catalog.=) any (array[1])
+with recursive t(id) as (select 1 union all select id + 1 from t where id < 3) search depth first by id set ord select * from t order by ord
+with recursive t(id, n) as (select 1, 1 union all select id + 1, n from t where id < 3) search breadth first by id, n set ord cycle id, n set seen to 'y' default 'n' using path, u as (select 1) select * from t, u
+select count(*) cycle, max(id) search from orders
+select o.id from orders o tablesample system_rows (2 + 3) join customers c tablesample public.system_rows(1) on true
+select * from orders o, lateral jsonb_to_record(o.doc) as (a int, "B" numeric(10, 2), c text[] collate "C")
+select * from rows from (jsonb_to_recordset('[]') as (a int, b text), generate_series(1, 2)) with ordinality as x(a, b, c, n)
+select sum(total) over (order by placed range '1 day'::interval preceding), sum(total) over (order by placed range between interval '1' day preceding and '1 day'::interval following) from orders
+select sum(total) over (order by id rows between '1'::int preceding and (1 + 1) following), sum(total) over (order by placed range between cast('1 day' as interval) preceding and '1 hour' following) from orders
+select sum(total) over (order by placed range between '1 day'::interval * 2 preceding and current row), sum(id) over (order by id groups between 1 preceding and unbounded following exclude ties) from orders
+select id from orders order by id offset (1 - 1) rows fetch next (select 2) rows with ties
+select id from orders fetch first cast(1 as int) row only offset 0
+select id from orders order by id fetch first +1 rows only
+select last_value(id) over () last_value from orders order by last_value
+select last_value from (select last_value(id) over () from orders) q
+select max(id) as last_value, true as is_called from orders order by last_value
+select hashtextextended(note, 0), hashint4(id), int8send(id), text_larger(note, 'b') from orders
+select xmlelement(name "o", xmlattributes(id as "Id", note, total + 1 as t), xmlelement(name n, note), xmlforest(id as i, note)) from orders
+select xmlserialize(content xmlagg(xmlelement(name o, id) order by id) as text), xmlpi(name php, 'a'), xmlpi(name a) from orders
+select xmlparse(document '<a/>'), xmlparse(content note preserve whitespace) is not document, xmlroot('<a/>'::xml, version '1.0', standalone yes), xmlroot('<a/>'::xml, version no value) from orders
+select xmlexists('//a' passing by ref '<a/>'), xmlexists('//a' passing xmlparse(content '<a/>') by value), xpath('/a', '<a/>'), xmlconcat('<a/>', '<b/>') from orders
+select x.* from orders, xmltable('/r' passing xmlparse(document '<r/>') columns id int path '@id', n for ordinality, t text default 'a' not null) x
+select start.id, sample.id, view.id from orders start join customers sample on true, customers view
+select id format, total sort from orders format
+select id from orders *
+select collation for (note), note like 'a' escape '!', placed at time zone 'utc' at time zone 'utc' from orders
+select id from orders group by distinct id, rollup (id, total)
+select id from orders order by id using > nulls first limit (select 1) offset (1 - 1)
+select * from orders o join customers c using (id) as j
+select substring(note similar 'a' escape '#'), substring(note for 1), trim(leading from note), trim(note, 'a'), extract('epoch' from placed) from orders
+select interval '1' year to month, interval(3) '1 second', timestamp with time zone '2020-01-01', double precision '1', time(0) '10:00', jsonb '{}', int4 '1', numeric(3,1) '1' from orders
+select note::national character varying(3), id::bit varying(8), id::bit(8), '{1}'::int array, '{1}'::int array[1] from (select 'a' note, b'1' id) t
+select make_interval(days := 1), concat(variadic array['a']), count(all id), array_agg(id order by id using <) from orders
+select (array[1, 2])[:1], (array[1, 2])[1:], array[[1], [2]], array[]::int[], (select array[1])[1] from orders
+select id from orders where (id, total) in ((1, 2), (3, 4)) and id not between symmetric 1 and 2 and (id = 1) is not unknown
+select sum(id) over (w rows unbounded preceding), sum(id) over (w2) from orders window w as (order by id), w2 as (w)
+select * from (orders o join customers c on true) j(a, b)
+select * from (values (1), (2) order by 1 limit 1) v
+select from orders where exists (select from customers)
+select id end, case when id = 1 then 2 end end from orders

@@ -9,3 +9,6 @@ select x'41', 0x1f, id % 2, id & 1, replace(note, 'a', 'b'), instr(note, 'a'), s
 explain query plan select * from orders cross join customers using (id)
 select id, interval from (select 1 as id, 2 as interval) top
 select o.id from orders o left join (customers c, customers d) on c.id = o.id
+select o.id from (orders o, customers c), (customers d, customers e)
+select open.id, o.id sort, o.id end, o.id view from orders open, orders o
+select id from orders where (id, total) is distinct from (1, 2) limit 1 + 1, 2
