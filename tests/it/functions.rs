@@ -70,6 +70,7 @@ async fn a_replica_runs_a_name_whose_every_overload_is_stable() {
         "select pg_walfile_name('0/1000000')",
         "select log(10.0)",
         "select floor('a'::text)",
+        "select (row('a')).note",
     ] {
         assert_eq!(router.explain(fresh(), sql).await.unwrap().source, "main", "{sql}");
     }
@@ -200,5 +201,30 @@ async fn functions_that_are_not_known_stay_on_the_primary_and_are_sent_once() {
         assert_eq!(source_of(&router, "select twice(1)").await, "main");
         assert!(!survives_a_lost_reply(&router, &forwarder, Handle::Typed, "upper", "marked").await);
         assert!(survives_a_lost_reply(&router, &forwarder, Handle::Typed, "lower", "marked").await);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_primary_that_is_away_after_a_lost_reply_is_asked_when_it_is_back() {
+    let cluster = Cluster::shared(Engine::Postgres);
+    let (database, forwarder) = (cluster.database(SCHEMA), Forwarder::to(&[cluster.primary.port]));
+    let router = Router::builder().source("main", forwarder.url(&cluster.primary, &database)).build().await.unwrap();
+    // The first leaves an answer that the second would be judged by.
+    for (function, count) in [("upper", "0"), ("sqrt", "1")] {
+        let define = format!("create function {function}(text) returns int language sql as 'select note($1)'");
+        let _ = (count == "1").then(|| cluster.primary.admin(&database, &define));
+        value(&router, &fresh(), "select 1").await;
+        let accepted = forwarder.accepted();
+        forwarder.lead_to(&[]);
+        forwarder.lose_reply_to("marked");
+        let (context, sql) = (fresh(), format!("select {function}('marked'::text)"));
+        let (outcome, ()) = tokio::join!(run(&router, &context, &sql), async {
+            eventually("it has tried to ask", || async { forwarder.accepted() > accepted + 1 }).await;
+            forwarder.lead_to(&[cluster.primary.port]);
+        });
+        assert_eq!(
+            (outcome.is_ok(), &*cluster.primary.admin(&database, "select count(*) from audit")),
+            (count == "0", count)
+        );
     }
 }

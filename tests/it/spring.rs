@@ -69,6 +69,10 @@ fn an_imported_file_is_read_and_any_other_import_is_named() {
     assert_eq!(target(&folder, &[]), "app@imported");
     save(&folder.path().join(".env"), "DB_HOST=local");
     assert_eq!(target(&folder, &[]), "app@local");
+    save(&folder.path().join("db-dev.yml"), url_at("variant"));
+    assert_eq!(target(&folder, &[]), "app@variant");
+    save(&folder.path().join("bootstrap.yml"), "spring.profiles.active: prod");
+    assert_has(check(&folder, &[]).err, "Spring also reads bootstrap.yml");
     assert_eq!(check(&folder, &[]).err.matches("an import at line 4 is not read").count(), 1);
 }
 

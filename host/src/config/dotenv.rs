@@ -2,22 +2,26 @@
 
 use std::collections::HashMap;
 
-use super::node::{Key, Node, Place, Problem, split_path};
+use super::address::Precedence;
+use super::node::{Key, Kind, Node, Place, Problem, UrlParameter, split_path};
 use super::variables::Variables;
 use super::{Address, Notes, Remarks};
 
-const URL: &str = "DATABASE_URL";
+pub(super) const URL: &str = "DATABASE_URL";
+/// For a URL that has none.
+const LOGIN: [(&str, &str); 3] =
+    [("DATABASE_USERNAME", "user"), ("DATABASE_USER", "user"), ("DATABASE_PASSWORD", "password")];
 
 /// The file in our layout.
 pub(super) fn rearrange(file: &Node, remarks: &mut Remarks) -> Result<(Node, Variables), Problem> {
     // As in a shell, the last one counts.
     let last: HashMap<&str, &Node> = file.entries().iter().map(|(key, node)| (&*key.text, node)).collect();
-    let variables = Variables::of_env_file(last.iter().filter_map(|(name, node)| Some((*name, node.text()?))));
+    let variables = Variables::of_own_layout(&Node::nest(&[], Place::START));
     let url = last.get(URL).copied().filter(|node| node.text().is_some_and(|text| !text.trim().is_empty()));
     let chosen = url.and_then(|node| variables.expand(node.text()?).ok());
     for (key, node) in file.entries() {
         let (line, text) = (key.place.line, node.text().unwrap_or_default());
-        if key.text == URL && url.is_some_and(|url| url.text() != Some(text)) {
+        if key.text == URL && url.and_then(Node::text).is_some_and(|url| !url.starts_with(text)) {
             remarks.warn(format!("the {URL} at line {line} is replaced by a later one"));
         } else if key.text == URL && url.is_none() {
             remarks.pass_over(format!("the {URL} at line {line} is empty, or replaced by an empty one"));
@@ -35,7 +39,12 @@ pub(super) fn rearrange(file: &Node, remarks: &mut Remarks) -> Result<(Node, Var
              write {URL}=${{{URL}:-...}}"
         ));
     }
-    Ok((Node::nest(&[(&split_path("sources.default.url", url.place), url.clone())], Place::START), variables))
+    let login = LOGIN.iter().filter_map(|(variable, name)| {
+        let value = Node::clone(last.get(variable)?);
+        Some(UrlParameter { name, value, precedence: Precedence::Below })
+    });
+    let url = Node { place: url.place, kind: Kind::Url(url.text().unwrap_or_default().into(), login.collect()) };
+    Ok((Node::nest(&[(&split_path("sources.default.url", url.place), url)], Place::START), variables))
 }
 
 fn names_a_database(key: &Key, text: &str) -> bool {

@@ -78,5 +78,5 @@ fn is_env_file(path: &Path, text: &str) -> bool {
     };
     (name.split('.').any(|part| matches!(part, "env" | "envrc"))
         || has_line(&["DATABASE_URL=", "export DATABASE_URL="]))
-        && !has_line(&["[sources", "[catalog", "sources."])
+        && !has_line(&["[sources", "[ sources", "[catalog", "sources.", "sources =", "sources="])
 }

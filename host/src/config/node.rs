@@ -97,7 +97,7 @@ pub(super) enum Kind {
     Scalar(String, Option<Value>),
     /// One of Spring's times, which needs no unit.
     Milliseconds(String),
-    /// One of Spring's URLs, and the parameters that stood beside it.
+    /// A URL, and the parameters that stood beside it.
     Url(String, Vec<UrlParameter>),
     List(Vec<Node>),
     Map(Vec<(Key, Node)>),
@@ -105,7 +105,7 @@ pub(super) enum Kind {
 
 #[derive(Clone)]
 pub(super) struct UrlParameter {
-    pub(super) name: String,
+    pub(super) name: &'static str,
     pub(super) value: Node,
     pub(super) precedence: Precedence,
 }

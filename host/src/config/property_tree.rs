@@ -8,6 +8,7 @@ use super::node::{Key, Kind, Node, Place, fold, split_path};
 pub(super) struct Property {
     /// As it was first spelt.
     pub(super) key: Key,
+    /// Its key as [`property_name`] gives it.
     pub(super) folded: String,
     /// A single value, or a list of such.
     pub(super) value: Option<Node>,
@@ -26,7 +27,14 @@ impl Property {
     }
 
     fn new(key: Key) -> Self {
-        Self { folded: key.folded(), key, value: None, document: 0, children: Vec::new(), indexes: HashMap::new() }
+        Self {
+            folded: property_name(&key.text),
+            key,
+            value: None,
+            document: 0,
+            children: Vec::new(),
+            indexes: HashMap::new(),
+        }
     }
 
     /// `document` is its number, which is higher than any before it.
@@ -58,7 +66,7 @@ impl Property {
     }
 
     fn child_mut(&mut self, key: Key) -> &mut Self {
-        let index = *self.indexes.entry(key.folded()).or_insert(self.children.len());
+        let index = *self.indexes.entry(property_name(&key.text)).or_insert(self.children.len());
         if index == self.children.len() {
             self.children.push(Self::new(key));
         }
@@ -70,11 +78,20 @@ impl Property {
     }
 
     pub(super) fn at(&self, dotted: &str) -> Option<&Self> {
-        dotted.split('.').try_fold(self, |property, part| property.child(&fold(part)))
+        dotted.split('.').try_fold(self, |property, part| property.child(&property_name(part)))
     }
 
     pub(super) fn text(&self) -> Option<&str> {
         self.value.as_ref()?.text()
+    }
+
+    /// Roughly the bytes of its values.
+    pub(super) fn size(&self) -> usize {
+        let mut size = self.children.iter().map(Self::size).sum();
+        if let Some(value) = &self.value {
+            value.for_each_leaf(&mut Vec::new(), &mut |_, leaf| size += 16 + leaf.text().map_or(0, str::len));
+        }
+        size
     }
 
     pub(super) fn place(&self) -> Place {
@@ -96,6 +113,20 @@ impl Property {
             path.pop();
         }
     }
+}
+
+/// A key without case, separators, or the brackets around a key of a map. Numbers stay apart, since
+/// `ds1_11` is not `ds11_1`.
+pub(super) fn property_name(key: &str) -> String {
+    let name = key.trim_matches(['[', ']']);
+    if name.parse::<usize>().is_ok() {
+        return key.to_owned();
+    }
+    let is_digit = |c: char| c.is_ascii_digit();
+    name.split(['-', '_']).fold(String::new(), |mut folded, part| {
+        folded.extend((folded.ends_with(is_digit) && part.starts_with(is_digit)).then_some('_'));
+        folded + &fold(part)
+    })
 }
 
 /// A path for a message.

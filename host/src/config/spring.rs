@@ -9,6 +9,7 @@ mod datasource;
 mod default;
 mod documents;
 mod dynamic;
+mod environment;
 mod find;
 mod hibernate;
 mod profile_expression;
@@ -127,13 +128,19 @@ fn word(property: &Property, variables: &Variables) -> Result<Option<String>, Pr
     property.text().map(|text| expand(text, property, variables)).transpose()
 }
 
-/// The same for a list, which can also be written with commas.
-fn words(property: &Property, variables: &Variables) -> Result<Vec<String>, Problem> {
-    let texts = match property.value.as_ref().map(|value| &value.kind) {
+/// Its single value, or the items of its list, as written.
+fn texts(property: &Property) -> Vec<&str> {
+    match property.value.as_ref().map(|value| &value.kind) {
         Some(Kind::List(items)) => items.iter().filter_map(Node::text).collect(),
-        _ => Vec::from_iter(property.text()),
-    };
-    let texts = texts.into_iter().map(|text| expand(text, property, variables)).collect::<Result<Vec<_>, _>>()?;
+        Some(_) => Vec::from_iter(property.text()),
+        None => property.children.iter().filter(|item| item.key.is_index()).filter_map(Property::text).collect(),
+    }
+}
+
+/// As [`word`] for a list, which can also be written with commas.
+fn words(property: &Property, variables: &Variables) -> Result<Vec<String>, Problem> {
+    let texts =
+        texts(property).into_iter().map(|text| expand(text, property, variables)).collect::<Result<Vec<_>, _>>()?;
     let words = texts.iter().flat_map(|text| text.split(',')).map(str::trim);
     Ok(words.filter(|word| !word.is_empty()).map(str::to_owned).collect())
 }

@@ -99,10 +99,13 @@ fn a_dotenv_value_is_read_as_a_shell_reads_it() {
         ("'postgres://app:${A} $SECRET@db/x'", "${A} $SECRET"),
         ("\"postgres://app:${SECRET}-$SECRET-\\$SECRET-\\${A}\\\"@db/x\" # ours", "s3-s3-$SECRET-${A}\""),
         ("postgres://app:${POINTSMAN_UNSET:-a}${SECRET:?needed}@db/x", "as3"),
+        ("postgres://app:${NOTHING:-a}${NOTHING-b}${SECRET:+c}${CARGO_PKG_NAME}@db/x\nSECRET=later", "acown"),
+        ("postgres://db/x\nDATABASE_URL=${DATABASE_URL}?password=added", "added"),
+        ("postgres://db/x\nDATABASE_PASSWORD=beside\nJSON=\"{\"a\":1}\"\nuse flake", "beside"),
         ("\"host=db\n  password='a b'\"", "a b"),
     ] {
         let text = format!(
-            "KEY=\"one\nDATABASE_URL=mysql://inside\"\nSECRET = s3\nUNUSED=${{POINTSMAN_UNSET}}\nDATABASE_URL={value}\nEMPTY="
+            "KEY=\"one\nDATABASE_URL=mysql://inside\"\nSECRET = s3\nNOTHING=\nCARGO_PKG_NAME=own\nUNUSED=${{POINTSMAN_UNSET}}\nDATABASE_URL={value}\nEMPTY="
         );
         let found = plan(&text, Format::Env).unwrap().specs["default"].address.clone();
         assert_eq!((found.host.as_deref(), found.password), (Some("db"), Some(Secret::new(password))), "{value}");
@@ -119,6 +122,7 @@ fn a_dotenv_value_is_read_as_a_shell_reads_it() {
 #[test]
 fn deep_or_exploding_input_is_refused() {
     let bomb: String = (1..40).map(|n| format!("a{n}: &a{n} [*a{0}, *a{0}, *a{0}]\n", n - 1)).collect();
+    let sources: String = (0..1000).map(|n| format!("jdbc.s{n}.url=jdbc:mysql://db/x\n")).collect();
     let deep = format!("{}{}", "[".repeat(100_000), "]".repeat(100_000));
     for (format, text) in [
         (Format::Yaml, format!("a0: &a0 x\n{bomb}")),
@@ -126,6 +130,9 @@ fn deep_or_exploding_input_is_refused() {
         (Format::Json, format!("{{\"a\": {deep}}}")),
         (Format::Toml, format!("a = {deep}")),
         (Format::Properties, format!("{}=1", "a.".repeat(100_000))),
+        (Format::Env, format!("A=x\n{}DATABASE_URL=sqlite:$A", "A=$A$A\n".repeat(64))),
+        (Format::Properties, format!("{sources}jdbc.connection-init-sql={}", "x".repeat(100_000))),
+        (Format::Properties, format!("{}a.b={}", sources.replace("/x", "/x?a=${a.b}"), "x".repeat(100_000))),
         (Format::Properties, "a.b=${a.b}${a.b}\njdbc.url=jdbc:sqlite:${a.b}".to_owned()),
     ] {
         assert!(plan(&text, format).is_err(), "{format:?}");

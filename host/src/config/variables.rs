@@ -1,6 +1,6 @@
 //! `${NAME}` and `${NAME:default}`. `$${` stands for `${` itself.
 
-use std::collections::HashMap;
+use std::cell::Cell;
 
 use super::node::{Node, fold};
 use super::property_tree::Property;
@@ -9,34 +9,37 @@ use super::property_tree::Property;
 const MAX_DEPTH: usize = 8;
 const MAX_BYTES: usize = 1 << 20;
 const MAX_LOOKUPS: usize = 1000;
+/// Over a whole file, so that the work does not grow faster than the file does.
+const MAX_REPEATED_BYTES: usize = 32 << 20;
 
 /// What the variables of one file can name.
 pub(super) struct Variables {
     properties: Property,
-    names: Names,
-}
-
-enum Names {
-    /// A name with a dot can be a property.
-    Dotted,
-    /// Any name can.
-    Spring,
-    /// A `.env` file's own lines.
-    Lines(HashMap<String, String>),
+    /// Whether any name can be a property, and not only one with a dot.
+    is_spring: bool,
+    /// The bytes that have been filled in.
+    spent: Cell<usize>,
 }
 
 impl Variables {
     pub(super) fn of_own_layout(file: &Node) -> Self {
-        Self { properties: Property::merge([file]), names: Names::Dotted }
+        Self { properties: Property::merge([file]), is_spring: false, spent: Cell::new(0) }
     }
 
     pub(super) fn of_spring(properties: Property) -> Self {
-        Self { properties, names: Names::Spring }
+        Self { properties, is_spring: true, spent: Cell::new(0) }
     }
 
-    pub(super) fn of_env_file<'a>(lines: impl Iterator<Item = (&'a str, &'a str)>) -> Self {
-        let lines = lines.map(|(name, value)| (name.to_owned(), value.to_owned())).collect();
-        Self { properties: Property::merge([]), names: Names::Lines(lines) }
+    /// Counts a value that is repeated where it was not written.
+    pub(super) fn spend(&self, bytes: usize) -> Result<(), String> {
+        self.spent.set(self.spent.get() + bytes);
+        if self.spent.get() > MAX_REPEATED_BYTES {
+            return Err(format!(
+                "the file's variables and shared settings stand for over {} MiB",
+                MAX_REPEATED_BYTES >> 20
+            ));
+        }
+        Ok(())
     }
 
     pub(super) fn properties(&self) -> &Property {
@@ -55,24 +58,18 @@ impl Variables {
 
     /// As in Spring, `db.host` is also the variable `DB_HOST`, and the environment comes before the file.
     fn in_environment(&self, name: &str) -> Option<String> {
-        let is_relaxed = name.contains('.') || matches!(self.names, Names::Spring);
+        let is_relaxed = name.contains('.') || self.is_spring;
         let upper = name.replace('.', "_").to_ascii_uppercase();
         let others = [upper.replace('-', ""), upper.replace('-', "_")].into_iter().filter(|_| is_relaxed);
         std::env::var(name).ok().or_else(|| others.into_iter().find_map(|name| std::env::var(name).ok()))
     }
 
     fn in_file(&self, name: &str) -> Option<&str> {
-        let property = match &self.names {
-            Names::Lines(lines) => return lines.get(name).map(String::as_str),
-            Names::Dotted if !name.contains('.') => return None,
-            _ => self.properties.at(name)?,
-        };
+        let property = self.properties.at(name).filter(|_| self.is_spring || name.contains('.'))?;
         // `${DB_HOST}` means the environment's, or a key with just that spelling.
         let is_exact = name.contains(|c: char| c.is_ascii_uppercase() || c == '_') && !name.contains('.');
         // To Spring, a key with no value is the empty text.
-        let empty = matches!(self.names, Names::Spring)
-            .then_some("")
-            .filter(|_| property.value.as_ref().is_some_and(Node::is_empty));
+        let empty = self.is_spring.then_some("").filter(|_| property.value.as_ref().is_some_and(Node::is_empty));
         property.text().or(empty).filter(|_| !is_exact || property.key.text == name)
     }
 }
@@ -104,8 +101,7 @@ impl Expansion<'_> {
             self.out.push_str(before);
             let (inside, rest) =
                 split_at_closing_brace(after).ok_or("a `${` is not closed; write `$${` to mean those characters")?;
-            let (name, default) =
-                inside.split_once(':').map_or((inside, None), |(name, default)| (name, Some(default)));
+            let (name, default) = self.name_and_default(inside, depth)?;
             let name = name.trim();
             // Anything else may be part of a password, and must not be quoted back.
             if name.is_empty() || !name.chars().all(|c| c.is_ascii_alphanumeric() || "_.-".contains(c)) {
@@ -115,6 +111,7 @@ impl Expansion<'_> {
             match (self.variables.in_environment(name), property, default) {
                 (Some(value), ..) => self.out.push_str(&value),
                 (None, Some(value), _) => {
+                    self.variables.spend(value.len())?;
                     self.open.push(fold(name));
                     self.push(value, depth + 1)?;
                     self.open.pop();
@@ -127,9 +124,21 @@ impl Expansion<'_> {
         self.out.push_str(text);
         Ok(())
     }
+
+    /// A name can have variables too, as in `${db.${stage}.host}`.
+    fn name_and_default<'t>(&mut self, inside: &'t str, depth: usize) -> Result<(String, Option<&'t str>), String> {
+        let mut open = 0;
+        let colon = inside.find(|c| {
+            open += i32::from(c == '{') - i32::from(c == '}');
+            c == ':' && open == 0
+        });
+        let start = self.out.len();
+        self.push(&inside[..colon.unwrap_or(inside.len())], depth + 1)?;
+        Ok((self.out.split_off(start), colon.map(|colon| &inside[colon + 1..])))
+    }
 }
 
-fn split_at_closing_brace(text: &str) -> Option<(&str, &str)> {
+pub(super) fn split_at_closing_brace(text: &str) -> Option<(&str, &str)> {
     let mut depth = 1_usize;
     let end = text.find(|c| {
         depth = depth + usize::from(c == '{') - usize::from(c == '}');

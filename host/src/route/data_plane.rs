@@ -63,12 +63,14 @@ impl Routing {
         is_each.then(|| snapshot.statements.get(sql, snapshot.likely_dialect(context)))
     }
 
-    /// Whether a read that the group's primary may have run is sure to have changed nothing.
-    pub(super) async fn may_run_twice(&self, group: &Group, statement: &Statement) -> bool {
-        statement.facts.calls.is_empty()
-            || (statement.facts.access == Access::Read
-                && self.looks_up_functions()
-                && group.has_only_harmless_functions(statement).await)
+    /// Whether a read that the group's primary may have run is sure to have changed nothing. Nothing if
+    /// that is up to the primary, and it does not answer just now.
+    pub(super) async fn may_run_twice(&self, group: &Group, statement: &Statement) -> Option<bool> {
+        match statement.facts.access {
+            _ if statement.facts.calls.is_empty() => Some(true),
+            Access::Read if self.looks_up_functions() => group.has_only_harmless_functions(statement).await,
+            _ => Some(false),
+        }
     }
 
     pub(super) fn note_redefinition(&self, group: &Group) {

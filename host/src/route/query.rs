@@ -12,7 +12,7 @@ use super::decider::{self, Decider, DialectCheck};
 use super::decision::Decision;
 use super::operation::Operation;
 use super::pinned::PinnedConnection;
-use super::retry::{AttemptError, Retries};
+use super::retry::{AttemptError, RECONNECT_PAUSE, Retries};
 use super::snapshot::Snapshot;
 use super::telemetry::Telemetry;
 use super::work::Work;
@@ -114,6 +114,9 @@ impl Query {
                 let decision = self.decision.insert(self.retries.redirect(decision));
                 self.deadline.add(decision.preferences().timeout);
                 self.deadline.add_source(decision);
+                if self.retries.is_unconfirmed(decision) {
+                    return Err(AttemptError::Unconfirmed);
+                }
                 let mut lease = {
                     let leasing = pin!(lease::acquire(decision, &self.routing, &self.context, &self.retries));
                     let leased = self.deadline.limit(leasing).await;
@@ -243,9 +246,18 @@ impl Query {
         Ok(())
     }
 
-    /// As [`Routing::may_run_twice`], within its deadline.
+    /// As [`Routing::may_run_twice`], with as long a wait for the primary as a connection would get.
     pub(crate) async fn may_run_twice(&self, group: &Group, statement: &Statement) -> bool {
-        self.deadline.limit(pin!(self.routing.may_run_twice(group, statement))).await.unwrap_or(false)
+        let asking = async {
+            loop {
+                match self.routing.may_run_twice(group, statement).await {
+                    Some(answer) => return answer,
+                    None => tokio::time::sleep(RECONNECT_PAUSE).await,
+                }
+            }
+        };
+        let patient = pin!(tokio::time::timeout(group.primary.spec.source.pool.acquire_timeout, asking));
+        matches!(self.deadline.limit(patient).await, Some(Ok(true)))
     }
 
     pub(crate) async fn transaction_status(

@@ -22,7 +22,7 @@ use crate::statement::Access;
 /// How often a query may be sent again. Enough for two dead replicas and a stale connection.
 const MAX_RESENDS: usize = 4;
 /// The longest pause before a primary that is restarting or full is tried again.
-const RECONNECT_PAUSE: Duration = Duration::from_millis(100);
+pub(super) const RECONNECT_PAUSE: Duration = Duration::from_millis(100);
 
 /// Why an attempt gave no answer.
 pub(super) enum AttemptError {
@@ -34,6 +34,8 @@ pub(super) enum AttemptError {
     WaitedForChange,
     /// It waited for `on_open`, whose changes no replica need have yet.
     WaitedForOnOpen,
+    /// It would go to a primary that may have run it, and whose functions are still to be asked about.
+    Unconfirmed,
     NoConnection(Unreachable),
     /// The database or its driver failed it, before any of the answer reached the caller.
     Failed(sqlx::Error, Failure),
@@ -62,6 +64,8 @@ pub(super) struct Retries {
     step_started: Instant,
     /// While it waits for a server that is restarting or full: until when, and the error to give then.
     outage: Option<Box<(Instant, RouteError)>>,
+    /// How a primary lost it, until that one has said that its functions are harmless. A replica can have it meanwhile.
+    lost_reply: Option<Box<sqlx::Error>>,
 }
 
 /// Which members the host may choose from.
@@ -75,7 +79,14 @@ enum Eligible {
 
 impl Retries {
     pub(super) fn new(started: Instant) -> Self {
-        Self { failed_replicas: Vec::new(), resends: 0, eligible: Eligible::Any, step_started: started, outage: None }
+        Self {
+            failed_replicas: Vec::new(),
+            resends: 0,
+            eligible: Eligible::Any,
+            step_started: started,
+            outage: None,
+            lost_reply: None,
+        }
     }
 
     /// `Ok` means try again. `decision` is the attempt's, if it got that far.
@@ -87,7 +98,7 @@ impl Retries {
         routing: &Routing,
     ) -> Result<(), sqlx::Error> {
         match (cause, decision) {
-            (AttemptError::Outdated, _) => {}
+            (AttemptError::Outdated, _) | (AttemptError::Unconfirmed, None) => {}
             // A change takes as long as it takes, and is not counted against `acquire_timeout`.
             (AttemptError::WaitedForChange, _) => self.start_step(),
             (AttemptError::TimedOut(error), _) => return Err(telemetry.failed(error.into())),
@@ -110,9 +121,10 @@ impl Retries {
                 self.wait_out(error).await.map_err(|error| telemetry.unrouted(error))?;
             }
             (AttemptError::Failed(error, failure), Some(decision)) => {
-                if !self.may_resend(&error, failure, decision, routing).await {
-                    return Err(telemetry.failed(error));
-                }
+                self.after_failure(error, failure, decision, routing).await.map_err(|error| telemetry.failed(error))?;
+            }
+            (AttemptError::Unconfirmed, Some(decision)) => {
+                self.confirm(decision, routing).await.map_err(|error| telemetry.failed(error))?;
             }
             (
                 AttemptError::Failed(error, _)
@@ -127,13 +139,13 @@ impl Retries {
         Ok(())
     }
 
-    async fn may_resend(
+    async fn after_failure(
         &mut self,
-        error: &sqlx::Error,
+        error: sqlx::Error,
         failure: Failure,
         decision: &Decision,
         routing: &Routing,
-    ) -> bool {
+    ) -> Result<(), sqlx::Error> {
         let cause = decision.member().pool.spec.address.scrub(&error.to_string());
         match failure {
             Failure::Terminated if self.is_repeatable(decision) && self.was_stopped_on_purpose(decision).await => {
@@ -142,12 +154,16 @@ impl Retries {
                     &cause,
                     "a long read was ended on a server that is up, and is not sent again",
                 );
-                return false;
+                return Err(error);
             }
             _ if failure.ends_connection() && self.is_repeatable(decision) => {
                 // On a replica it cannot have written, whatever it calls.
-                if decision.replica.is_none() && !routing.may_run_twice(&decision.group, &decision.statement).await {
-                    return false;
+                if decision.replica.is_none() {
+                    match routing.may_run_twice(&decision.group, &decision.statement).await {
+                        Some(true) => {}
+                        Some(false) => return Err(error),
+                        None => self.lost_reply = Some(Box::new(error)),
+                    }
                 }
                 self.resend(decision, &cause, routing);
             }
@@ -157,9 +173,29 @@ impl Retries {
                 self.eligible = Eligible::PrimaryAsWrite;
                 self.start_step();
             }
-            _ => return false,
+            _ => return Err(error),
         }
-        true
+        Ok(())
+    }
+
+    /// Asks the primary once more about the functions of a statement whose reply it has lost.
+    async fn confirm(&mut self, decision: &Decision, routing: &Routing) -> Result<(), sqlx::Error> {
+        let Some(lost) = self.lost_reply.take() else { return Ok(()) };
+        match routing.may_run_twice(&decision.group, &decision.statement).await {
+            Some(true) if decision.access == Access::Read => {}
+            None if self.step_elapsed() < decision.member().spec.source.pool.acquire_timeout => {
+                self.lost_reply = Some(lost);
+                tokio::time::sleep(RECONNECT_PAUSE).await;
+            }
+            _ => return Err(*lost),
+        }
+        Ok(())
+    }
+
+    /// Whether the primary must not get it yet.
+    #[inline]
+    pub(super) fn is_unconfirmed(&self, decision: &Decision) -> bool {
+        self.lost_reply.is_some() && decision.replica.is_none()
     }
 
     /// Leaves a replica that has a ready server, and gave a connection to another.

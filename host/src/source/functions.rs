@@ -53,7 +53,11 @@ impl FunctionLookup {
     /// Asks, unless that has been done since `moment`. False if the server may yet come to answer.
     async fn ask_after(&self, moment: Moment, pool: &Arc<Pool>) -> bool {
         let _turn = self.turn.lock().await;
-        self.answer.load().as_ref().is_some_and(|answer| answer.asked > moment) || self.ask(pool).await
+        self.answer_after(moment).is_some() || self.ask(pool).await
+    }
+
+    fn answer_after(&self, moment: Moment) -> Option<Arc<Answer>> {
+        self.answer.load_full().filter(|answer| answer.asked > moment)
     }
 
     /// Call this with the turn.
@@ -68,7 +72,7 @@ impl FunctionLookup {
                 self.answer.store(Some(Arc::new(Answer { functions, asked })));
                 true
             }
-            Ok(Ok(None)) => true,
+            Ok(Ok(None)) => !pool.is_retired(),
             Ok(Err(error @ sqlx::Error::Database(_))) if pool.engine().classify(&error) == Failure::Other => {
                 if !self.has_warned.swap(true, Relaxed) {
                     let (source, cause) = (&*pool.key, pool.spec.address.cause(&error));
@@ -76,7 +80,7 @@ impl FunctionLookup {
                 }
                 true
             }
-            _ => pool.is_retired(),
+            _ => false,
         }
     }
 }
@@ -125,18 +129,12 @@ impl Group {
         }
     }
 
-    /// Whether a read that its primary may have run can be sent again. It asks afresh, since a
-    /// function can be newer than the last answer.
-    pub(crate) async fn has_only_harmless_functions(&self, statement: &Statement) -> bool {
-        let (lookup, pool, now) = (&self.functions, &self.primary.pool, Moment::now());
-        let current = || lookup.answer.load_full().filter(|answer| lookup.is_current(answer));
-        let asking = async {
-            while !lookup.ask_after(now, pool).await && current().is_none() {
-                sleep(SHORTEST_PAUSE).await;
-            }
-        };
-        let _ = timeout(pool.spec.source.pool.acquire_timeout, asking).await;
-        current().is_some_and(|answer| answer.functions.judge(&statement.facts.calls) == Verdict::Harmless)
+    /// Whether a read that its primary may have run can be sent there again. Nothing if that does not
+    /// answer just now. It asks afresh, since a function can be newer than the last answer.
+    pub(crate) async fn has_only_harmless_functions(&self, statement: &Statement) -> Option<bool> {
+        let (lookup, now) = (&self.functions, Moment::now());
+        let is_harmless = |answer: Arc<Answer>| answer.functions.judge(&statement.facts.calls) == Verdict::Harmless;
+        lookup.ask_after(now, &self.primary.pool).await.then(|| lookup.answer_after(now).is_some_and(is_harmless))
     }
 
     /// Asks for the first time, and waits for the answer.

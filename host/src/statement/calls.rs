@@ -18,7 +18,7 @@ pub(crate) struct Call {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum CallKind {
-    /// A harmless built-in has this name, and so may a function of the user's.
+    /// A harmless built-in, or a field of its result, has this name, and so may a function of the user's.
     BuiltIn,
     Other,
     /// `(value).name`, which is a call only if a function has that name.

@@ -73,7 +73,7 @@ pub(super) fn words<'t>(tokens: &'t [Token], dialect: Dialect) -> Option<Vec<Cow
             // Nor does it know one table alone there.
             ")" if level.lists_tables()
                 && dialect == Dialect::MySql
-                && out.get(level.start + 1).is_some_and(|first| first != "(") =>
+                && before.is_some_and(|last| last.name().is_some()) =>
             {
                 out.extend(["join".into(), "dual".into()]);
             }

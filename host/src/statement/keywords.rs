@@ -231,12 +231,21 @@ fn is_temporary_schema(name: &str, dialect: Dialect) -> bool {
 
 /// Whether it names a column of a sequence, whose copy on a replica runs ahead.
 fn reads_sequence_state(tokens: &[Token]) -> bool {
-    let uses = |name: &'static str| (0..tokens.len()).filter(move |&index| tokens[index].name() == Some(name));
-    // That window function gives its name to its column.
-    let is_window = || uses("last_value").any(|index| bare_at(tokens, index + 1) == "(");
-    let is_column = |index: usize| !matches!(bare_at(tokens, index.wrapping_sub(1)), "as" | ")" | "by");
-    uses("is_called").chain(uses("next_not_cached_value")).any(is_column)
-        || (uses("last_value").any(is_column) && !is_window())
+    let has_distinct_on = tokens.windows(2).any(|words| [words[0].bare(), words[1].bare()] == ["distinct", "on"]);
+    // That window function gives its name to its column, for the queries around its own.
+    let (mut depth, mut deepest_window, mut deepest_column) = (0_i32, None, None);
+    for (index, token) in tokens.iter().enumerate() {
+        depth += i32::from(token.bare() == "(") - i32::from(token.bare() == ")");
+        let before = bare_at(tokens, index.wrapping_sub(1));
+        match token.name() {
+            _ if matches!(before, "as" | "by") || (before == ")" && !has_distinct_on) => {}
+            Some("is_called" | "next_not_cached_value") => return true,
+            Some("last_value") if bare_at(tokens, index + 1) == "(" => deepest_window = deepest_window.max(Some(depth)),
+            Some("last_value") => deepest_column = deepest_column.max(Some(depth)),
+            _ => {}
+        }
+    }
+    deepest_column.is_some() && deepest_column >= deepest_window
 }
 
 fn describes_server(variable: &str) -> bool {

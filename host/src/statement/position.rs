@@ -17,9 +17,15 @@ impl<'t> Position<'t> {
             ("for" | "within", "order" | "group") => {}
             (_, "case") => self.open_cases += 1,
             (_, "end") => self.open_cases = self.open_cases.saturating_sub(1),
+            // As in `extract(day from placed)`.
+            (_, "from") if self.clause.is_empty() => {}
             (_, "with") if !self.clause.is_empty() => {}
             (_, "select" | "with" | "values" | "table" | "from" | "where" | "group" | "having" | "window")
-            | (_, "order" | "limit" | "fetch" | "update" | "set" | "returning" | "union" | "except" | "intersect") => {
+            | (
+                _,
+                "order" | "limit" | "fetch" | "update" | "delete" | "set" | "returning" | "union" | "except"
+                | "intersect",
+            ) => {
                 self.clause = word;
             }
             _ => {}

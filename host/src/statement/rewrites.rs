@@ -48,7 +48,7 @@ pub(super) fn rewrite(
         (Postgres, ".", "*", _) if before == ")" => (2, ""),
         (Postgres | Sqlite, "exclude", "current", "row") | (Postgres | Sqlite, "exclude", "no", "others") => (3, ""),
         (Postgres | Sqlite, "exclude", "group" | "ties", ")") => (2, ""),
-        (Postgres | Sqlite, "isnull", ..) => (1, "is null"),
+        (Postgres | Sqlite, "isnull", next, _) if next != "(" => (1, "is null"),
         (Postgres, "rows", "from", "(") => (2, "unnest"),
         (Postgres, "xmlelement" | "xmlpi", "(", "name") => (4, "coalesce ( 1"),
         (Postgres, "xmlparse", "(", "document" | "content") => (3, "coalesce ("),
@@ -127,7 +127,7 @@ fn recursion_clauses(tokens: &[Token]) -> Option<usize> {
     let word = |index| bare_at(tokens, index);
     // The index after the column that `keyword` names.
     let through = |start: usize, keyword: &str| {
-        let mut words = (start..tokens.len()).take(MAX_LIST).take_while(|&index| word(index) != "(");
+        let mut words = (start..tokens.len()).take(MAX_LIST).take_while(|&index| !matches!(word(index), "(" | ")"));
         words.find(|&index| word(index) == keyword).map(|index| index + 2)
     };
     let is_search = word(0) == "search" && matches!(word(1), "breadth" | "depth");

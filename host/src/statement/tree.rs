@@ -155,7 +155,13 @@ impl Walk<'_> {
             Expr::Identifier(_) => (None, chain.iter().take_while(|step| matches!(step, AccessExpr::Dot(_))).count()),
             Expr::Nested(inner) => match &**inner {
                 Expr::Identifier(name) => (Some(name.value.clone()), 0),
-                Expr::Function(function) => (None, usize::from(gives_record(&function.name))),
+                Expr::Function(function) if gives_record(&function.name) => {
+                    // It is that row's field, unless a user's function has the name.
+                    if let Some(AccessExpr::Dot(Expr::Identifier(name))) = chain.first() {
+                        self.found.calls.push(Call { name: name.value.as_str().into(), kind: CallKind::BuiltIn });
+                    }
+                    (None, 1)
+                }
                 _ => (None, 0),
             },
             _ => (None, 0),

@@ -10,6 +10,10 @@ use crate::dialect::Dialect;
 /// ADO.NET's names for the host, or for SQLite's file.
 const SERVER: [&str; 7] = ["server", "host", "datasource", "address", "addr", "networkaddress", "filename"];
 
+/// Keywords that mean nothing here, and that are surely not the rest of a password that lacks its quotes.
+const USUAL: &str = "commandtimeout connectiontimeout connecttimeout fallbackapplicationname includeerrordetail keepalives \
+    minpoolsize multipleactiveresultsets multisubnetfailover persistsecurityinfo pooling targetsessionattrs timeout";
+
 /// Whether `text` starts with a keyword and its `=`.
 pub(super) fn is_keyword_string(text: &str) -> bool {
     let is_name = |name: &str| name.chars().all(|c| c.is_ascii_alphanumeric() || matches!(c, '_' | ' '));
@@ -31,7 +35,12 @@ pub(super) fn read(
     let mut address = Address::of(dialect.map_or_else(|| engine_of(&parameters, notes), Ok)?);
     parameters.retain(|parameter| !matches!(&*parameter.folded, "driver" | "provider"));
     let servers: Vec<_> = parameters.extract_if(.., |parameter| SERVER.contains(&&*parameter.folded)).collect();
-    let server = servers.last().ok_or("the connection string has no `Server`")?;
+    let Some(server) = servers.last() else {
+        let has_socket = parameters.iter().any(|parameter| parameter.folded.contains("socket"));
+        return has_socket
+            .then_some((address, parameters, Syntax::Ado))
+            .ok_or("the connection string has no `Server`".into());
+    };
     match address.dialect {
         Dialect::Sqlite => address.use_file(&server.value, &mut parameters, folder)?,
         Dialect::SqlServer => parameters.extend(address.read_sql_server(&server.value)?),
@@ -92,19 +101,13 @@ fn ado_pairs(mut text: &str) -> Result<Vec<Parameter>, String> {
     }
 }
 
-/// Keeps a password that lacks its quotes or its separator out of messages. Empty values say nothing.
+/// Empty values say nothing.
 fn checked(mut pairs: Vec<Parameter>) -> Result<Vec<Parameter>, String> {
-    let mut follows_password = false;
-    for pair in &mut pairs {
-        let value = pair.value.to_ascii_lowercase();
-        if value.contains('\0') {
-            return Err("the connection string has a NUL character".into());
-        } else if !pair.is_password() && (value.contains("password=") || value.contains("pwd=")) {
-            return Err("the keyword before the password has no value, or no separator after it".into());
-        }
-        if std::mem::replace(&mut follows_password, pair.is_password()) {
-            pair.shown = "that follows the password".into();
-        }
+    if pairs.iter().any(|pair| pair.value.contains('\0')) {
+        return Err("the connection string has a NUL character".into());
+    }
+    for pair in pairs.iter_mut().skip_while(|pair| !pair.is_password()) {
+        pair.may_be_secret = !USUAL.split_whitespace().any(|name| name == pair.folded);
     }
     pairs.retain(|pair| !pair.value.is_empty() || pair.is_password());
     Ok(pairs)
@@ -121,19 +124,19 @@ fn engine_of(pairs: &[Parameter], notes: &mut Notes) -> Result<Dialect, String> 
     let has = |names: &str| pairs.iter().any(|pair| names.split(' ').any(|name| name == pair.folded));
     let first = |signs: &[(bool, Dialect)]| signs.iter().find(|(holds, _)| *holds).map(|&(_, dialect)| dialect);
     let (driver, server, port) = (value(&["driver", "provider"]), value(&SERVER), value(&["port"]));
+    let has_login = has("user userid uid username password pwd integratedsecurity trustedconnection");
     let named = |text: &str| {
         let has = |words: &[&str]| words.iter().any(|word| text.contains(word));
         first(&[
+            (has(&["sql server", "oledb", "sqlncli", ".database.windows.net"]), SqlServer),
             (has(&["postgres", "npgsql"]), Postgres),
             (has(&["mysql", "mariadb"]), MySql),
-            (has(&["sqlite", ":memory:"]), Sqlite),
-            (has(&["sql server", "oledb", "sqlncli", ".database.windows.net"]), SqlServer),
+            (has(&["sqlite", ":memory:"]) && !has_login, Sqlite),
         ])
     };
     if !driver.is_empty() {
         return named(&driver).ok_or_else(|| "its `Driver` is for an engine that Pointsman does not have".into());
     }
-    let has_login = has("user userid uid username password pwd integratedsecurity trustedconnection");
     let is_file = has("filename") || (!has_login && [".db", ".db3", ".s3db"].iter().any(|end| server.ends_with(end)));
     let has_sql_server_port = server.rsplit_once(',').is_some_and(|(_, port)| port.trim().parse::<u16>().is_ok());
     let sign = first(&[
@@ -141,6 +144,7 @@ fn engine_of(pairs: &[Parameter], notes: &mut Notes) -> Result<Dialect, String> 
         (port == "5432" || has("searchpath"), Postgres),
         (port == "3306" || has("charset characterset allowuservariables allowpublickeyretrieval"), MySql),
         (port == "1433" || server.starts_with("tcp:") || has_sql_server_port, SqlServer),
+        (has("initialcatalog encrypt multipleactiveresultsets applicationintent") && !has("port sslmode"), SqlServer),
     ]);
     let weak_sign = first(&[
         (matches!(&*value(&["sslmode"]), "none" | "preferred" | "required" | "disabled"), MySql),
@@ -150,7 +154,7 @@ fn engine_of(pairs: &[Parameter], notes: &mut Notes) -> Result<Dialect, String> 
     let advice = "start it with `postgres:`, `mysql:` or `sqlserver:`";
     let dialect = sign.or_else(|| named(&server)).or_else(|| {
         // MySQL's driver has these as its usual names, and SQL Server's takes them too.
-        if weak_sign == Some(SqlServer) && has("uid pwd") {
+        if weak_sign == Some(SqlServer) && has("uid pwd user") {
             notes
                 .warnings
                 .push(format!("its connection string is taken for SQL Server's. To choose the engine, {advice}"));

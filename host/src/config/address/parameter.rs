@@ -8,13 +8,15 @@ pub(super) struct Parameter {
     /// Its name for a message.
     pub(super) shown: String,
     pub(super) value: String,
+    /// Whether its name could be part of a password, unless it turns out to be one that we know.
+    pub(super) may_be_secret: bool,
 }
 
 impl Parameter {
     pub(super) fn new(name: &str, value: impl Into<String>) -> Self {
         let name = name.trim();
         let shown = Key::new(&name.replace(' ', ""), Place::default()).shown();
-        Self { name: name.to_owned(), folded: fold(name), shown, value: value.into() }
+        Self { name: name.to_owned(), folded: fold(name), shown, value: value.into(), may_be_secret: false }
     }
 
     pub(super) fn is_user(&self) -> bool {
@@ -23,6 +25,12 @@ impl Parameter {
 
     pub(super) fn is_password(&self) -> bool {
         matches!(&*self.folded, "password" | "pwd" | "pass" | "passwd")
+    }
+
+    /// Whether it has run on into the password, for want of a separator.
+    pub(super) fn holds_a_password(&self) -> bool {
+        let value = self.value.to_ascii_lowercase().replace(' ', "");
+        ["password=", "pwd=", "pass=", "passwd="].iter().any(|name| value.contains(name))
     }
 
     pub(super) fn flag(&self) -> Result<bool, String> {

@@ -11,12 +11,17 @@ use crate::config::Secret;
 use crate::config::node::fold;
 use crate::dialect::Dialect::{MySql, Postgres, SqlServer, Sqlite};
 
+const MAX_PARAMETERS: usize = 256;
+
 pub(super) fn apply(
     address: &mut Address,
     given: &[Parameter],
     folder: &Path,
     notes: &mut Notes,
 ) -> Result<(), String> {
+    if given.len() > MAX_PARAMETERS {
+        return Err(format!("the URL has over {MAX_PARAMETERS} parameters"));
+    }
     let (mut place, mut tls, mut session) = (Place::new(address, given), Tls::default(), Session::default());
     for parameter in given {
         let is_taken = match address.dialect {
@@ -28,12 +33,14 @@ pub(super) fn apply(
                     || for_driver(address, parameter, notes)?
             }
         };
+        let shown = if parameter.may_be_secret { "that follows the password" } else { &parameter.shown };
         if !is_taken && address.dialect != Sqlite && mentions_tls(&parameter.name) {
             return Err(format!(
-                "the parameter {} is about TLS, and has no counterpart here, so it cannot be ignored: \
-                 use `sslmode` (`encrypt` on SQL Server), and `ssl-ca` with a PEM file",
-                parameter.shown
+                "the parameter {shown} is about TLS, and has no counterpart here, so it cannot be ignored: \
+                 use `sslmode` (`encrypt` on SQL Server), and `ssl-ca` with a PEM file"
             ));
+        } else if !is_taken && parameter.may_be_secret {
+            notes.ignored.push(format!("one {shown}"));
         } else if !is_taken {
             notes.ignored.push(parameter.shown.clone());
         }
@@ -73,7 +80,14 @@ impl Place {
             }
             name => name,
         };
+        let is_shown = parameter.is_user()
+            || ["host", "server", "db", "database", "catalog"].iter().any(|part| name.contains(part));
         match (address.dialect, name) {
+            _ if is_shown && parameter.holds_a_password() => {
+                return Err(format!(
+                    "the parameter {shown} has no value, or no separator between that and the password"
+                ));
+            }
             _ if parameter.is_user() => address.username = Some(value.clone()),
             _ if parameter.is_password() => address.password = Some(Secret::new(value)),
             (_, "host" | "servername") => address.read_host_names(value)?,

@@ -1,5 +1,7 @@
 //! Parameters that change what a statement means: its schema, time zone, role and character set.
 
+use std::collections::HashSet;
+
 use super::parameter::Parameter;
 use super::settings::{repair_options, schemas_in};
 use super::time_zone::{self, is_utc};
@@ -31,9 +33,23 @@ impl Session {
         notes: &mut Notes,
     ) -> Result<bool, String> {
         let Parameter { name, shown, value, .. } = parameter;
-        match (address.dialect, &*parameter.folded) {
+        let folded = match &*parameter.folded {
+            "schemasearchpath" => "searchpath",
+            "defaultschema" => "schema",
+            folded => folded,
+        };
+        let is_client_s =
+            ["local", "auto", "server", "disable", "disabled"].iter().any(|word| value.eq_ignore_ascii_case(word));
+        match (address.dialect, folded) {
             (_, "schema" | "currentschema" | "searchpath") if value.is_empty() => {}
-            (Postgres, "options") => address.set_parameter("options", repair_options(parameter.unquoted())?),
+            (Postgres, "options") => {
+                let earlier = address.parameter("options").unwrap_or_default();
+                let both = format!("{earlier} {}", repair_options(parameter.unquoted())?);
+                address.set_parameter("options", both.trim_start());
+            }
+            (Postgres, "timezone") if is_client_s => {
+                notes.not_applied(parameter, "sessions are in UTC, unless it names a zone")
+            }
             (Postgres, _) if name.starts_with("options[") => address.set_parameter(name, value),
             (Postgres, "currentschema") => address.set_search_path(value),
             (Postgres, "searchpath") if value == "public" => address.use_schema(value),
@@ -42,7 +58,7 @@ impl Session {
             (Postgres, "role") => address.set_parameter("options[role]", value),
             (_, "schema" | "currentschema" | "searchpath") => self.schema = Some((shown.clone(), value.clone())),
             (Postgres, "timezone") => address.time_zone = Some(time_zone::for_postgres(parameter.unquoted())?),
-            (MySql, "timezone") if value.eq_ignore_ascii_case("local") => {
+            (MySql, "timezone") if is_client_s => {
                 self.client_zone = Some((shown.clone(), value.clone()));
             }
             (MySql, "timezone") => address.set_parameter("timezone", time_zone::for_mysql(parameter.unquoted())?),
@@ -124,7 +140,8 @@ impl Address {
         let mut path = schemas_in(first);
         let public = Vec::from_iter(self.asks_for_public.then(|| "public".to_owned()));
         let own = self.settings().get("search_path").map_or(public, |own| schemas_in(own));
-        path.extend(own.into_iter().filter(|schema| !schemas_in(first).contains(schema)));
+        let mut seen: HashSet<String> = path.iter().cloned().collect();
+        path.extend(own.into_iter().filter(|schema| seen.insert(schema.clone())));
         path.iter().map(|schema| path_entry(schema)).collect::<Vec<_>>().join(",")
     }
 }

@@ -62,7 +62,8 @@ impl Address {
 /// `options` as the server takes them. A form writes a space as `+`, and people leave out `-c` or the
 /// backslash before a space. A `+` anywhere else is itself, as in `TimeZone=Etc/GMT+8`.
 pub(super) fn repair_options(options: &str) -> Result<String, String> {
-    let options = format!(" {options}");
+    // R2DBC writes `a=1;b=2`.
+    let options = format!(" {}", if options.starts_with('-') { options.into() } else { options.replace(';', " ") });
     let spaces = [("+-c", " -c"), ("+--", " --"), (" -c+", " -c "), ("\\+", "\\ "), (",+", ","), (", ", ",")];
     let options = spaces.iter().fold(options, |options, (written, meant)| options.replace(written, meant));
     let mut words: Vec<String> = Vec::new();

@@ -54,6 +54,11 @@ fn other_drivers_forms_give_the_same_address() {
     for url in ["Data Source=data/shop.db", "sqlite+aiosqlite:///data/shop.db", "file:./data/shop.db"] {
         assert_eq!(address(url), address("sqlite:data/shop.db"), "{url}");
     }
+    for url in
+        ["Server=mysqlserver.database.windows.net;User Id=app", "Data Source=sqlite-old;Initial Catalog=x;User Id=app"]
+    {
+        assert_eq!(address(url).dialect, Dialect::SqlServer, "{url}");
+    }
     assert_eq!(address("Server=db;Port=3306;Uid=app").dialect, Dialect::MySql);
     assert_eq!(address("Server=db;User Id=app;Password=\"a;\"\"b\"").password, Some(Secret::new("a;\"b")));
     assert!(read("Server=db;Uid=app").unwrap().1.warnings[0].contains("taken for SQL Server's"));
@@ -70,6 +75,10 @@ fn other_spellings_of_a_parameter_give_the_same_address() {
         ("postgres://db/x?options=-c TimeZone=Etc/GMT+8 --role=a", "timezone=Etc/GMT+8&options=--role=a"),
         ("postgres://db/x?options=-cTimeZone=Z", "timezone=UTC"),
         ("postgres://db/x?unix_sock=/run/pg/.s.PGSQL.7", "host=/run/pg&port=7"),
+        (
+            "postgres://db/x?options=search_path=a;lock_timeout=1s",
+            "options=-c search_path=a&options=-c lock_timeout=1s",
+        ),
         ("postgres://db/x?ssl=require", "sslmode=require"),
         ("postgres://db/x?sslmode=require&sslaccept=strict", "sslmode=verify-full"),
         ("mysql://db/x?unix_socket=/run/my.sock", "socket=/run/my.sock"),
@@ -136,6 +145,9 @@ fn a_password_that_lacks_its_quotes_is_not_shown_in_part() {
         "Server=db;Password=one;marker",
         "Server=db;Password=one;marker=two",
         "Server=db;Password=one;markerssl=two",
+        "Server=db;Password=one;a=1;marker=two",
+        "Server=db;User Id=app Password = marker",
+        "jdbc:mysql://db/x?user=app;password=marker",
         "Server=db;User Id=app Password=marker",
         "Server=db;Password='one'marker",
         "sqlserver://app:1/a;marker=b@db",

@@ -48,7 +48,8 @@ pub(super) fn for_postgres(zone: &str) -> Result<String, String> {
 
 /// For a parameter that has Java's or Go's driver work in `zone`.
 pub(super) fn warning(parameter: &str, zone: &str) -> String {
-    let is_local = ["local", "server"].iter().any(|word| zone.eq_ignore_ascii_case(word));
+    let is_local =
+        ["local", "auto", "server", "disable", "disabled"].iter().any(|word| zone.eq_ignore_ascii_case(word));
     let ours = if is_local { "SYSTEM".into() } else { for_mysql(zone).unwrap_or_else(|_| "+08:00".into()) };
     let theirs = if is_name(zone) || minutes_east(zone).is_some() { quoted(zone) } else { "another zone".into() };
     format!(

@@ -50,6 +50,7 @@ impl Tls {
         let demand = || parameter.one_of(&[("disable", "disable"), ("prefer", "prefer"), ("require", "require")]);
         match (dialect, &*parameter.folded) {
             (MySql, "ssl") if value.replace(' ', "") == r#"{"rejectUnauthorized":true}"# => self.checks_name = true,
+            (MySql, "ssl") if value.replace(' ', "") == r#"{"rejectUnauthorized":false}"# => self.wanted = Some(true),
             (MySql, "tls" | "sslverifyidentity") if parameter.flag() == Ok(true) => self.checks_name = true,
             (MySql, "sslverifyidentity") => drop(parameter.flag()?),
             (Postgres | MySql, "ssl" | "usessl" | "requiressl" | "tls") if parameter.flag().is_ok() => {
@@ -86,6 +87,8 @@ impl Tls {
             (MySql, "enablecleartextplugin") => {}
             // No older version is ever spoken here.
             (_, "enabledtlsprotocols" | "tlsversions" | "sslminprotocolversion") if value.contains("1.2") => {}
+            (Postgres, "sslcompression") => {}
+            (SqlServer, "columnencryptionsetting") if value.eq_ignore_ascii_case("disabled") => {}
             (Postgres, "sslnegotiation") if value == "postgres" => {}
             (Postgres, "channelbinding") if demand()? == "require" => {
                 return Err("`channel_binding=require` cannot be honoured, since sqlx has no channel binding. \
@@ -106,8 +109,11 @@ impl Tls {
                 ));
             }
             (SqlServer, "encrypt" | "ssl") => {
-                let levels =
-                    [("true yes mandatory require", "true"), ("strict", "strict"), ("false no optional", "false")];
+                let levels = [
+                    ("true yes mandatory require", "true"),
+                    ("strict", "strict"),
+                    ("false no optional disable", "false"),
+                ];
                 address.set_parameter("encrypt", parameter.one_of(&levels)?);
             }
             (SqlServer, "trustservercertificate") => {

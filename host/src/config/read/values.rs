@@ -71,7 +71,7 @@ impl<'a> Item<'a> {
         Address::parse(&url, "".as_ref(), &mut Notes::default()).map_err(|cause| self.problem(cause))?;
         let Kind::Url(_, parameters) = &self.node.kind else { return Ok(url) };
         parameters.iter().try_fold(url, |url, UrlParameter { name, value, precedence }| {
-            let item = self.child(name, value);
+            let item = Self { path: name.to_string(), node: value, ..self.clone() };
             match item.word()? {
                 value if value.is_empty() => Ok(url),
                 value => with_parameter(&url, name, &value, *precedence).map_err(|cause| item.problem(cause)),

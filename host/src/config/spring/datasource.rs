@@ -1,7 +1,7 @@
 //! One of Spring's datasources, with the settings that hold for it.
 
 use super::find::Path;
-use super::setting::{Meaning, Setting};
+use super::setting::{Meaning, Rank, Setting};
 use super::{Leaves, Reader, add_leaves};
 use crate::config::PoolSettings;
 use crate::config::node::{Key, Kind, Node, UrlParameter, split_path};
@@ -14,14 +14,15 @@ pub(super) struct Datasource<'p> {
     pub(super) path: Path<'p>,
     /// The key of its primary, where a library's rule gives one.
     pub(super) primary: Option<Key>,
-    pub(super) is_dynamic: bool,
+    /// A URL that Spring would use, if the service does not have the pool whose own overrides it.
+    overridden: Option<&'p Property>,
     settings: Vec<Setting<'p>>,
 }
 
 impl<'p> Datasource<'p> {
     pub(super) fn new(key: Key, own: &'p Property, path: Path<'p>) -> Self {
         let named = own.child("key").and_then(|key| Some(Key::new(key.text()?, key.place())));
-        Self { key: named.unwrap_or(key), own, path, primary: None, is_dynamic: false, settings: Vec::new() }
+        Self { key: named.unwrap_or(key), own, path, primary: None, overridden: None, settings: Vec::new() }
     }
 
     fn find(&self, meaning: &Meaning) -> Option<&Setting<'p>> {
@@ -34,6 +35,12 @@ impl<'p> Datasource<'p> {
 
     fn text(&self, name: &'static str) -> Option<&str> {
         self.find(&Meaning::Ours(name))?.value.as_ref()?.text()
+    }
+
+    /// Its key, after the `name` that an item of a list may have.
+    pub(super) fn names(&self) -> impl DoubleEndedIterator<Item = &str> {
+        let name = self.own.child("name").and_then(Property::text).filter(|_| self.own.key.is_index());
+        name.into_iter().chain([&*self.key.text])
     }
 
     pub(super) fn is_replica(&self) -> bool {
@@ -64,6 +71,12 @@ impl<'p> Datasource<'p> {
         let is_ambiguous = matches!(setting.meaning, Meaning::Ours("url" | "username" | "password"))
             && known.rank == setting.rank
             && known.property.text() != setting.property.text();
+        let (lower, higher) = if known.rank <= setting.rank { (&*known, &setting) } else { (&setting, &*known) };
+        let differs =
+            lower.property.text().is_some_and(|url| !url.trim().is_empty() && Some(url) != higher.property.text());
+        if setting.meaning == Meaning::Ours("url") && higher.rank == Rank::InSomePool && differs {
+            self.overridden = Some(lower.property);
+        }
         if is_ambiguous {
             self.settings.push(setting);
         } else if known.rank <= setting.rank {
@@ -105,6 +118,12 @@ impl<'p> Datasource<'p> {
                 )),
             }
         }
+        if let Some(line) = self.overridden.map(|url| reader.line(url.place())) {
+            reader.remarks.warn(format!(
+                "source {} has its pool's URL, and not the one at {line}: if the service uses another pool, say so in `type`",
+                self.key.shown()
+            ));
+        }
         if let Some(primary) = self.primary.as_ref().filter(|_| !self.has("replica_of")) {
             out.push((path("replica_of", place), Node::string(&primary.text, primary.place)));
         }
@@ -133,12 +152,10 @@ impl<'p> Datasource<'p> {
 
     /// In the order in which they are to be added.
     fn url_parameters(&self) -> Vec<UrlParameter> {
-        let parameter = |setting: &Setting| match &setting.meaning {
-            Meaning::Parameter(name, precedence) => Some(UrlParameter {
-                name: name.clone(),
-                value: setting.value.as_deref()?.clone(),
-                precedence: *precedence,
-            }),
+        let parameter = |setting: &Setting| match setting.meaning {
+            Meaning::Parameter(name, precedence) => {
+                Some(UrlParameter { name, value: setting.value.as_deref()?.clone(), precedence })
+            }
             _ => None,
         };
         let mut parameters: Vec<_> = self.settings.iter().filter_map(parameter).collect();

@@ -2,14 +2,13 @@
 //! followed by its imports; then the files of the active profiles; then the environment.
 
 use std::borrow::Cow;
-use std::collections::HashMap;
 use std::path::Path;
 
 use super::profiles::{Profiles, is_conditional};
-use super::words;
+use super::{environment, words};
 use crate::config::files::Files;
-use crate::config::node::{Key, Node, Place, Problem, fold, split_path};
-use crate::config::property_tree::{Property, shown};
+use crate::config::node::{Node, Place, Problem};
+use crate::config::property_tree::Property;
 use crate::config::variables::Variables;
 use crate::config::{Format, Remarks};
 use crate::error::quoted;
@@ -35,6 +34,8 @@ impl<'a> Document<'a> {
 
 struct Documents<'a, 'w> {
     all: Vec<Document<'a>>,
+    /// The names of the imported files, each with the place that names it.
+    imported: Vec<(String, Place)>,
     files: &'a mut Files<'w>,
     remarks: &'a mut Remarks,
 }
@@ -45,7 +46,12 @@ pub(super) fn merge<'a>(
     files: &'a mut Files,
     remarks: &'a mut Remarks,
 ) -> Result<Property, Problem> {
-    let mut documents = Documents { all: own.iter().map(Cow::Borrowed).map(Document::new).collect(), files, remarks };
+    let mut documents = Documents {
+        all: own.iter().map(Cow::Borrowed).map(Document::new).collect(),
+        imported: Vec::new(),
+        files,
+        remarks,
+    };
     // A .properties file with one document has always been read whole.
     if let ([only], Format::Properties) = (&mut documents.all[..], format) {
         only.is_conditional = false;
@@ -55,6 +61,7 @@ pub(super) fn merge<'a>(
     let mut profiles = Profiles::new(&base, implied)?;
     let mut read = 0;
     let in_use = loop {
+        profiles.names[read..].iter().try_for_each(|profile| documents.add_imports_for(profile))?;
         profiles.names[read..].iter().try_for_each(|profile| documents.add_files_of(profile))?;
         read = profiles.names.len();
         let in_use = documents.settle(Some((&profiles, &base)))?;
@@ -65,7 +72,7 @@ pub(super) fn merge<'a>(
     let in_use = in_use.into_properties();
     documents.report(&profiles, &base, &in_use)?;
     let mut merged = in_use;
-    let overrides = environment(&merged, documents.files, documents.remarks);
+    let overrides = environment::overrides(&merged, documents.files, documents.remarks);
     merged.add(&overrides, usize::MAX);
     Ok(merged)
 }
@@ -117,12 +124,28 @@ impl Documents<'_, '_> {
                 continue;
             }
             match self.files.read(name, format, place, &mut self.remarks.warnings)? {
-                Some(documents) => imported.extend(documents),
+                Some(documents) => {
+                    self.imported.extend((!documents.is_empty()).then(|| (name.to_owned(), place)));
+                    imported.extend(documents);
+                }
                 None if required.len() < location.len() => {}
                 None => self.remarks.pass_over_with_warning(format!("{unread}: there is no file {}", quoted(name))),
             }
         }
         Ok(imported)
+    }
+
+    /// An imported `db.yml` has its `db-prod.yml` too.
+    fn add_imports_for(&mut self, profile: &str) -> Result<(), Problem> {
+        for (name, place) in &self.imported {
+            let Some((stem, extension)) = name.rsplit_once('.').filter(|(_, end)| EXTENSIONS.contains(end)) else {
+                continue;
+            };
+            let documents =
+                self.files.read(&format!("{stem}-{profile}.{extension}"), None, *place, &mut self.remarks.warnings)?;
+            self.all.extend(documents.into_iter().flatten().map(Cow::Owned).map(Document::new));
+        }
+        Ok(())
     }
 
     /// They are named after the file itself, or else as Spring's usually are.
@@ -143,6 +166,10 @@ impl Documents<'_, '_> {
         Ok(())
     }
 
+    fn warn_of_unread(&mut self, name: &str) {
+        self.remarks.pass_over_with_warning(format!("Spring also reads {name}, which is not read here"));
+    }
+
     /// Says what has been left out.
     fn report(&mut self, profiles: &Profiles, base: &Variables, in_use: &Property) -> Result<(), Problem> {
         let own = self.files.stem().unwrap_or_default().to_owned();
@@ -156,17 +183,23 @@ impl Documents<'_, '_> {
                 is_any_left_out = true;
             }
         }
-        let is_read = |name: &String| self.files.paths.iter().any(|path| path.ends_with(name));
-        for name in self.files.neighbours().iter().filter(|name| !is_read(name)) {
+        let endings = std::iter::once(String::new()).chain(profiles.names.iter().map(|name| format!("-{name}")));
+        for name in endings.flat_map(|ending| EXTENSIONS.map(|extension| format!("config/{own}{ending}.{extension}"))) {
+            self.files.peek(&name).into_iter().for_each(|_| self.warn_of_unread(&name));
+        }
+        let mut unread = self.files.neighbours();
+        unread.retain(|name| !self.files.paths.iter().any(|path| path.ends_with(name)));
+        for name in &unread {
             let stem = name.rsplit_once('.').filter(|(_, end)| EXTENSIONS.contains(end)).map(|(stem, _)| stem);
             let is_about =
                 |words: &[&str]| self.files.peek(name).is_some_and(|text| words.iter().any(|word| text.contains(word)));
-            match stem.and_then(|stem| stem.strip_prefix(&own)) {
-                Some("") if own == APPLICATION && is_about(&["datasource", "profiles"]) => {
-                    self.remarks
-                        .pass_over_with_warning(format!("Spring also reads {name}, and only one file is read here"));
+            match stem.map(|stem| (stem, stem.strip_prefix(&own))) {
+                // What it has can fill in this one's variables.
+                Some((APPLICATION, None)) if own.starts_with("application-") => self.warn_of_unread(name),
+                Some((APPLICATION | "bootstrap", _)) if own == APPLICATION && is_about(&["datasource", "profiles"]) => {
+                    self.warn_of_unread(name);
                 }
-                Some(rest) if rest.starts_with('-') && is_about(&["datasource", "dbc", "url", "host"]) => {
+                Some((_, Some(rest))) if rest.starts_with('-') && is_about(&["datasource", "dbc", "url", "host"]) => {
                     let cause = format!(
                         "{name} is for a Spring profile that is not active: choose it with SPRING_PROFILES_ACTIVE"
                     );
@@ -194,37 +227,4 @@ fn holds(document: &Document, known: Option<(&Profiles, &Variables)>) -> Result<
         Some((profiles, base)) if document.is_conditional => profiles.admit(&document.own, base),
         _ => Ok(!document.is_conditional),
     }
-}
-
-/// A document of the properties that variables such as `SPRING_DATASOURCE_URL` replace. Each value
-/// names its variable, so that what is stored of the file is the same on every host.
-fn environment(root: &Property, files: &Files, remarks: &mut Remarks) -> Node {
-    let names = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
-    let mut variables: HashMap<String, String> =
-        names.filter(|name| name.starts_with("SPRING_")).map(|name| (fold(&name), name)).collect();
-    let Some(spring) = root.child("spring").filter(|_| !variables.is_empty()) else {
-        return Node::nest(&[], Place::START);
-    };
-    let mut leaves: Vec<(Vec<Key>, Node)> = Vec::new();
-    let naming = |variable: &str, place| Node::string(format!("${{{variable}}}"), place);
-    spring.walk(&mut |path| {
-        let (own, whole) = (path[path.len() - 1], || std::iter::once(spring).chain(path.iter().copied()));
-        let name: String = whole().map(|part| &*part.folded).collect();
-        if let Some(variable) = own.value.as_ref().and_then(|_| variables.remove(&name)) {
-            if own.folded.ends_with("url") && !own.text().is_some_and(|text| text.contains(&variable)) {
-                let (key, line) = (shown(&Vec::from_iter(whole())), files.line(own.place()));
-                remarks.warn(format!("{variable} is set, and replaces {key} at {line}, as it does for Spring"));
-            }
-            leaves.push((whole().map(|part| part.key.clone()).collect(), naming(&variable, own.place())));
-        }
-        matches!(&*path[0].folded, "datasource" | "r2dbc" | "shardingsphere" | "jpa") && !own.key.is_index()
-    });
-    for path in
-        ["datasource", "r2dbc"].map(|kind| ["url", "username", "password"].map(|name| format!("spring.{kind}.{name}")))
-    {
-        let place = spring.key.place;
-        let given = path.iter().filter_map(|path| Some((path, variables.remove(&path.replace('.', ""))?)));
-        leaves.extend(given.map(|(path, variable)| (split_path(path, place), naming(&variable, place))));
-    }
-    Node::nest(&Vec::from_iter(leaves.iter().map(|(path, node)| (&path[..], node.clone()))), Place::START)
 }

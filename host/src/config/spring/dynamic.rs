@@ -6,7 +6,7 @@ use crate::config::node::{Key, Node, Problem, split_path};
 use crate::config::property_tree::Property;
 
 /// Whether the datasource at `path` is one of its own.
-pub(super) fn owns(path: &[&Property]) -> bool {
+fn owns(path: &[&Property]) -> bool {
     path.iter().map(|part| &*part.folded).take(3).eq(["spring", "datasource", "dynamic"])
 }
 
@@ -22,7 +22,7 @@ pub(super) fn default(datasources: &[Datasource], reader: &Reader) -> Result<Opt
     let stated = setting("primary", reader)?;
     let name = stated.map(|property| word(property, reader.variables)).transpose()?.flatten();
     let wanted = name.as_deref().unwrap_or("master");
-    let own = || datasources.iter().filter(|one| one.is_dynamic && !one.is_replica()).map(|one| &one.key);
+    let own = || datasources.iter().filter(|one| owns(&one.path) && !one.is_replica()).map(|one| &one.key);
     // `master_1` and `master_2` are the group `master`.
     let in_group = || own().find(|key| key.text.split('_').next() == Some(wanted));
     let found = own().find(|key| key.text == wanted).or_else(in_group).cloned();

@@ -5,7 +5,7 @@ use std::ptr;
 
 use super::datasource::Datasource;
 use super::setting::{self, Setting, is_pool};
-use super::{Reader, dynamic, flag, sharding_sphere};
+use super::{Reader, flag, sharding_sphere};
 use crate::config::node::{Key, Place, Problem};
 use crate::config::property_tree::{Property, shown};
 
@@ -17,6 +17,7 @@ pub(super) fn datasources<'p>(reader: &mut Reader<'p>) -> Result<Vec<Datasource<
     let (mut found, mut owners) = (Vec::new(), HashSet::new());
     for mut path in urls {
         let place = path.pop().map_or(Place::START, Property::place);
+        path.pop_if(|holder| holder.folded == "datasourceproperties");
         path.pop_if(|pool| is_pool(&pool.folded));
         let own = path.last().copied().unwrap_or(reader.root);
         if owners.insert(ptr::from_ref(own)) {
@@ -36,7 +37,7 @@ pub(super) fn datasources<'p>(reader: &mut Reader<'p>) -> Result<Vec<Datasource<
         for setting in setting::under(datasource.own, &|below| owners.contains(&ptr::from_ref(below)), reader)? {
             datasource.take(setting);
         }
-        surroundings.share_with(&mut datasource, reader);
+        surroundings.share_with(&mut datasource, reader)?;
         live.push(datasource);
     }
     Ok(live)
@@ -64,11 +65,12 @@ fn usable_urls<'p>(reader: &mut Reader<'p>) -> Vec<Path<'p>> {
         let [written, expanded] =
             [own.text(), expanded.as_deref()].map(|text| text.unwrap_or_default().trim().to_ascii_lowercase());
         let has = |scheme: &str| written.contains(scheme) || (expanded.starts_with(scheme) && is_under(&["spring"]));
+        let is_empty = written.is_empty();
         let mut pass_over = |cause: &'static str| others.push((shown(path), own.place(), cause));
         match &*own.folded {
             _ if is_under(&["flyway", "liquibase"]) && is_url => pass_over("is only for migrations"),
-            _ if is_url && own.text().is_none() && is_about_data(above) => pass_over("is empty"),
-            _ if is_url && own.text().is_none() => {}
+            _ if is_url && is_empty && is_about_data(above) => pass_over("is empty"),
+            _ if is_url && is_empty => {}
             _ if is_url && (is_under(&["r2dbc"]) || has("r2dbc:") || has("r2dbcs:")) => reactive.push(path.to_vec()),
             _ if is_url && (has("jdbc:") || (is_about_data(above) && !written.starts_with("http"))) => {
                 jdbc.push(path.to_vec())
@@ -168,7 +170,7 @@ impl<'p> Surroundings<'p> {
         Ok(is_unlisted.then(|| "is left out, since ShardingSphere's `names` does not have it".into()))
     }
 
-    fn share_with(&self, datasource: &mut Datasource<'p>, reader: &Reader<'p>) {
+    fn share_with(&self, datasource: &mut Datasource<'p>, reader: &Reader<'p>) -> Result<(), Problem> {
         let has_login = datasource.has_login();
         let above: Path = datasource.path.iter().rev().skip(1).copied().collect();
         // A password is not sent to a server that stands elsewhere in the file.
@@ -178,11 +180,13 @@ impl<'p> Surroundings<'p> {
         {
             let is_near = elsewhere.is_none_or(|other| !ptr::eq(other, level));
             let shared = self.shared.get(&ptr::from_ref(level)).into_iter().flatten();
-            shared
-                .filter(|setting| is_near || setting.can_travel())
-                .for_each(|setting| datasource.inherit(setting, has_login));
+            for setting in shared.filter(|setting| is_near || setting.can_travel()) {
+                let size = setting.property.size();
+                reader.variables.spend(size).map_err(|cause| setting.property.place().problem(cause))?;
+                datasource.inherit(setting, has_login);
+            }
         }
-        datasource.is_dynamic = dynamic::owns(&datasource.path);
+        Ok(())
     }
 }
 

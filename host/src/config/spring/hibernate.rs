@@ -32,7 +32,7 @@ pub(super) fn apply<'p>(datasources: &mut [Datasource<'p>], reader: &mut Reader<
             let found = levels.iter().flat_map(|level| PLACES.iter().filter_map(|place| level.at(place)?.child(name)));
             let mut found = found.inspect(|property| _ = used.insert(ptr::from_ref(*property)));
             if let Some(property) = found.find(|property| property.text().is_some()) {
-                let (meaning, value) = (Meaning::Parameter(parameter.into(), precedence), property.value.as_ref());
+                let (meaning, value) = (Meaning::Parameter(parameter, precedence), property.value.as_ref());
                 datasource.take(Setting {
                     meaning,
                     property,

@@ -1,7 +1,7 @@
 //! Which of Spring's profiles are active, and which documents are for them.
 
 use super::profile_expression::holds;
-use super::{word, words};
+use super::{texts, word, words};
 use crate::config::node::{Node, Place, Problem};
 use crate::config::property_tree::Property;
 use crate::config::variables::Variables;
@@ -23,10 +23,10 @@ impl Profiles {
     /// `base` has the documents that are for no profile. `implied` is the profile in the file's own name.
     pub(super) fn new(base: &Variables, implied: Option<&str>) -> Result<Self, Problem> {
         let mut profiles = Self { names: Vec::new(), unfilled: None };
-        let active = profiles.setting("active", base)?;
+        let mut active = profiles.setting("active", base)?;
+        active.extend(implied.filter(|_| active.is_empty()).map(str::to_owned));
         let mut wanted = Self::from_file("include", base)?.0;
         wanted.extend(from_environment("include").into_iter().flatten().chain(active));
-        wanted.extend(implied.filter(|_| wanted.is_empty()).map(str::to_owned));
         if wanted.is_empty() {
             wanted = profiles.setting("default", base)?;
         }
@@ -117,8 +117,7 @@ fn cloud_platform() -> &'static str {
 }
 
 fn condition(document: &Property) -> Option<&Property> {
-    let is_given = |property: &&Property| property.value.as_ref().is_some_and(|value| !value.is_empty());
-    CONDITIONS.into_iter().filter_map(|path| document.at(path)).find(is_given)
+    CONDITIONS.into_iter().filter_map(|path| document.at(path)).find(|property| !texts(property).is_empty())
 }
 
 pub(super) fn is_conditional(document: &Property) -> bool {

@@ -15,16 +15,16 @@ const SILENT: &str = "driver driverclass driverclassname type key name names poo
 const FOR_DRIVER: &str =
     "datasourceproperties connectionproperties connectproperties dbproperties xaproperties properties";
 /// The driver's properties that decide where a statement goes, or what it means.
-const OF_DRIVER: &str = "applicationintent applicationname connectioncollation connectiontimezone currentschema database \
-    databasename gssencmode initsql options password portnumber readonly schema searchpath servername servertimezone \
-    sessionvariables targetservertype timezone useaffectedrows user";
+const OF_DRIVER: &str = "applicationIntent applicationName connectionCollation connectionTimeZone currentSchema database \
+    databaseName gssEncMode initSql options password portNumber readOnly schema searchPath serverName serverTimezone \
+    sessionVariables targetServerType timezone useAffectedRows user";
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(super) enum Meaning {
     /// A key of ours.
     Ours(&'static str),
     /// A parameter of the URL.
-    Parameter(String, Precedence),
+    Parameter(&'static str, Precedence),
     /// It is known to matter, and needs this advice.
     NotApplied(&'static str),
     /// It marks the datasource as one that only reads.
@@ -133,21 +133,28 @@ impl<'p> Settings<'_, 'p> {
         let Some(meaning) = self.meaning(property, parent, rank)? else { return self.ignore(property) };
         let value = property.value.as_ref();
         let is_empty = property.children.is_empty() && value.is_none_or(|value| matches!(value.kind, Kind::Null));
-        let rank = if is_empty { Rank::Unused } else { rank };
+        let is_blank_url = meaning == Meaning::Ours("url") && property.text().is_some_and(|url| url.trim().is_empty());
+        let rank = if is_empty || is_blank_url { Rank::Unused } else { rank };
         self.found.push(Setting { meaning, property, value: value.map(Cow::Borrowed), rank });
         Ok(())
     }
 
     fn meaning(&self, property: &Property, parent: &Property, rank: Rank) -> Result<Option<Meaning>, Problem> {
         let (text, variables) = (property.text().map(str::trim), self.reader.variables);
-        let parameter = |name: &str, precedence| text.map(|_| Meaning::Parameter(name.into(), precedence));
+        let parameter = |name, precedence| text.map(|_| Meaning::Parameter(name, precedence));
         Ok(match (&*property.folded, ours(&property.folded)) {
             // Java's pools can be told to have no limit, and ours keep their default.
             (_, Some(name)) if name.starts_with("pool.") && text == Some("-1") => None,
             (_, Some("pool.acquire_timeout")) if text == Some("0") => None,
             (_, Some(name)) => Some(Meaning::Ours(name)),
+            ("jndiname", _) => {
+                Some(Meaning::NotApplied("the URL is used, and Spring would ask the application server"))
+            }
+            ("schema", _) if rank == Rank::BesideUrl && word(property, variables).is_err() => {
+                Some(Meaning::NotApplied("it names a variable that is not set"))
+            }
             // Beside the URL, it is most often Spring's script that creates the tables.
-            ("schema", _) if rank == Rank::BesideUrl && is_script(word(property, variables).ok().flatten()) => None,
+            ("schema", _) if rank == Rank::BesideUrl && is_script(word(property, variables)?) => None,
             ("schema" | "defaultschema" | "currentschema" | "schemaname", _) => parameter("schema", Precedence::Above),
             ("catalog" | "defaultcatalog", _) => parameter("catalog", Precedence::Above),
             ("database" | "databasename" | "dbname", _) => parameter("database", Precedence::Below),
@@ -177,8 +184,11 @@ impl<'p> Settings<'_, 'p> {
         refuse_tls(holder, self.is_apart)?;
         for (name, property, value) in in_text.chain(in_map) {
             let name = name.trim_matches(['[', ']']);
-            if is_among(OF_DRIVER, &fold(name)) && value.as_ref().is_some_and(|value| value.text().is_some()) {
-                let meaning = Meaning::Parameter(name.replace(' ', ""), Precedence::OfDriver);
+            let known = OF_DRIVER.split_whitespace().find(|known| fold(known) == fold(name));
+            if fold(name) == "url" && !std::ptr::eq(property, holder) {
+                self.found.push(Setting { meaning: Meaning::Ours("url"), property, value, rank });
+            } else if let Some(name) = known.filter(|_| value.as_ref().is_some_and(|value| value.text().is_some())) {
+                let meaning = Meaning::Parameter(name, Precedence::OfDriver);
                 self.found.push(Setting { meaning, property, value, rank });
             } else if std::ptr::eq(property, holder) {
                 // What looks like a name there may be part of a password.

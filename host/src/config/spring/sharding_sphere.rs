@@ -5,9 +5,9 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use super::datasource::Datasource;
-use super::{Reader, word, words};
-use crate::config::node::{Key, Problem, fold};
-use crate::config::property_tree::Property;
+use super::{Reader, texts, word, words};
+use crate::config::node::{Key, Problem};
+use crate::config::property_tree::{Property, property_name};
 use crate::error::quoted;
 
 const WRITER: [&str; 3] = ["writedatasourcename", "masterdatasourcename", "primarydatasourcename"];
@@ -17,7 +17,8 @@ const READERS: [&str; 3] = ["readdatasourcenames", "slavedatasourcenames", "repl
 const UNAPPLIED: [(&str, &str, &str); 5] = [
     (
         "actualdatanodes actualdatasources algorithmexpression autotables databasestrategy defaultdatabasestrategy \
-         defaulttablestrategy shardingalgorithms shardingcolumn shardingcolumns tablestrategy bindingtables",
+         defaulttablestrategy shardingalgorithms shardingcolumn shardingcolumns tablestrategy bindingtables \
+         broadcasttables",
         "sharding",
         "every statement goes to the default source, under the table's logical name. The counterpart is the `shard` \
          policy, with `column` and `[sql] keys`. It picks a database, and renames no table",
@@ -53,24 +54,30 @@ pub(super) fn listed_names(path: &[&Property], reader: &Reader) -> Result<Option
         .map(|names| listed(names, reader))
         .transpose()?
         .filter(|names| !names.is_empty())
-        .map(|names| names.iter().map(|name| fold(name)).collect()))
+        .map(|names| names.iter().map(|name| property_name(name)).collect()))
 }
 
 /// A list of names, in which `ds$->{0..2}` stands for three.
 fn listed(property: &Property, reader: &Reader) -> Result<Vec<String>, Problem> {
     let range = |name: &str| {
+        let name = Some(name).filter(|name| name.len() < 256)?;
         let (start, rest) = name.split_once("$->{").or(name.split_once("${"))?;
         let (range, end) = rest.split_once('}')?;
         let (first, last) = range.split_once("..")?;
         let numbers = first.trim().parse::<u16>().ok()?..=last.trim().parse().ok()?;
         Some(numbers.take(1024).map(|number| format!("{start}{number}{end}")).collect::<Vec<_>>())
     };
-    match property.text().filter(|text| text.len() < 1024 && text.contains("..")) {
-        Some(text) => {
-            Ok(text.split(',').map(str::trim).flat_map(|name| range(name).unwrap_or(vec![name.into()])).collect())
-        }
-        None => words(property, reader.variables),
+    let texts = texts(property);
+    if !texts.iter().any(|text| text.contains("..")) {
+        return words(property, reader.variables);
     }
+    let mut names = Vec::new();
+    for name in texts.iter().flat_map(|text| text.split(',')).map(str::trim) {
+        let more = range(name).unwrap_or(vec![name.into()]);
+        reader.variables.spend(more.len() * (name.len() + 16)).map_err(|cause| property.place().problem(cause))?;
+        names.extend(more);
+    }
+    Ok(names)
 }
 
 /// Makes its readers replicas, and gives the default that it states or implies.
@@ -102,16 +109,16 @@ pub(super) fn apply(datasources: &mut [Datasource], reader: &mut Reader) -> Resu
     }
 
     let keys: Vec<Key> = datasources.iter().map(|datasource| datasource.key.clone()).collect();
-    let indexes: HashMap<String, usize> = keys.iter().map(Key::folded).zip(0..).collect();
+    let indexes: HashMap<String, usize> = keys.iter().map(|key| property_name(&key.text)).zip(0..).collect();
     let find = |name: &str, property: &Property| {
         let message = || format!("{} names {}, which is not a datasource in use", property.key.shown(), quoted(name));
-        indexes.get(&fold(name)).copied().ok_or_else(|| property.place().problem(message()))
+        indexes.get(&property_name(name)).copied().ok_or_else(|| property.place().problem(message()))
     };
     let (mut writers, mut first_writer) = (HashMap::new(), None);
     for (named, rule, writer) in groups.into_iter().filter(|_| !keys.is_empty()) {
         let Some(name) = word(writer, reader.variables)? else { continue };
         let primary = find(&name, writer)?;
-        let name = rule.child("name").and_then(Property::text).map_or_else(|| named.folded.clone(), fold);
+        let name = rule.child("name").and_then(Property::text).map_or_else(|| named.folded.clone(), property_name);
         writers.insert(name, primary);
         first_writer.get_or_insert(primary);
         let Some(readers) = READERS.iter().find_map(|name| rule.child(name)) else { continue };
@@ -126,7 +133,7 @@ pub(super) fn apply(datasources: &mut [Datasource], reader: &mut Reader) -> Resu
     }
     for property in defaults.into_iter().filter(|_| !keys.is_empty()) {
         if let Some(name) = word(property, reader.variables)?.filter(|name| !name.eq_ignore_ascii_case("random")) {
-            let index = writers.get(&fold(&name)).copied().map_or_else(|| find(&name, property), Ok)?;
+            let index = writers.get(&property_name(&name)).copied().map_or_else(|| find(&name, property), Ok)?;
             return Ok(Some(keys[index].clone()));
         }
     }

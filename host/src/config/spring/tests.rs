@@ -77,11 +77,14 @@ fn a_pool_s_own_settings_hold_if_that_pool_is_used() {
         ("hikari: {jdbc-url: '@pool'}, url: '@outer'", "pool"),
         ("url: '@outer', druid: {url: '@pool'}", "pool"),
         ("url: '@outer', hikari: {jdbc-url: }", "outer"),
+        ("url: '@outer', hikari: {jdbc-url: ''}", "outer"),
+        ("hikari.data-source-properties.url: '@pool'", "pool"),
         ("url: '@outer', hikari: {jdbc-url: '@pool'}, tomcat: {url: '@other'}", "pool"),
         ("url: '@outer', hikari: {jdbc-url: '@pool'}, type: com.alibaba.druid.pool.DruidDataSource", "outer"),
     ] {
         assert_eq!(table(&format!("spring.datasource: {{{settings}}}")), format!("default={host}"), "{settings}");
     }
+    assert!(yaml("spring.datasource: {url: '@a', dbcp2.url: '@b'}").warnings[0].contains("say so in `type`"));
     assert!(try_yaml("spring.datasource: {url: '@a', jdbc-url: '@b'}").unwrap_err().contains("already given"));
     let spec = &yaml("jdbc: {url: '@a', uid: app, pass: secret}").specs["jdbc"];
     assert_eq!(spec.address.username.as_deref(), Some("app"));
@@ -106,6 +109,14 @@ fn the_default_is_the_stated_one_or_else_no_reader_and_nothing_that_is_off() {
         ("a: {url: '@a', hikari: {read-only: true}}, b: {url: '@b'}", "b=b a=a"),
         ("a: {url: '@a', role: SLAVE}, b: {url: '@b'}", "b=b a=a"),
         ("a: {url: '@a/x?readOnly=true'}, b: {url: '@b'}", "b=b a=a"),
+        (
+            "readpool: {url: '@a'}, ds_master_0_slave_1: {url: '@b'}, c: {url: '@c'}",
+            "c=c ds_master_0_slave_1=b readpool=a",
+        ),
+        ("all: [{name: slave, url: '@a'}, {name: b, url: '@b'}]", "all1=b all0=a"),
+        ("default-name: b, all: [{name: a, url: '@a'}, {name: b, url: '@b'}]", "all1=b all0=a"),
+        ("quartz: {url: '@a'}, shop: {url: '@b'}", "shop=b quartz=a"),
+        ("ds1_11: {url: '@a'}, ds11_1: {url: '@b'}", "ds1_11=a ds11_1=b"),
         ("thread: {url: '@a'}, main: {url: '@b'}", "thread=a main=b"),
         ("read-write: {url: '@a'}, b: {url: '@b'}", "read-write=a b=b"),
     ] {
@@ -156,6 +167,11 @@ fn sharding_sphere_s_readers_are_replicas_in_each_version() {
 fn a_schema_beside_the_url_is_kept_with_its_precedence() {
     for (parameters, settings, path) in [
         ("", "datasource.hikari.schema: Shop", Some("\"Shop\"")),
+        (
+            "",
+            "jpa.properties: {'[hibernate.default_schema]': '${spring.${spring.which}}'}, which: own, own: shop",
+            Some("shop"),
+        ),
         ("", "datasource.schema: 'classpath:schema.sql'", None),
         ("", "datasource.druid.connection-properties: 'a=1;currentSchema=shop'", Some("shop")),
         ("?currentSchema=url", "datasource.hikari.data-source-properties.currentSchema: shop", Some("url")),

@@ -63,3 +63,7 @@ select id from orders tablesample system_rows(close_month(1))
 select xmlelement(name o, xmlattributes(close_month(id) as id)) from orders
 select id from orders where doc @> any(close_month(1))
 with t(id) as (delete from orders returning id) select * from t
+select * from openjson('x')
+select * from isnull('x')
+select distinct on (1) last_value from orders_id_seq
+select last_value(id) over (), s.last_value from orders, orders_id_seq s

@@ -50,3 +50,5 @@ select 1 from dual where 1 in (1) is true limit 1
 select all id, count(all id), count(distinct id, total) from orders
 (select id from orders limit 1) union distinct (select id from customers) order by id desc, 1 limit 1
 select id from orders where (id, total) in ((1, 2), (3, 4)) and row(1, 2) = row(1, 2)
+select extract(day from (placed + interval 1 day)), substring(note from (locate('a', note) + 1) for 3), trim(leading '0' from (note)) from orders
+select case when end > 1 then end else 0 end from ((select 1 end) a)
