@@ -43,7 +43,7 @@ pub(crate) use self::rows::{Rows, TakeRow, text_of};
 pub(crate) use self::switch::{Residue, SwitchError};
 use crate::config::{Credentials, Spec, Tenancy};
 use crate::dialect::Dialect;
-use crate::statement::ServerFunctions;
+use crate::statement::{ServerFunctions, check_for_nul};
 
 /// A connection that takes longer than this to be reset, or to close, is cut.
 pub(crate) const CLEAN_UP_TIMEOUT: Duration = Duration::from_secs(5);
@@ -280,6 +280,9 @@ pub(crate) trait Connection: Any + Send + Sync {
 
 /// The engine for a source. It connects to nothing.
 pub(crate) fn for_source(spec: &Spec) -> Result<Box<dyn Engine>, String> {
+    for sql in spec.source.setup_statements() {
+        check_for_nul(sql.expose(), spec.address.dialect).map_err(|cause| format!("`on_connect`: {cause}"))?;
+    }
     let made: Result<Box<dyn Engine>, Error> = match spec.address.dialect {
         #[cfg(feature = "postgres")]
         Dialect::Postgres => driver::SqlxEngine::<sqlx::Postgres>::boxed(spec),

@@ -9,6 +9,7 @@
 
 mod catalog;
 mod declared;
+mod function_lookup;
 mod functions;
 mod group;
 mod on_open;

@@ -40,7 +40,7 @@ use serde::{Deserialize, Serialize};
 use self::cache::{Cache, Cached};
 #[cfg(feature = "postgres")]
 pub(crate) use self::calls::FunctionNames;
-pub(crate) use self::calls::{ServerFunctions, Verdict};
+pub(crate) use self::calls::{Call, ServerFunctions, Verdict};
 pub(crate) use self::facts::Facts;
 use self::keys::KeyColumn;
 pub(crate) use self::keys::{Keys, Parameter, Parameters};

@@ -22,7 +22,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
-pub(super) use self::extend::{Precedence, with_parameter};
+pub(super) use self::extend::with_parameter;
 pub(crate) use self::hosts::{Host, WantedRole};
 use self::parameter::Parameter;
 use self::scheme::Scheme;

@@ -2,12 +2,11 @@
 
 use std::collections::HashMap;
 
-use super::address::Precedence;
-use super::node::{Key, Kind, Node, Place, Problem, UrlParameter, split_path};
+use super::formats::DATABASE_URL as URL;
+use super::node::{Key, Kind, Node, Place, Precedence, Problem, UrlParameter, split_path};
 use super::variables::Variables;
 use super::{Address, Notes, Remarks};
 
-pub(super) const URL: &str = "DATABASE_URL";
 /// For a URL that has none.
 const LOGIN: [(&str, &str); 3] =
     [("DATABASE_USERNAME", "user"), ("DATABASE_USER", "user"), ("DATABASE_PASSWORD", "password")];

@@ -11,6 +11,9 @@ use std::path::Path;
 
 use super::node::{Kind, Node, Place, Problem};
 
+/// The one line of a `.env` file that has to be right.
+pub(super) const DATABASE_URL: &str = "DATABASE_URL";
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Format {
     Toml,

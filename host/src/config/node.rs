@@ -6,7 +6,6 @@ use std::path::PathBuf;
 
 use serde_json::Value;
 
-use super::address::Precedence;
 use crate::error::{ConfigError, quoted};
 
 /// Deeper nesting is refused, so that walking a tree cannot overflow the stack.
@@ -110,6 +109,18 @@ pub(super) struct UrlParameter {
     pub(super) precedence: Precedence,
 }
 
+/// How a parameter from beside a URL stands to what the URL says.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) enum Precedence {
+    /// It counts only where the URL is silent.
+    Below,
+    /// It is given to the JDBC driver beside the URL. PostgreSQL's prefers the URL, and the others do not.
+    OfDriver,
+    Above,
+    /// A schema that is searched before those of the URL.
+    FirstSchema,
+}
+
 #[derive(Clone)]
 pub(super) struct Key {
     pub(super) text: String,
@@ -147,6 +158,11 @@ impl Key {
 
 pub(super) fn fold(name: &str) -> String {
     name.chars().filter(|c| !matches!(c, '-' | '_' | ' ')).flat_map(char::to_lowercase).collect()
+}
+
+/// Whether a list with spaces between its words has this one, in any case.
+pub(super) fn is_among(list: &str, word: &str) -> bool {
+    list.split_ascii_whitespace().any(|listed| listed.eq_ignore_ascii_case(word))
 }
 
 impl Node {

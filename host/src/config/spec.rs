@@ -7,7 +7,6 @@ use super::login::{Login, PasswordFiles};
 use super::source::Password;
 use super::{Address, Host, Notes, PoolSettings, Secret, Source, WantedRole};
 use crate::dialect::Dialect;
-use crate::statement::check_for_nul;
 
 /// A pool sets aside a few words for each connection that it may open.
 const MAX_POOL_SIZE: u32 = 100_000;
@@ -49,9 +48,6 @@ impl Spec {
             return Ok(Self { address, source, inherits_on_connect: false, other_hosts: Vec::new() });
         }
         let mut address = Address::parse(source.url.expose(), folder, notes)?;
-        for sql in source.setup_statements() {
-            check_for_nul(sql.expose(), address.dialect).map_err(|cause| format!("`on_connect`: {cause}"))?;
-        }
         if source.username.is_some() {
             address.username.clone_from(&source.username);
         }

@@ -12,6 +12,7 @@ mod dynamic;
 mod environment;
 mod find;
 mod hibernate;
+mod naming;
 mod profile_expression;
 mod profiles;
 mod setting;

@@ -9,7 +9,7 @@ use arc_swap::ArcSwapOption;
 use futures_util::FutureExt;
 use tokio::sync::OnceCell;
 
-use super::functions::FunctionLookup;
+use super::function_lookup::FunctionLookup;
 use crate::clock::{AtomicMoment, Moment};
 use crate::config::Spec;
 use crate::context::{Context, Freshness, WriteGuard, WriteTracker};

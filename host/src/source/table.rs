@@ -212,7 +212,9 @@ impl Table {
             .iter()
             .filter(|group| group.parent.is_none() && group.monitor.is_awake() && !group.primary.gate.is_shut());
         let learning = futures_util::stream::iter::<Vec<_>>(groups.cloned().collect())
-            .for_each_concurrent(LOOK_UPS_AT_ONCE, |group: Arc<Group>| async move { group.learn_functions().await });
+            .for_each_concurrent(LOOK_UPS_AT_ONCE, |group: Arc<Group>| async move {
+                group.functions.learn(&group.primary.pool).await
+            });
         let _ = tokio::time::timeout(FIRST_PROBE_TIMEOUT, learning).await;
     }
 

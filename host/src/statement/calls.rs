@@ -32,7 +32,7 @@ pub(crate) enum Verdict {
     Harmless,
     /// A replica may run them. A stable function can still write through another, so a primary gets them once.
     Stable,
-    /// The server had no function of some name, when it was asked.
+    /// The server has not told of any function with some name.
     Missing,
     NeedsPrimary,
 }

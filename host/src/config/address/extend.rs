@@ -3,19 +3,8 @@
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::{Address, Notes, Syntax};
+use crate::config::node::Precedence;
 use crate::dialect::Dialect;
-
-/// How a parameter from beside a URL stands to what the URL says.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(in crate::config) enum Precedence {
-    /// It counts only where the URL is silent.
-    Below,
-    /// It is given to the JDBC driver beside the URL. PostgreSQL's prefers the URL, and the others do not.
-    OfDriver,
-    Above,
-    /// A schema that is searched before those of the URL.
-    FirstSchema,
-}
 
 pub(in crate::config) fn with_parameter(
     url: &str,

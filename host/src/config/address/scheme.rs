@@ -1,5 +1,6 @@
 //! The start of a URL: its engine, under any driver's name and behind any wrapper.
 
+use crate::config::node::is_among;
 use crate::dialect::Dialect;
 
 const ENGINES: &str = "postgres, mysql, mariadb, sqlite or sqlserver";
@@ -19,10 +20,6 @@ pub(super) struct Scheme<'a> {
     pub(super) is_balanced: bool,
     /// What follows its colon.
     pub(super) rest: &'a str,
-}
-
-fn is_among(list: &str, word: &str) -> bool {
-    list.split_ascii_whitespace().any(|listed| listed.eq_ignore_ascii_case(word))
 }
 
 fn no_engine() -> String {

@@ -6,6 +6,7 @@ use super::parameter::Parameter;
 use super::settings::{repair_options, schemas_in};
 use super::time_zone::{self, is_utc};
 use super::{Address, Notes};
+use crate::config::node::is_among;
 use crate::dialect::Dialect::{MySql, Postgres, SqlServer};
 use crate::error::quoted;
 
@@ -94,7 +95,7 @@ impl Session {
         }
         if let Some(collation) = address.parameter("collation") {
             // The server refuses a collation of another character set than the connection's.
-            let own = collation.split('_').next().filter(|name| is_charset(name)).map(str::to_lowercase);
+            let own = collation.split('_').next().filter(|name| is_among(MYSQL_CHARSETS, name)).map(str::to_lowercase);
             own.into_iter().for_each(|name| address.set_parameter("charset", name));
         }
         if let Some((shown, zone)) = self.client_zone.filter(|_| address.parameter("timezone").is_none()) {
@@ -151,15 +152,11 @@ fn path_entry(schema: &str) -> String {
     if is_plain { schema.to_owned() } else { format!("\"{}\"", schema.replace('"', "\"\"")) }
 }
 
-fn is_charset(name: &str) -> bool {
-    MYSQL_CHARSETS.split_ascii_whitespace().any(|known| known.eq_ignore_ascii_case(name))
-}
-
 /// Go's driver takes a list, and uses the first that the server has.
 fn charset(parameter: &Parameter) -> Result<String, String> {
     let names = parameter.unquoted().split(',').map(|name| name.trim().to_lowercase());
     let mut names = names.map(|name| if matches!(&*name, "utf-8" | "") { "utf8mb4".into() } else { name });
-    (names.find(|name| is_charset(name))).ok_or_else(|| {
+    (names.find(|name| is_among(MYSQL_CHARSETS, name))).ok_or_else(|| {
         format!("the parameter {} names no character set for a connection: use utf8mb4", parameter.shown)
     })
 }

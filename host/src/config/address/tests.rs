@@ -1,6 +1,7 @@
 //! Each driver's way of writing an address leads where it does for that driver.
 
 use super::*;
+use crate::config::node::Precedence;
 
 fn read(url: &str) -> Result<(Address, Notes), String> {
     let mut notes = Notes::default();

@@ -6,7 +6,7 @@
 
 use std::collections::HashMap;
 
-use crate::config::dotenv::URL;
+use super::DATABASE_URL;
 use crate::config::node::{Key, Kind, LineIndex, MAX_DEPTH, Node, Place, Problem};
 use crate::config::text::MAX_BYTES;
 use crate::config::variables::{escape, split_at_closing_brace};
@@ -24,7 +24,7 @@ pub(super) fn parse(text: &str) -> Result<Node, Problem> {
                 shell.values.insert(name, value);
                 length = taken;
             }
-            Some(Err(cause)) if line.contains(URL) || shell.is_spent() => return Err(place.problem(cause)),
+            Some(Err(cause)) if line.contains(DATABASE_URL) || shell.is_spent() => return Err(place.problem(cause)),
             _ => {}
         }
         rest = rest[length..].trim_start();

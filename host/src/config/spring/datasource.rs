@@ -1,6 +1,5 @@
 //! One of Spring's datasources, with the settings that hold for it.
 
-use super::find::Path;
 use super::setting::{Meaning, Rank, Setting};
 use super::{Leaves, Reader, add_leaves};
 use crate::config::PoolSettings;
@@ -11,7 +10,7 @@ pub(super) struct Datasource<'p> {
     pub(super) key: Key,
     /// What its settings are under, and the way there.
     pub(super) own: &'p Property,
-    pub(super) path: Path<'p>,
+    pub(super) path: Vec<&'p Property>,
     /// The key of its primary, where a library's rule gives one.
     pub(super) primary: Option<Key>,
     /// A URL that Spring would use, if the service does not have the pool whose own overrides it.
@@ -20,7 +19,7 @@ pub(super) struct Datasource<'p> {
 }
 
 impl<'p> Datasource<'p> {
-    pub(super) fn new(key: Key, own: &'p Property, path: Path<'p>) -> Self {
+    pub(super) fn new(key: Key, own: &'p Property, path: Vec<&'p Property>) -> Self {
         let named = own.child("key").and_then(|key| Some(Key::new(key.text()?, key.place())));
         Self { key: named.unwrap_or(key), own, path, primary: None, overridden: None, settings: Vec::new() }
     }

@@ -4,9 +4,11 @@ use std::collections::{HashMap, HashSet};
 use std::ptr;
 
 use super::datasource::Datasource;
+use super::naming::{names_a_reader, names_a_writer, states_a_default};
 use super::{Reader, dynamic, flag, word};
+use crate::config::node::is_among;
 use crate::config::node::{Key, Problem, fold};
-use crate::config::property_tree::{Property, property_name, shown};
+use crate::config::property_tree::{property_name, shown};
 
 /// `stated` is a library's own word on it.
 pub(super) fn choose(
@@ -39,55 +41,11 @@ pub(super) fn choose(
 
 /// Those that keep their own tables in a datasource of their own.
 const LIBRARIES: &str = "activiti batch camunda flowable quartz seata session";
-const WRITERS: &str = "default leader main master primary readwrite rw write writer";
-const READERS: &str =
-    "follower followers read reader readers readonly reads replica replicas ro secondary slave slaves standby";
-
-fn is_among(list: &str, word: &str) -> bool {
-    list.split(' ').any(|listed| listed == word)
-}
 
 fn is_reader(datasource: &Datasource) -> bool {
     let names = datasource.path.iter().map(|part| &*part.key.text).chain(datasource.names());
     let telling = |name: &&str| names_a_reader(name) || names_a_writer(name);
     datasource.is_marked_as_reader() || names.rev().find(telling).is_some_and(names_a_reader)
-}
-
-fn names_a_writer(name: &str) -> bool {
-    fold(name).contains("write") || words_in(name).iter().any(|word| is_among(WRITERS, word))
-}
-
-/// As `slave1`, `db_ro`, `readpool` and `master_0_slave_1` do, and `thread` and `read-write` do not.
-pub(super) fn names_a_reader(name: &str) -> bool {
-    let is_reader = |word: &String| {
-        let stem = ["datasource", "db", "ds", "pool", "source"]
-            .iter()
-            .find_map(|affix| word.strip_suffix(affix).or(word.strip_prefix(affix)));
-        let runs_on = ["slave", "replica", "standby", "readonly"].iter().any(|part| word.contains(part));
-        is_among(READERS, word)
-            || stem.is_some_and(|stem| is_among(READERS, stem))
-            || (runs_on && !word.contains("replication"))
-    };
-    let words = words_in(name);
-    words.iter().rposition(is_reader) > words.iter().rposition(|word| is_among(WRITERS, word))
-}
-
-/// In lower case, cut at capitals and at all that is no letter.
-fn words_in(name: &str) -> Vec<String> {
-    let mut spaced = String::new();
-    let mut was_lower = false;
-    for c in name.chars() {
-        spaced.extend((std::mem::replace(&mut was_lower, c.is_lowercase()) && c.is_uppercase()).then_some(' '));
-        spaced.push(if c.is_alphabetic() { c.to_ascii_lowercase() } else { ' ' });
-    }
-    spaced.split_whitespace().map(str::to_owned).collect()
-}
-
-/// Whether a property has a name by which files give their default, such as `default-datasource`.
-pub(super) fn states_one(property: &Property) -> bool {
-    let rest = ["default", "primary"].iter().find_map(|start| property.folded.strip_prefix(start));
-    let what = rest.map(|rest| rest.trim_start_matches("target").trim_end_matches("name").trim_end_matches("key"));
-    property.value.is_some() && matches!(what, Some("" | "datasource" | "source" | "ds" | "db" | "tenant"))
 }
 
 /// The one with `primary: true`, or the one that a property such as `default-datasource` names.
@@ -109,7 +67,7 @@ fn stated_beside(datasources: &[Datasource], reader: &mut Reader) -> Result<Opti
         let own = path[path.len() - 1];
         let is_beside = path.iter().rev().nth(1).is_some_and(|level| above.contains(&ptr::from_ref(*level)));
         // A bare `default` elsewhere is about something else.
-        if states_one(own) && (is_beside || own.folded.contains("datasource") || own.folded.contains("tenant")) {
+        if states_a_default(own) && (is_beside || own.folded.contains("datasource") || own.folded.contains("tenant")) {
             stated.push((own, shown(path), is_beside));
         }
         path[0].folded != "pointsman"

@@ -10,7 +10,7 @@ use crate::config::node::{Key, Place, Problem};
 use crate::config::property_tree::{Property, shown};
 
 /// From the root, which it leaves out.
-pub(super) type Path<'p> = Vec<&'p Property>;
+type Path<'p> = Vec<&'p Property>;
 
 pub(super) fn datasources<'p>(reader: &mut Reader<'p>) -> Result<Vec<Datasource<'p>>, Problem> {
     let urls = usable_urls(reader);

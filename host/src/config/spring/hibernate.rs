@@ -7,7 +7,7 @@ use std::ptr;
 use super::Reader;
 use super::datasource::Datasource;
 use super::setting::{Meaning, Rank, Setting};
-use crate::config::address::Precedence;
+use crate::config::node::Precedence;
 use crate::config::property_tree::shown;
 
 /// Where it can stand, from a datasource or from anything above one.

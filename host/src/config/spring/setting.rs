@@ -3,9 +3,11 @@
 use std::borrow::Cow;
 use std::collections::HashMap;
 
+use super::naming::{names_a_reader, states_a_default};
 use super::{Reader, flag, word};
-use crate::config::address::{Precedence, mentions_tls};
-use crate::config::node::{Key, Kind, Node, Problem, fold};
+use crate::config::address::mentions_tls;
+use crate::config::node::is_among;
+use crate::config::node::{Key, Kind, Node, Precedence, Problem, fold};
 use crate::config::property_tree::Property;
 
 /// Settings that choose Java classes, name the datasource, or are read elsewhere. They need no warning.
@@ -55,10 +57,6 @@ impl Setting<'_> {
     pub(super) fn can_travel(&self) -> bool {
         matches!(self.meaning, Meaning::Ours(_))
     }
-}
-
-fn is_among(list: &str, folded: &str) -> bool {
-    list.split_ascii_whitespace().any(|listed| listed == folded)
 }
 
 /// Pool libraries keep their settings one level down, under these names.
@@ -162,9 +160,7 @@ impl<'p> Settings<'_, 'p> {
             ("readonly" | "defaultreadonly" | "isreadonly" | "slave" | "isslave" | "replica" | "isreplica", _) => {
                 (flag(property, variables)? == Some(true)).then_some(Meaning::ReadOnly)
             }
-            ("role" | "type" | "mode", _)
-                if text.is_some_and(|text| super::default::names_a_reader(text) && !text.contains('.')) =>
-            {
+            ("role" | "type" | "mode", _) if text.is_some_and(|text| names_a_reader(text) && !text.contains('.')) => {
                 Some(Meaning::ReadOnly)
             }
             (
@@ -203,8 +199,7 @@ impl<'p> Settings<'_, 'p> {
     /// Notes a setting for the warning.
     fn ignore(&mut self, property: &Property) -> Result<(), Problem> {
         let has_values = refuse_tls(property, self.is_apart)?;
-        let is_read_elsewhere =
-            matches!(&*property.folded, "jpa" | "hibernate") || super::default::states_one(property);
+        let is_read_elsewhere = matches!(&*property.folded, "jpa" | "hibernate") || states_a_default(property);
         if has_values && !is_among(SILENT, &property.folded) && !is_read_elsewhere {
             self.reader.ignored.insert(property.key.shown());
         }
