@@ -41,6 +41,10 @@ async fn a_nul_is_refused_on_every_handle() {
             1 => refuses_a_nul(router.mysql()).await,
             _ => refuses_a_nul(router.sqlite()).await,
         }
+        if index == 2 {
+            let refused = sea_orm::ConnectionTrait::execute_unprepared(&router.sqlite().sea_orm(), "select 1\0").await;
+            assert_has(refused.unwrap_err(), "the SQL has a NUL");
+        }
         let mut untyped = router.untyped();
         for before in ["select 1", "begin"] {
             untyped.run(before).await.unwrap();

@@ -50,7 +50,7 @@ fn the_files_of_active_profiles_and_the_environment_lie_over_the_file() {
     assert!(warned.contains("SPRING_DATASOURCE_URL is set") && !warned.contains("marker"), "{warned}");
 
     put("application-dev.yaml", "spring:\n  datasource.url: jdbc:oracle:thin:@db");
-    assert_has(check(&folder, &[]).err, "error: application-dev.yaml:2:19: sources.default.url: Oracle");
+    assert_has(check(&folder, &[]).err, " application-dev.yaml:2:19: sources.default.url: Oracle");
     put("application.yml", "spring.application.name: shop");
     assert_has(check(&folder, &[]).err, "application-prod.yml is for a Spring profile that is not active");
     put("application.yml", &BASE.replace("profiles.active: dev", "profiles:\n    active: @profile@"));

@@ -68,6 +68,8 @@ async fn exercise(url: &str) {
     assert_eq!(kind(stopped.commit().await), Kind::BadRequest);
     assert_eq!(value(&router, &fresh(), "select count(*) from pointsman_notes").await, 3, "both were cancelled");
 
+    assert_eq!(kind(db.execute("select 1\0", &[]).await), Kind::BadRequest);
+
     let echoed = db.call("dbo.echo", &[("n", &7), ("@word", &"it's")]).await.unwrap();
     assert_eq!((echoed[0].get("n"), echoed[0].get("word")), (Some(7), Some("it's")));
     assert!(db.call("dbo.echo", &[("n = 1; drop table pointsman_notes; --", &7)]).await.is_err());

@@ -140,6 +140,38 @@ fn deep_or_exploding_input_is_refused() {
 }
 
 #[test]
+fn a_damaged_file_is_read_or_refused_with_its_place() {
+    let samples = [
+        (
+            Format::Env,
+            "A=\"x\\\"$B\"\nexport DATABASE_URL=\"host=${A:-é} options='-c TimeZone=GMT+8' password=${B:+$A}\" # c",
+        ),
+        (Format::Env, "DATABASE_URL='Server=tcp:é\\a,1;Pwd={a}}};User Id=\"b\";Encrypt=yes'"),
+        (
+            Format::Properties,
+            "jdbc.url=r2dbc:pool:mysql:aws://a:b@tcp(é:1)/x?timezone=UTC+0800&charset=a,utf8\njdbc.schema=${a.${b}}",
+        ),
+        (
+            Format::Yaml,
+            "spring:\n profiles: {active: a, group: {a: [b]}}\n shardingsphere: {datasource: {names: 'é$->{0..1}', \
+             é0: {url: 'jdbc:postgresql:x', hikari: {schema: A}}}}\n---\nspring.profiles: '!(a & b)'\nx: @y@",
+        ),
+    ];
+    let (mut random, mut outcomes) = (fastrand::Rng::with_seed(18), [0; 2]);
+    for (format, sample) in samples.iter().cycle().take(4000) {
+        let mut text: Vec<char> = sample.chars().collect();
+        for _ in 0..random.usize(..4) {
+            let (at, other) = (random.usize(..text.len()), text[random.usize(..text.len())]);
+            text.splice(at..at + random.usize(..2), random.bool().then_some(other));
+        }
+        let read = Config::parse(&String::from_iter(text), *format, Path::new("/etc/shop"));
+        assert!(read.as_ref().err().is_none_or(|problem| !problem.to_string().starts_with("line 0")));
+        outcomes[usize::from(read.is_ok_and(|config| Plan::new(&config).is_ok()))] += 1;
+    }
+    assert!(outcomes.iter().all(|&count| count > 400), "{outcomes:?}");
+}
+
+#[test]
 fn a_url_s_password_needs_no_escaping() {
     for password in ["p@ss", "a:b/c", "#1", "100%", "a b", "what?", "@/:?#;"] {
         for scheme in ["postgres", "jdbc:mysql", "sqlserver"] {
