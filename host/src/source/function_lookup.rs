@@ -114,8 +114,8 @@ impl FunctionLookup {
 
     #[inline]
     pub(super) fn is_due(&self, pool: &Pool) -> bool {
-        let (tried, is_current) = (self.tried.get(), || self.current_verdict(&[]).is_some());
-        !tried.is_within(ASK_EVERY) && (!is_current() || pool.usage().idle > 0 || !tried.is_within(CONNECT_EVERY))
+        let tried = self.tried.get();
+        !tried.is_within(ASK_EVERY) && (pool.usage().idle > 0 || !tried.is_within(CONNECT_EVERY))
     }
 
     /// Asks in the background, unless that is under way.
