@@ -53,6 +53,8 @@ fn the_files_of_active_profiles_and_the_environment_lie_over_the_file() {
     assert_has(check(&folder, &[]).err, " application-dev.yaml:2:19: sources.default.url: Oracle");
     put("application.yml", "spring.application.name: shop");
     assert_has(check(&folder, &[]).err, "application-prod.yml is for a Spring profile that is not active");
+    assert_eq!(target(&folder, &replaced), "own@outside");
+    assert_has(check(&folder, &replaced).err, "SPRING_DATASOURCE_URL is set, and gives the URL");
     put("application.yml", &BASE.replace("profiles.active: dev", "profiles:\n    active: @profile@"));
     assert_has(check(&folder, &[]).err, "set SPRING_PROFILES_ACTIVE");
     assert_eq!(target(&folder, &active("prod")), "app@prod");

@@ -2,7 +2,7 @@
 //!
 //! First the documents and files that Spring would use are merged into one tree (`documents`, `profiles`).
 //! The layouts then differ mostly in where a datasource's settings stand. So any path that ends in a JDBC
-//! URL is taken for a datasource (`find`), and what stands beside that URL for its settings (`datasource`).
+//! URL is taken for a datasource (`urls`, `find`), and what stands beside that URL for its settings (`datasource`).
 //! `dynamic`, `sharding_sphere` and `hibernate` add what those libraries say of them.
 
 mod datasource;
@@ -19,6 +19,7 @@ mod setting;
 mod sharding_sphere;
 #[cfg(test)]
 mod tests;
+mod urls;
 
 use std::collections::{BTreeSet, HashMap};
 use std::path::PathBuf;

@@ -6,9 +6,11 @@ use std::ptr;
 use super::datasource::Datasource;
 use super::naming::{names_a_reader, names_a_writer, states_a_default};
 use super::{Reader, dynamic, flag, word};
-use crate::config::node::is_among;
-use crate::config::node::{Key, Problem, fold};
+use crate::config::node::{Key, Problem, fold, is_among};
 use crate::config::property_tree::{property_name, shown};
+
+/// Those that keep their own tables in a datasource of their own.
+const LIBRARIES: &str = "activiti batch camunda flowable quartz seata session";
 
 /// `stated` is a library's own word on it.
 pub(super) fn choose(
@@ -38,9 +40,6 @@ pub(super) fn choose(
         .warn(format!("the only datasource, {}, seems to be a reader, and writes will go to it", only.key.shown()));
     Ok(Some(only.key.clone()))
 }
-
-/// Those that keep their own tables in a datasource of their own.
-const LIBRARIES: &str = "activiti batch camunda flowable quartz seata session";
 
 fn is_reader(datasource: &Datasource) -> bool {
     let names = datasource.path.iter().map(|part| &*part.key.text).chain(datasource.names());

@@ -69,9 +69,8 @@ pub(super) fn merge<'a>(
             break in_use;
         }
     };
-    let in_use = in_use.into_properties();
-    documents.report(&profiles, &base, &in_use)?;
-    let mut merged = in_use;
+    let mut merged = in_use.into_properties();
+    documents.report(&profiles, &base, &merged)?;
     let overrides = environment::overrides(&merged, documents.files, documents.remarks);
     merged.add(&overrides, usize::MAX);
     Ok(merged)

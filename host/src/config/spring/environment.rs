@@ -38,6 +38,11 @@ pub(super) fn overrides(root: &Property, files: &Files, remarks: &mut Remarks) -
     if let Some(place) = root.child("spring").map(|spring| spring.key.place) {
         for path in ADDED.split_whitespace().map(|path| format!("spring.{path}")) {
             let variable = variables.remove(&fold(&path.replace('.', "")));
+            if let Some(variable) = variable.as_ref().filter(|_| path.ends_with("url")) {
+                remarks.warn(format!(
+                    "{variable} is set, and gives the URL of the source \"default\", as it does for Spring"
+                ));
+            }
             leaves.extend(variable.map(|variable| (split_path(&path, place), naming(&variable, place))));
         }
         for name in UNREAD.into_iter().filter(|name| std::env::var_os(name).is_some()) {

@@ -1,7 +1,6 @@
 //! What people mean by the names that they give to datasources, and to the properties that choose one.
 
-use crate::config::node::fold;
-use crate::config::node::is_among;
+use crate::config::node::{fold, is_among};
 use crate::config::property_tree::Property;
 
 const WRITERS: &str = "default leader main master primary readwrite rw write writer";

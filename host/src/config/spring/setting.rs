@@ -6,8 +6,7 @@ use std::collections::HashMap;
 use super::naming::{names_a_reader, states_a_default};
 use super::{Reader, flag, word};
 use crate::config::address::mentions_tls;
-use crate::config::node::is_among;
-use crate::config::node::{Key, Kind, Node, Precedence, Problem, fold};
+use crate::config::node::{Key, Kind, Node, Precedence, Problem, fold, is_among};
 use crate::config::property_tree::Property;
 
 /// Settings that choose Java classes, name the datasource, or are read elsewhere. They need no warning.
