@@ -123,11 +123,12 @@ impl Address {
 
     fn split(url: &str, folder: &Path, notes: &mut Notes) -> Result<(Self, Vec<Parameter>, Syntax), String> {
         let url = url.trim();
+        let has_keywords = keywords::is_keyword_string(url);
         // A .properties file has no comments after a value, and this would become part of a name.
-        let ends_a_value = keywords::is_keyword_string(url) && url.ends_with(['\'', '"', ';']);
+        let ends_a_value = has_keywords && url.ends_with(['\'', '"', ';']);
         if url.rsplit(['@', '=']).next().is_some_and(|end| end.contains(" #")) && !ends_a_value {
             return Err("the URL seems to end in a comment: put that on a line of its own".into());
-        } else if keywords::is_keyword_string(url) {
+        } else if has_keywords {
             return keywords::read(url, None, folder, notes);
         }
         match Scheme::of(url)? {

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::formats::DATABASE_URL as URL;
-use super::node::{Key, Kind, Node, Place, Precedence, Problem, UrlParameter, split_path};
+use super::node::{Key, Kind, Node, Place, Precedence, UrlParameter, split_path};
 use super::variables::Variables;
 use super::{Address, Notes, Remarks};
 
@@ -12,10 +12,11 @@ const LOGIN: [(&str, &str); 3] =
     [("DATABASE_USERNAME", "user"), ("DATABASE_USER", "user"), ("DATABASE_PASSWORD", "password")];
 
 /// The file in our layout.
-pub(super) fn rearrange(file: &Node, remarks: &mut Remarks) -> Result<(Node, Variables), Problem> {
+pub(super) fn rearrange(file: &Node, remarks: &mut Remarks) -> (Node, Variables) {
     // As in a shell, the last one counts.
     let last: HashMap<&str, &Node> = file.entries().iter().map(|(key, node)| (&*key.text, node)).collect();
-    let variables = Variables::of_own_layout(&Node::nest(&[], Place::START));
+    let empty = Node { place: Place::START, kind: Kind::Map(Vec::new()) };
+    let variables = Variables::of_own_layout(&empty);
     let url = last.get(URL).copied().filter(|node| node.text().is_some_and(|text| !text.trim().is_empty()));
     let chosen = url.and_then(|node| variables.expand(node.text()?).ok());
     for (key, node) in file.entries() {
@@ -30,7 +31,7 @@ pub(super) fn rearrange(file: &Node, remarks: &mut Remarks) -> Result<(Node, Var
     }
     let Some(url) = url else {
         remarks.pass_over(format!("a .env file needs a {URL}"));
-        return Ok((Node::nest(&[], Place::START), variables));
+        return (empty, variables);
     };
     if chosen.zip(std::env::var(URL).ok()).is_some_and(|(ours, theirs)| ours != theirs) {
         remarks.warn(format!(
@@ -43,7 +44,7 @@ pub(super) fn rearrange(file: &Node, remarks: &mut Remarks) -> Result<(Node, Var
         Some(UrlParameter { name, value, precedence: Precedence::Below })
     });
     let url = Node { place: url.place, kind: Kind::Url(url.text().unwrap_or_default().into(), login.collect()) };
-    Ok((Node::nest(&[(&split_path("sources.default.url", url.place), url)], Place::START), variables))
+    (Node::nest(&[(split_path("sources.default.url", url.place), url)], Place::START), variables)
 }
 
 fn names_a_database(key: &Key, text: &str) -> bool {

@@ -64,9 +64,8 @@ impl Format {
         if self == Self::Properties {
             let mut leaves = Vec::new();
             for document in &documents {
-                document.for_each_leaf(&mut Vec::new(), &mut |path, node| leaves.push((path.to_vec(), node)));
+                document.for_each_leaf(&mut Vec::new(), &mut |path, node| leaves.push((path.to_vec(), node.clone())));
             }
-            let leaves: Vec<_> = leaves.iter().map(|(path, node)| (&path[..], Node::clone(node))).collect();
             return Node::nest(&leaves, Place::START);
         }
         Node { place: Place::START, kind: Kind::Map(documents.iter().flat_map(Node::entries).cloned().collect()) }

@@ -13,7 +13,7 @@ pub(super) fn arrange(
     remarks: &mut Remarks,
 ) -> Result<(Node, Variables), Problem> {
     if format == Format::Env {
-        return dotenv::rearrange(&format.join(documents), remarks);
+        return Ok(dotenv::rearrange(&format.join(documents), remarks));
     }
     // Otherwise a misspelt `sources` would be taken for some layout, and the rest of the file ignored.
     let has_spring =

@@ -252,12 +252,12 @@ impl Node {
     }
 
     /// The tree of these paths, with `[0]`, `[1]` and so on making lists.
-    pub(super) fn nest(leaves: &[(&[Key], Self)], place: Place) -> Self {
+    pub(super) fn nest(leaves: &[(impl AsRef<[Key]>, Self)], place: Place) -> Self {
         let mut groups: Vec<(&Key, Vec<_>)> = Vec::new();
         let mut index_of = HashMap::new();
         let mut entries = Vec::new();
         for (path, node) in leaves {
-            match path {
+            match path.as_ref() {
                 [] => {}
                 [key] => entries.push((key.clone(), node.clone())),
                 [key, rest @ ..] => {

@@ -94,7 +94,6 @@ pub(super) fn rearrange(
         let names = Vec::from_iter(reader.ignored).join(", ");
         reader.remarks.warn(format!("these datasource settings have no meaning here, and are ignored: {names}"));
     }
-    let out: Vec<_> = out.iter().map(|(path, node)| (&path[..], node.clone())).collect();
     Ok(Some((Node::nest(&out, Place::START), variables)))
 }
 

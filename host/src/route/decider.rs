@@ -72,8 +72,7 @@ impl<'a> Decider<'a> {
             source = own.map_or(source, Cow::Owned);
         }
         if source.is_replicated() && !source.group.monitor.touch() {
-            let may_be_read = statement.facts.access == Access::Read || !statement.facts.calls.is_empty();
-            Box::pin(source.group.monitor.wake(may_be_read)).await;
+            Box::pin(source.group.monitor.wake(statement.facts.is_read_apart_from_calls())).await;
         }
         Ok(Allowed { source, choice, unknown_key })
     }

@@ -61,6 +61,11 @@ impl Facts {
         }
     }
 
+    /// Whether it is a read, or would be one if the functions that it calls only read.
+    pub(crate) fn is_read_apart_from_calls(&self) -> bool {
+        self.access == Access::Read || !self.calls.is_empty()
+    }
+
     /// Those of a text, or a part of one, that is not read.
     pub(super) fn unread() -> Self {
         Self { changes: Changes::hidden(), ..Self::new(Verb::Other, Effect::OPAQUE) }

@@ -39,8 +39,6 @@ impl Session {
             "defaultschema" => "schema",
             folded => folded,
         };
-        let is_client_s =
-            ["local", "auto", "server", "disable", "disabled"].iter().any(|word| value.eq_ignore_ascii_case(word));
         match (address.dialect, folded) {
             (_, "schema" | "currentschema" | "searchpath") if value.is_empty() => {}
             (Postgres, "options") => {
@@ -48,7 +46,7 @@ impl Session {
                 let both = format!("{earlier} {}", repair_options(parameter.unquoted())?);
                 address.set_parameter("options", both.trim_start());
             }
-            (Postgres, "timezone") if is_client_s => {
+            (Postgres, "timezone") if time_zone::is_local(value) => {
                 notes.not_applied(parameter, "sessions are in UTC, unless it names a zone")
             }
             (Postgres, _) if name.starts_with("options[") => address.set_parameter(name, value),
@@ -59,7 +57,7 @@ impl Session {
             (Postgres, "role") => address.set_parameter("options[role]", value),
             (_, "schema" | "currentschema" | "searchpath") => self.schema = Some((shown.clone(), value.clone())),
             (Postgres, "timezone") => address.time_zone = Some(time_zone::for_postgres(parameter.unquoted())?),
-            (MySql, "timezone") if is_client_s => {
+            (MySql, "timezone") if time_zone::is_local(value) => {
                 self.client_zone = Some((shown.clone(), value.clone()));
             }
             (MySql, "timezone") => address.set_parameter("timezone", time_zone::for_mysql(parameter.unquoted())?),

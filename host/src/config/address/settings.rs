@@ -71,11 +71,10 @@ pub(super) fn repair_options(options: &str) -> Result<String, String> {
         let is_argument = words.last().is_some_and(|switch| switch.len() == 2 && switch.starts_with('-'));
         match word.split_once('=') {
             _ if is_argument || word.starts_with('-') => {}
-            // These are for a gateway, which takes them out.
-            Some(("endpoint" | "project" | "reference" | "cluster", _)) => {}
             Some((name, _)) if name.contains(['.', '_']) || ["role", "timezone"].contains(&&*name.to_lowercase()) => {
                 words.push("-c".into());
             }
+            // Such as `endpoint=`, which is for a gateway that takes it out.
             Some(_) => {}
             None => {
                 return Err("the URL's `options` must be `-c name=value`, with `\\` before a space in a value".into());

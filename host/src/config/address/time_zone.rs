@@ -1,5 +1,6 @@
 //! Time zones, as drivers spell them and as servers do.
 
+use crate::config::node::is_among;
 use crate::error::quoted;
 
 const NO_ZONE: &str = "the URL's time zone is neither a name, such as Asia/Shanghai, nor an offset, such as +08:00";
@@ -46,11 +47,14 @@ pub(super) fn for_postgres(zone: &str) -> Result<String, String> {
     }
 }
 
+/// Whether the word leaves the zone to the client's or the server's machine.
+pub(super) fn is_local(zone: &str) -> bool {
+    is_among("local auto server disable disabled", zone)
+}
+
 /// For a parameter that has Java's or Go's driver work in `zone`.
 pub(super) fn warning(parameter: &str, zone: &str) -> String {
-    let is_local =
-        ["local", "auto", "server", "disable", "disabled"].iter().any(|word| zone.eq_ignore_ascii_case(word));
-    let ours = if is_local { "SYSTEM".into() } else { for_mysql(zone).unwrap_or_else(|_| "+08:00".into()) };
+    let ours = if is_local(zone) { "SYSTEM".into() } else { for_mysql(zone).unwrap_or_else(|_| "+08:00".into()) };
     let theirs = if is_name(zone) || minutes_east(zone).is_some() { quoted(zone) } else { "another zone".into() };
     format!(
         "{parameter} is {theirs}, and sessions here are in UTC, which sqlx needs for its time types. So `now()` and \

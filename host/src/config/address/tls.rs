@@ -5,6 +5,7 @@ use std::path::Path;
 use super::Address;
 use super::parameter::Parameter;
 use crate::config::Secret;
+use crate::config::node::is_among;
 use crate::dialect::Dialect::{self, MySql, Postgres, SqlServer};
 
 /// Every spelling, and the driver's.
@@ -59,8 +60,7 @@ impl Tls {
             (Postgres | MySql, "usessl" | "requiressl") => drop(parameter.flag()?),
             (Postgres | MySql, "sslmode" | "ssl" | "tls") => {
                 let mode = parameter.one_of(if dialect == Postgres { POSTGRES_MODES } else { MYSQL_MODES })?;
-                let trusts_any =
-                    ["trust", "no-verify", "skip-verify"].iter().any(|any| value.eq_ignore_ascii_case(any));
+                let trusts_any = is_among("trust no-verify skip-verify", value);
                 self.verified = self.verified.or(trusts_any.then_some(false));
                 address.set_parameter("sslmode", mode);
             }

@@ -52,7 +52,6 @@ pub(super) fn parse(text: &str) -> Result<Node, Problem> {
         }
         leaves.extend(section.entries.into_iter().map(|(path, node)| ([&prefix[..], &path].concat(), node)));
     }
-    let leaves: Vec<_> = leaves.iter().map(|(path, node)| (&path[..], node.clone())).collect();
     Ok(Node::nest(&leaves, Place::START))
 }
 

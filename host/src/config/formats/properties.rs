@@ -1,6 +1,6 @@
 //! Java's `.properties`, by the rules of `java.util.Properties`.
 
-use crate::config::node::{Key, Node, Place, Problem, split_path};
+use crate::config::node::{Node, Place, Problem, split_path};
 
 const BLANKS: [char; 3] = [' ', '\t', '\x0c'];
 
@@ -27,11 +27,7 @@ pub(super) fn parse(text: &str) -> Result<Vec<Node>, Problem> {
         leaves.push((split_path(&unescape(key, place)?, place), Node::plain(&unescape(value, place)?, place)));
     }
     documents.push(leaves);
-    let nest = |document: &Vec<(Vec<Key>, Node)>| {
-        let leaves: Vec<_> = document.iter().map(|(path, node)| (&path[..], node.clone())).collect();
-        Some(Node::nest(&leaves, document.first()?.1.place))
-    };
-    Ok(documents.iter().filter_map(nest).collect())
+    Ok(documents.iter().filter_map(|leaves| Some(Node::nest(leaves, leaves.first()?.1.place))).collect())
 }
 
 fn ends_in_escape(text: &str) -> bool {

@@ -51,5 +51,5 @@ pub(super) fn overrides(root: &Property, files: &Files, remarks: &mut Remarks) -
             ));
         }
     }
-    Node::nest(&Vec::from_iter(leaves.iter().map(|(path, node)| (&path[..], node.clone()))), Place::START)
+    Node::nest(&leaves, Place::START)
 }

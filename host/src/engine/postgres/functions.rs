@@ -34,11 +34,13 @@ pub(super) async fn read(connection: &mut dyn Connection) -> Result<ServerFuncti
         _ => None,
     });
     let version = version.ok_or_else(crate::engine::failure::out_of_step)?;
-    let built_in = match BUILT_IN_BY_VERSION.get(version) {
-        Some(known) => known,
-        None => Arc::new(names(&connection.run(BUILT_IN, None).await?)),
+    let built_in = if let Some(known) = BUILT_IN_BY_VERSION.get(version) {
+        known
+    } else {
+        let built_in = Arc::new(names(&connection.run(BUILT_IN, None).await?));
+        BUILT_IN_BY_VERSION.insert(version.clone(), Arc::clone(&built_in));
+        built_in
     };
-    BUILT_IN_BY_VERSION.insert(version.clone(), Arc::clone(&built_in));
     Ok(ServerFunctions { built_in, added: names(&added) })
 }
 

@@ -6,7 +6,7 @@ use serde_json::Value;
 use crate::engine::Rows;
 use crate::pool::Lease;
 use crate::route::{Attempt, Operation, Route, Routing};
-use crate::statement::{Access, Statement, Verb, split_script};
+use crate::statement::{Statement, Verb, split_script};
 
 /// What an untyped statement gave.
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -64,8 +64,7 @@ impl Operation for FetchJson<'_> {
     async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<Rows, sqlx::Error> {
         let (mut connection, statement) = (attempt.start(lease)?, self.0);
         let mut rows = connection.run(&statement.text, None).await?;
-        let is_select = statement.facts.verb == Verb::Select
-            && (statement.facts.access == Access::Read || !statement.facts.calls.is_empty());
+        let is_select = statement.facts.verb == Verb::Select && statement.facts.is_read_apart_from_calls();
         if rows.columns.is_empty() && is_select && !statement.has_several_parts() {
             rows.columns = connection.columns(&statement.text).await;
         }
