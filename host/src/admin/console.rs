@@ -17,6 +17,7 @@ pub(super) fn files<S: Clone + Send + Sync + 'static>() -> axum::Router<S> {
         ("/host.js", "text/javascript; charset=utf-8", include_str!("console/host.js")),
         ("/policies.js", "text/javascript; charset=utf-8", include_str!("console/policies.js")),
         ("/rules.js", "text/javascript; charset=utf-8", include_str!("console/rules.js")),
+        ("/search.js", "text/javascript; charset=utf-8", include_str!("console/search.js")),
         ("/sources.js", "text/javascript; charset=utf-8", include_str!("console/sources.js")),
     ];
     files.into_iter().fold(axum::Router::new(), |router, (path, kind, contents)| {

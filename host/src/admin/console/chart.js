@@ -85,9 +85,17 @@ function draw(now) {
   }
   $("#chart").replaceChildren(...shapes);
 
-  const rate = (/** @type {string} */ key) => ` ${Math.round(samples.at(-1)?.rates.get(key) ?? 0).toLocaleString()}/s`;
+  const rate = (/** @type {string} */ key) => `${Math.round(samples.at(-1)?.rates.get(key) ?? 0).toLocaleString()}/s`;
   show(
     $("#legend"),
-    keys.map((key) => make("li", {}, swatch(key), key, make("span", { className: "quiet" }, rate(key)))),
+    keys.map((key) =>
+      make(
+        "li",
+        { title: key },
+        swatch(key),
+        make("span", { className: "name" }, key),
+        make("span", { className: "quiet" }, rate(key)),
+      ),
+    ),
   );
 }

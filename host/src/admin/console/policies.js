@@ -37,24 +37,23 @@ const list = (heading, rows) => [make("h3", {}, heading), make("table", {}, ...r
 
 /** @param {any} version */
 function versionRow(version) {
-  const number = (/** @type {number} */ count) => make("td", { className: "number" }, count.toLocaleString());
   const state = version.state + (version.percent === null ? "" : ` ${version.percent}%`);
   return row(
-    String(version.version),
+    make("td", { className: "version" }, String(version.version)),
     make(
       "td",
-      { title: version.sha256 },
+      { className: "module", title: version.sha256 },
       `${version.name.split("/").at(-1)} `,
       make("code", { className: "quiet" }, version.sha256.slice(0, 8)),
     ),
     make(
       "td",
-      {},
+      { className: "state" },
       badge(state, TONES[version.state] ?? ""),
       make("span", { className: "quiet" }, ` ${version.note ?? ""}`),
     ),
-    number(version.decisions),
-    number(version.failures),
+    make("td", { className: "number decisions" }, version.decisions.toLocaleString()),
+    make("td", { className: "number failures" }, version.failures.toLocaleString()),
   );
 }
 

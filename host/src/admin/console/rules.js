@@ -13,12 +13,7 @@ export function showReasons(reasons) {
   const rows = reasons
     .slice(0, MAX_REASONS)
     .map(({ reason, source, queries }) =>
-      row(
-        make("td", { className: "prose" }, reason),
-        source,
-        number(queries.toLocaleString()),
-        number(`${Math.round((100 * queries) / (total || 1))}%`),
-      ),
+      row(reason, source, number(queries.toLocaleString()), number(`${Math.round((100 * queries) / (total || 1))}%`)),
     );
   show($("#reasons"), rows);
   const more = reasons.length - MAX_REASONS;
@@ -37,7 +32,7 @@ function mapRow({ name, origin, entries, age_ms, error }) {
     entries === null ? badge("never loaded", "bad") : error ? badge("stale", "warn") : badge("loaded", "good");
   return row(
     make("td", { title: origin }, name),
-    make("td", { className: "prose" }, state, make("span", { className: "quiet" }, error ? ` ${error}` : "")),
+    make("td", {}, state, make("span", { className: "quiet" }, error ? ` ${error}` : "")),
     number(entries?.toLocaleString() ?? ""),
     number(age_ms === null ? "" : age(age_ms / 1000)),
   );

@@ -1,14 +1,18 @@
-// The table of sources, and the form that adds, tests and changes one.
+// The table of sources, a page at a time, and the form that adds, tests and changes one.
 
 import { swatch } from "./chart.js";
-import { $, badge, make, row, show } from "./dom.js";
+import { $, badge, make, notify, row, show } from "./dom.js";
 import { call, cause, change } from "./host.js";
+import { placeOf, search, stateOf } from "./search.js";
 
-const MAX_ROWS = 200;
+const PAGE_ROWS = 10;
+/** @type {Record<string, string>} */
+const TONES = { ready: "good", paused: "warn", "not reached": "warn", "not ready": "bad" };
 const form = $("#editor form");
 
-/** Entries of `GET /v1/sources`, by key. @type {Map<string, any>} */
-let known = new Map();
+/** The latest reply of `GET /v1/sources`. @type {{default: string | null, sources: any[], total: number}} */
+let table = { default: null, sources: [], total: 0 };
+let page = 0;
 
 /** @param {string} text */
 const quiet = (text) => make("span", { className: "quiet" }, text);
@@ -16,43 +20,70 @@ const quiet = (text) => make("span", { className: "quiet" }, text);
 /** @param {string} key */
 const path = (key) => `v1/sources/${encodeURIComponent(key)}`;
 
-/** @param {{default: string | null, sources: any[], total: number}} table */
-export function showSources(table) {
-  const shown = table.sources.slice(0, MAX_ROWS);
-  known = new Map(shown.map((source) => [source.key, source]));
-  show(
-    $("#sources"),
-    shown.map((source) => sourceRow(source, table.default)),
-  );
-  $("#more").textContent =
-    table.total > shown.length ? `And ${(table.total - shown.length).toLocaleString()} more.` : "";
+/** @param {typeof table} latest */
+export function showSources(latest) {
+  table = latest;
+  showPage(page);
 }
 
-/** @param {any} source @param {string | null} defaultKey */
-function sourceRow(source, defaultKey) {
-  const kind = source.tenant ? "tenant" : source.key === defaultKey ? "default" : "primary";
+/** @param {number} wanted From 0. The last page is shown if there are fewer. */
+function showPage(wanted) {
+  const query = $("#search").value.trim();
+  const found = search(table.sources, query);
+  const last = Math.max(0, Math.ceil(found.length / PAGE_ROWS) - 1);
+  page = Math.max(0, Math.min(wanted, last));
+  const start = page * PAGE_ROWS;
+  const shown = found.slice(start, start + PAGE_ROWS);
+  show($("#sources"), shown.map(sourceRow));
+
+  $(".sources").hidden = !shown.length;
+  $("#no-sources").hidden = shown.length > 0;
+  show($("#no-sources"), [new Text(query ? `No source matches “${query}”.` : "No source is open.")]);
+  const range = last ? ` · showing ${(start + 1).toLocaleString()}–${(start + shown.length).toLocaleString()}` : "";
+  show($("#count"), [new Text(count(query ? found.length : undefined) + range + unlisted())]);
+  $("#pages").hidden = last === 0;
+  // A button with `disabled` would lose the keyboard's focus at the last page.
+  $("#previous").ariaDisabled = String(page === 0);
+  $("#next").ariaDisabled = String(page === last);
+}
+
+/** @param {number} [matching] */
+function count(matching) {
+  const listed = `${table.sources.length.toLocaleString()} ${table.sources.length === 1 ? "source" : "sources"}`;
+  return matching === undefined ? listed : `${matching.toLocaleString()} of ${listed}`;
+}
+
+/** The host lists only the catalog's open sources, and a limited number of those. */
+function unlisted() {
+  const more = table.total - table.sources.length;
+  return more > 0 ? ` · ${more.toLocaleString()} more in the catalog, not listed or searched` : "";
+}
+
+/** @param {any} source */
+function sourceRow(source) {
+  const kind = source.tenant ? "tenant" : source.key === table.default ? "default" : "primary";
   const own = source.within ? `${kind} within ${source.within}` : kind;
   const role = source.replica_of ? `replica of ${source.replica_of}` : own;
-  const place = source.port
-    ? `${source.host ?? ""}:${source.port}/${source.database ?? ""}`
-    : (source.database?.split("/").at(-1) ?? "in memory");
   const servers = source.within ? tenancyLine(source) : source.port ? source.servers.map(serverLine) : [];
-  const health = source.paused
-    ? badge("paused", "warn")
-    : source.ready
-      ? badge("ready", "good")
-      : source.note === "it has not been reached yet"
-        ? badge("not reached", "warn")
-        : badge("not ready", "bad");
+  const state = stateOf(source);
+  const note = state === "not reached" ? "" : (source.note ?? "");
   const actions = [source.paused ? "Resume" : "Pause", ...(source.origin === "catalog" ? [] : ["Change", "Remove"])];
   const button = (/** @type {string} */ action) =>
     make("button", { name: action, value: source.key, ariaLabel: `${action} ${source.key}` }, action);
   return row(
     make("td", { className: "key" }, swatch(source.key), source.key),
-    make("td", {}, role, quiet(source.origin === "configuration" ? "" : ` · ${source.origin}`)),
-    make("td", { title: source.database ?? "" }, quiet(`${source.dialect} `), make("code", {}, place), ...servers),
-    make("td", {}, health, make("div", { className: "quiet" }, source.note ?? "")),
-    make("td", { className: "figure" }, source.lag_ms === null ? quiet("–") : `${source.lag_ms.toLocaleString()} ms`),
+    make("td", { className: "role" }, role, quiet(source.origin === "configuration" ? "" : ` · ${source.origin}`)),
+    make(
+      "td",
+      { className: "place", title: source.database ?? "" },
+      quiet(`${source.dialect} `),
+      make("code", {}, placeOf(source)),
+      ...servers,
+    ),
+    make("td", { className: "health" }, badge(state, TONES[state]), make("div", { className: "quiet" }, note)),
+    source.lag_ms === null
+      ? make("td", { className: "lag none" }, quiet("–"))
+      : make("td", { className: "lag figure" }, `${source.lag_ms.toLocaleString()} ms`),
     poolUse(source),
     make("td", { className: "row-actions" }, ...actions.map(button)),
   );
@@ -81,7 +112,7 @@ function poolUse({ connections, idle, borrowed, waiting, pool_max }) {
   });
   const text = `${busy} of ${pool_max}${waiting ? `, ${waiting} waiting` : ""}`;
   const meter = make("span", { className: "meter" }, ...bars);
-  return make("td", { className: "figure", title: `${connections} open` }, meter, text);
+  return make("td", { className: "pool figure", title: `${connections} open` }, meter, text);
 }
 
 /** @param {any} [source] */
@@ -131,6 +162,9 @@ async function send(method, suffix) {
   }
 }
 
+$("#search").oninput = () => showPage(0);
+$("#previous").onclick = () => showPage(page - 1);
+$("#next").onclick = () => showPage(page + 1);
 $("#add").onclick = () => edit();
 form.elements.within.oninput = requireAddress;
 form.elements.cancel.onclick = () => $("#editor").close();
@@ -139,12 +173,14 @@ form.onsubmit = async (/** @type {Event} */ event) => {
   event.preventDefault();
   if (!(await send("PUT", ""))) return;
   $("#editor").close();
+  // Among many sources, a new one may land on any page.
+  notify(`${form.elements.key.value} is saved.`, "good");
   form.reset();
   dispatchEvent(new Event("changed"));
 };
 
 $("#sources").onclick = (/** @type {any} */ { target: { name, value: key } }) => {
-  if (name === "Change") edit(known.get(key));
+  if (name === "Change") edit(table.sources.find((source) => source.key === key));
   if (name === "Resume") change(`${key} is resumed.`, "POST", `${path(key)}/resume`);
   if (name === "Pause" && confirm(`Hold every query for ${key} until it is resumed?`))
     change(`${key} is paused.`, "POST", `${path(key)}/pause`);
