@@ -2,8 +2,10 @@
 //!
 //! A [`Context`] is set on a handle, or for a [`Scope`] of a task. Its [`Session`] notes each write
 //! with a [`WriteGuard`], and from those works out the [`Freshness`] that a replica needs in order
-//! to answer it. A token carries that to another request or host.
+//! to answer it. A token carries that to another request or host. Writes can also be noted in
+//! [`KeyedWrites`], under a key of the service's, which needs no token but stays in this process.
 
+mod keyed;
 mod scope;
 mod session;
 mod token;
@@ -13,6 +15,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
+pub(crate) use self::keyed::{KeyedWrites, SessionKey};
 pub(crate) use self::scope::Scope;
 pub use self::session::Session;
 pub(crate) use self::session::{Freshness, WriteGuard, WriteTracker};
@@ -44,6 +47,7 @@ struct Fields {
     caller: Option<Arc<str>>,
     attributes: BTreeMap<Arc<str>, Arc<str>>,
     session: Option<Membership>,
+    session_key: Option<SessionKey>,
     timeout: Option<Duration>,
     /// Once set, this ends a statement as its deadline would. The statement sees it when next polled.
     interrupt: Option<Arc<AtomicBool>>,
@@ -108,6 +112,26 @@ impl Context {
         self.set(|fields| fields.session = Some(Membership::Own(session)))
     }
 
+    /// Makes its reads see all earlier writes with the same key, such as a user's id, with no token.
+    ///
+    /// The key's writes are remembered in this process only. If a client's next request can reach
+    /// another host, it takes a [token](crate::Router::save_session) as well.
+    ///
+    /// ```
+    /// # use pointsman::Context;
+    /// # #[tokio::main] async fn main() -> sqlx::Result<()> {
+    /// # let db = pointsman::Sqlite::connect("sqlite::memory:").await?;
+    /// let user = || Context::new().with_session_key("user:42");
+    /// user().scope(sqlx::query("create table carts (item)").execute(&db)).await?;
+    /// // A later request. No replica answers it until it has that write.
+    /// user().scope(sqlx::query("select * from carts").fetch_all(&db)).await?;
+    /// # Ok(()) }
+    /// ```
+    #[must_use]
+    pub fn with_session_key(self, key: impl AsRef<str>) -> Self {
+        self.set(|fields| fields.session_key = Some(SessionKey::new(key.as_ref())))
+    }
+
     /// Sets how long each statement may take, the wait for a connection included.
     ///
     /// After that it is cancelled on the server, and fails as [`TimedOut`](crate::RouteErrorKind::TimedOut).
@@ -158,12 +182,17 @@ impl Context {
     /// A query or stream keeps the scope that it was made in, unless it is first polled in a scope
     /// inside that one. [A context on its handle](crate::Db::with) wins over both.
     pub fn scope<F: Future>(self, future: F) -> impl Future<Output = F::Output> {
+        self.scope_with(Session::new, future)
+    }
+
+    /// The same, with `start` to make the session of an outermost scope.
+    pub(crate) fn scope_with<F: Future>(self, start: fn() -> Session, future: F) -> impl Future<Output = F::Output> {
         let made_in = Scope::current();
         async move {
             let outer = Scope::current();
             let mut context = self.over(&outer.context);
             if context.membership().is_none() {
-                context = context.with_session(Session::new());
+                context = context.with_session(start());
             }
             Scope::inside(outer, made_in, context).run(future).await
         }
@@ -182,11 +211,16 @@ impl Context {
         self.0.as_ref()?.interrupt.as_ref()
     }
 
+    pub(crate) fn session_key(&self) -> Option<SessionKey> {
+        self.0.as_ref()?.session_key
+    }
+
     pub(crate) fn has_session_of(&self, other: &Self) -> bool {
-        match (self.get_session(), other.get_session()) {
+        let is_same = match (self.get_session(), other.get_session()) {
             (Some(ours), Some(theirs)) => ours.is(theirs),
             (ours, theirs) => ours.is_none() && theirs.is_none(),
-        }
+        };
+        is_same && self.session_key() == other.session_key()
     }
 
     /// Whether it sets a tenant, a hint or an attribute that `other` does not have.
@@ -219,6 +253,7 @@ impl Context {
             fields.hint = fields.hint.take().or_else(|| inherited.hint.clone());
             fields.caller = fields.caller.take().or_else(|| inherited.caller.clone());
             fields.session = fields.session.take().or_else(|| inherited.session.clone());
+            fields.session_key = fields.session_key.or(inherited.session_key);
             fields.timeout = fields.timeout.or(inherited.timeout);
             fields.interrupt = fields.interrupt.take().or_else(|| inherited.interrupt.clone());
             for (name, value) in &inherited.attributes {

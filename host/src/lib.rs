@@ -50,7 +50,8 @@ mod sync;
 /// - `attrs(name = EXPRESSION, ...)`: attributes.
 ///
 /// Each value is anything that has `AsRef<str>` or `Display`, and may use the function's
-/// arguments. What a function's own attribute sets wins over its block's.
+/// arguments. What a function's own attribute sets wins over its block's. The function stays in
+/// its caller's session, so each reads what the other has written.
 ///
 /// ```
 /// struct Orders(pointsman::Sqlite);
@@ -81,6 +82,8 @@ pub use pointsman_macros::route;
 #[cfg(feature = "sql-server")]
 pub use tiberius;
 
+#[cfg(feature = "actix-web")]
+pub use self::adapters::actix::ContextMiddleware;
 #[cfg(feature = "macros")]
 #[doc(hidden)]
 pub use self::adapters::attribute as __private;

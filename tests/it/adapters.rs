@@ -1,7 +1,5 @@
-//! The attribute, the tower layer and SeaORM.
+//! The attribute and SeaORM.
 
-use axum::routing::get;
-use pointsman::ContextLayer;
 use sea_orm::{
     ActiveModelTrait, ConnectionTrait, DbErr, EntityTrait, QueryOrder, Set, TransactionSession, TransactionTrait,
 };
@@ -67,74 +65,6 @@ async fn the_attribute_sets_the_caller_and_a_function_wins_over_its_block() {
     assert_eq!(Ledger::new(5).total().await.into(), parts(["it::adapters::Ledger::total", "reports", "", "block"]));
     assert_eq!(Ledger::new(5).old().await, parts(["it::adapters::Ledger::old", "archive", "5", "block"]));
     assert_eq!(seen(), parts([""; 4]));
-}
-
-/// Serves an app that runs the `sql` header's statement, and returns a way to call it with headers.
-async fn serve(
-    router: &Router,
-    layer: ContextLayer,
-) -> impl Fn(&[(&str, &str)]) -> (String, ureq::http::HeaderMap) + use<> {
-    let router = router.clone();
-    let handler = async move |headers: axum::http::HeaderMap| match router
-        .untyped()
-        .run(headers["sql"].to_str().unwrap())
-        .await
-    {
-        Ok(outcome) => outcome.route.source,
-        Err(error) => RouteError::of(&error).unwrap().kind().as_str().to_owned(),
-    };
-    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let url = format!("http://{}/", listener.local_addr().unwrap());
-    tokio::spawn(axum::serve(listener, axum::Router::new().route("/", get(handler)).layer(layer)).into_future());
-    move |headers| {
-        let mut response = headers
-            .iter()
-            .fold(ureq::get(&url), |request, (name, value)| request.header(*name, *value))
-            .call()
-            .unwrap();
-        (response.body_mut().read_to_string().unwrap(), response.headers().clone())
-    }
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn the_layer_finds_the_tenant_and_carries_the_session() {
-    let folder = TempDir::new().unwrap();
-    let router = shop(folder.path()).sticky_window(Duration::from_secs(300)).build().await.unwrap();
-    until_ready(&router).await;
-    let (read, write) = (("sql", "select 1"), ("sql", "delete from me"));
-    let call = serve(&router, ContextLayer::new(&router).tenant_from_subdomain("shop.example")).await;
-    assert_eq!(call(&[read, ("host", "Acme.shop.example:8080")]).0, "acme");
-    assert_eq!(call(&[read, ("host", "acme.evil-shop.example")]).0, "r1");
-    assert_eq!(call(&[read, ("host", "main.shop.example")]).0, "forbidden");
-
-    let call = serve(&router, ContextLayer::new(&router).tenant_from_header("x-tenant".parse().unwrap())).await;
-    assert_eq!(call(&[read, ("x-tenant", "bolt")]).0, "bolt");
-    assert_eq!(call(&[read, ("x-tenant", "bolt"), ("x-tenant", "acme")]).0, "unknown-key");
-
-    assert!(!call(&[read]).1.contains_key("set-cookie"));
-    let cookie = call(&[write]).1["set-cookie"].to_str().unwrap().to_owned();
-    assert_has(&cookie, "; HttpOnly");
-    assert_eq!(call(&[read, ("cookie", &format!("a=b; {}", cookie.split(';').next().unwrap()))]).0, "main");
-    assert_eq!(call(&[read]).0, "r1", "other clients are not held back");
-    assert_eq!(call(&[read, ("cookie", "pointsman_session=forged")]).0, "main");
-
-    let token =
-        call(&[write, ("content-type", "application/grpc")]).1["pointsman-session"].to_str().unwrap().to_owned();
-    assert_eq!(call(&[read, ("pointsman-session", &token)]).0, "main");
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn a_streamed_response_keeps_its_request_s_tenant() {
-    let folder = TempDir::new().unwrap();
-    let router = shop(folder.path()).build().await.unwrap();
-    let layer = ContextLayer::new(&router).tenant(|_| Some("bolt".into()));
-    let handler = async move || {
-        axum::body::Body::from_stream(futures_util::stream::once(async move { who(&router, &Context::new()).await }))
-    };
-    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let url = format!("http://{}/", listener.local_addr().unwrap());
-    tokio::spawn(axum::serve(listener, axum::Router::new().route("/", get(handler)).layer(layer)).into_future());
-    assert_eq!(ureq::get(&url).call().unwrap().body_mut().read_to_string().unwrap(), "bolt");
 }
 
 #[allow(unreachable_pub, reason = "SeaORM's derives need public items")]

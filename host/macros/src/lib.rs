@@ -152,7 +152,7 @@ impl Route {
                 use ::pointsman::__private::{ByDisplay as _, ByReference as _};
                 ::pointsman::Context::new().with_caller(#caller) #(.with_hint(#using))* #(.with_tenant(#tenant))* #(.with_attribute(#names, #values))*
             };
-            #context.scope(async move { #typed #(#statements)* }).await
+            ::pointsman::__private::scope(#context, async move { #typed #(#statements)* }).await
         }))?;
         Ok(())
     }

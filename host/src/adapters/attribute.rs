@@ -2,6 +2,13 @@
 
 use std::fmt::Display;
 
+use crate::context::{Context, Session};
+
+/// As [`Context::scope`], except that outside any scope the function still reads its caller's writes.
+pub fn scope<F: Future>(context: Context, body: F) -> impl Future<Output = F::Output> {
+    context.scope_with(Session::shared, body)
+}
+
 /// Gives the text of a value: by `AsRef<str>` if it has that, and otherwise by `Display`.
 #[derive(Debug)]
 pub struct Value<'a, T: ?Sized>(pub &'a T);

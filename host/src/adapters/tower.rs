@@ -5,25 +5,18 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::Poll;
 
-use cookie::Cookie;
 use futures_util::future::BoxFuture;
-use http::header::{CONTENT_TYPE, COOKIE, HOST, SET_COOKIE};
 use http::request::Parts;
 use http::{HeaderName, HeaderValue, Request, Response};
 use http_body::{Body, Frame, SizeHint};
 use tower_layer::Layer;
 use tower_service::Service;
 
-use crate::context::{Context, Scope, Session};
+use super::web::{self, Head, Settings};
+use crate::context::Scope;
 use crate::router::Router;
 
-const COOKIE_NAME: &str = "pointsman_session";
-/// gRPC clients have no cookie jar, and pass this back as metadata.
-const METADATA: HeaderName = HeaderName::from_static("pointsman-session");
-
-type Identify = dyn Fn(&Parts) -> Option<String> + Send + Sync;
-
-/// Runs each request of an axum or tonic service in a [`Context`], with a session that carries
+/// Runs each request of an axum or tonic service in a [`Context`](crate::Context), with a session that carries
 /// over from the client's last request.
 ///
 /// The session travels in the cookie `pointsman_session`, or for gRPC in the metadata
@@ -42,34 +35,28 @@ type Identify = dyn Fn(&Parts) -> Option<String> + Send + Sync;
 /// ```
 #[derive(Clone)]
 #[must_use]
-pub struct ContextLayer {
-    router: Router,
-    identify: Option<Arc<Identify>>,
-}
+pub struct ContextLayer(Settings<Parts>);
 
 impl ContextLayer {
     /// A layer that sets no tenant.
     pub fn new(router: &Router) -> Self {
-        Self { router: router.clone(), identify: None }
+        Self(Settings::new(router))
     }
 
     /// Takes the tenant from the service's own function: from a login or a verified claim.
     ///
     /// A request for which it gives nothing has no tenant. Turn on `require_tenant` to keep such
     /// a request from the default source.
-    pub fn tenant(self, identify: impl Fn(&Parts) -> Option<String> + Send + Sync + 'static) -> Self {
-        Self { identify: Some(Arc::new(identify)), ..self }
+    pub fn tenant(mut self, identify: impl Fn(&Parts) -> Option<String> + Send + Sync + 'static) -> Self {
+        self.0.tenant = Some(Arc::new(identify));
+        self
     }
 
     /// Takes the tenant from the part of the host name before `.domain`, in lower case.
     ///
     /// The client chooses the host name, so the service must still check that its user belongs there.
     pub fn tenant_from_subdomain(self, domain: &str) -> Self {
-        let suffix = format!(".{}", domain.trim_matches('.').to_ascii_lowercase());
-        self.tenant(move |request| {
-            let host = request.uri.host().or_else(|| request.headers.get(HOST)?.to_str().ok())?.to_ascii_lowercase();
-            Some(host.split(':').next()?.trim_end_matches('.').strip_suffix(&suffix)?.to_owned())
-        })
+        self.tenant(web::subdomain(domain))
     }
 
     /// Takes the tenant from a header.
@@ -77,13 +64,24 @@ impl ContextLayer {
     /// A header is only as trustworthy as whoever sets it. Use this only behind a gateway that
     /// authenticates the client and overwrites the header.
     pub fn tenant_from_header(self, name: HeaderName) -> Self {
-        self.tenant(move |request| {
-            let mut values = request.headers.get_all(&name).iter();
-            // A header that is repeated or is not text names no tenant that exists, which is
-            // safer than naming none.
-            let first = std::str::from_utf8(values.next()?.as_bytes()).ok().filter(|_| values.next().is_none());
-            Some(first.unwrap_or_default().to_owned())
-        })
+        self.tenant(move |request| web::tenant_in_header(request, name.as_str()))
+    }
+
+    /// Takes a [session key](crate::Context::with_session_key), such as the user's id, from the service's own
+    /// function. A client that keeps no cookies then reads its own writes, as long as it stays on this host.
+    pub fn session_key(mut self, identify: impl Fn(&Parts) -> Option<String> + Send + Sync + 'static) -> Self {
+        self.0.session_key = Some(Arc::new(identify));
+        self
+    }
+}
+
+impl Head for Parts {
+    fn values(&self, name: &str) -> Vec<&[u8]> {
+        self.headers.get_all(name).iter().map(HeaderValue::as_bytes).collect()
+    }
+
+    fn uri_host(&self) -> Option<&str> {
+        self.uri.host()
     }
 }
 
@@ -119,24 +117,19 @@ where
     fn call(&mut self, request: Request<In>) -> Self::Future {
         // The one that was polled ready is taken, so that `call` too can run inside the scope.
         let spare = self.inner.clone();
-        let (mut inner, router) = (std::mem::replace(&mut self.inner, spare), self.layer.router.clone());
+        let mut inner = std::mem::replace(&mut self.inner, spare);
         let (parts, body) = request.into_parts();
-        let session = token(&parts).map_or_else(Session::without_token, |token| Session::restore(&token));
-        let tenant = self.layer.identify.as_ref().and_then(|identify| identify(&parts));
-        let context = tenant.map_or_else(Context::new, Context::tenant).with_session(session.clone());
-        let is_grpc =
-            parts.headers.get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"));
+        let (context, reply) = self.layer.0.begin(&parts);
         Box::pin(async move {
             let answer = async move {
                 let response = inner.call(Request::from_parts(parts, body)).await?;
                 Ok(response.map(|inner| ContextBody { inner, scope: Scope::current() }))
             };
             let mut response = context.scope(answer).await?;
-            if session.needs_saving() {
-                let token = router.save_session(&session).await;
-                let cookie = format!("{COOKIE_NAME}={token}; Path=/; Max-Age=600; HttpOnly; SameSite=Lax");
-                let (name, value) = if is_grpc { (METADATA, token) } else { (SET_COOKIE, cookie) };
-                response.headers_mut().extend(HeaderValue::try_from(value).map(|value| (name, value)).ok());
+            if let Some((name, value)) = reply.header().await
+                && let Ok(value) = HeaderValue::try_from(value)
+            {
+                response.headers_mut().append(name, value);
             }
             Ok(response)
         })
@@ -178,19 +171,6 @@ impl<B: Default> Default for ContextBody<B> {
     fn default() -> Self {
         Self { inner: B::default(), scope: Scope::default() }
     }
-}
-
-fn token(request: &Parts) -> Option<String> {
-    let text = |value: &HeaderValue| String::from_utf8_lossy(value.as_bytes()).into_owned();
-    let in_cookies = |header: String| {
-        let ours = Cookie::split_parse(header).flatten().find(|cookie| cookie.name() == COOKIE_NAME);
-        ours.map(|cookie| cookie.value().to_owned())
-    };
-    request
-        .headers
-        .get(METADATA)
-        .map(text)
-        .or_else(|| request.headers.get_all(COOKIE).iter().map(text).find_map(in_cookies))
 }
 
 impl fmt::Debug for ContextLayer {

@@ -42,7 +42,7 @@ impl Scope {
     }
 
     /// Goes back into this scope for one call.
-    #[cfg(feature = "tower")]
+    #[cfg(any(feature = "tower", feature = "actix-web"))]
     pub(crate) fn enter<T>(&self, call: impl FnOnce() -> T) -> T {
         SCOPE.sync_scope(self.clone(), call)
     }

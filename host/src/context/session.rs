@@ -29,6 +29,8 @@ struct SessionState {
     is_unknown: bool,
     /// It travels in tokens, which forget a write after a while.
     is_portable: bool,
+    /// It also reads, and adds to, the writes that are made outside any scope.
+    is_shared: bool,
     id: OnceLock<u64>,
 }
 
@@ -51,9 +53,19 @@ impl Session {
     }
 
     /// For a request that came with no token, which may be because it has expired.
-    #[cfg(feature = "tower")]
+    #[cfg(any(feature = "tower", feature = "actix-web"))]
     pub(crate) fn without_token() -> Self {
         Self(Arc::new(SessionState { is_portable: true, ..SessionState::default() }))
+    }
+
+    /// For a function with `#[route]` that is called outside any scope.
+    #[cfg(feature = "macros")]
+    pub(crate) fn shared() -> Self {
+        Self(Arc::new(SessionState { is_shared: true, ..SessionState::default() }))
+    }
+
+    pub(crate) fn is_shared(&self) -> bool {
+        self.0.is_shared
     }
 
     /// How far back it is sure to know its writes, if that has a limit.
@@ -75,7 +87,7 @@ impl Session {
     }
 
     /// Whether a token of this session would say anything that its last one did not.
-    #[cfg(feature = "tower")]
+    #[cfg(any(feature = "tower", feature = "actix-web"))]
     pub(crate) fn needs_saving(&self) -> bool {
         self.has_written() || self.0.is_unknown
     }
@@ -130,7 +142,7 @@ pub(crate) struct WriteTracker {
 impl WriteTracker {
     pub(crate) fn start_write(self: Arc<Self>) -> WriteGuard {
         self.under_way.fetch_add(1, Ordering::SeqCst);
-        WriteGuard(self)
+        WriteGuard { tracker: self, next: None }
     }
 
     /// The same as `freshness`, after a short wait for connections that are on their way back.
@@ -158,19 +170,34 @@ impl WriteTracker {
 
 /// Keeps a session on the primary. Dropping it, for whatever reason, counts as a write.
 #[derive(Debug)]
-pub(crate) struct WriteGuard(Arc<WriteTracker>);
+pub(crate) struct WriteGuard {
+    tracker: Arc<WriteTracker>,
+    /// For another session that the same write belongs to.
+    next: Option<Box<Self>>,
+}
 
 impl WriteGuard {
-    /// Whether it adds nothing to `other`: its session is the same one, or is gone.
+    /// One guard for both.
+    pub(crate) fn and(mut self, other: Option<Self>) -> Self {
+        self.next = other.map(Box::new);
+        self
+    }
+
+    /// Whether it adds nothing to `other`: each of its sessions is one of `other`'s, or is gone.
     pub(crate) fn is_redundant_beside(&self, other: Option<&Self>) -> bool {
-        Arc::strong_count(&self.0) == 1 || other.is_some_and(|other| Arc::ptr_eq(&self.0, &other.0))
+        let is_guarded = |ours| other.into_iter().flat_map(Self::trackers).any(|theirs| Arc::ptr_eq(ours, theirs));
+        self.trackers().all(|tracker| Arc::strong_count(tracker) == 1 || is_guarded(tracker))
+    }
+
+    fn trackers(&self) -> impl Iterator<Item = &Arc<WriteTracker>> {
+        std::iter::successors(Some(self), |guard| guard.next.as_deref()).map(|guard| &guard.tracker)
     }
 }
 
 impl Drop for WriteGuard {
     fn drop(&mut self) {
-        self.0.last_write.touch();
-        self.0.under_way.fetch_sub(1, Ordering::SeqCst);
+        self.tracker.last_write.touch();
+        self.tracker.under_way.fetch_sub(1, Ordering::SeqCst);
     }
 }
 
@@ -187,6 +214,15 @@ pub(crate) enum Freshness {
 }
 
 impl Freshness {
+    /// The same, and all that a tracker has asked for.
+    pub(crate) fn and(self, tracked: Self) -> Self {
+        match tracked {
+            Self::Nothing => self,
+            Self::WritesUntil(moment) => self.and_writes_until(moment),
+            Self::Restored(..) | Self::Primary => Self::Primary,
+        }
+    }
+
     /// The same, and every write that had finished by `moment`.
     pub(crate) fn and_writes_until(self, moment: Moment) -> Self {
         let is_older = matches!(self, Self::Restored(..)) && self.age().is_some_and(|age| age > moment.elapsed());

@@ -114,12 +114,13 @@ impl Deployment {
     }
 }
 
-/// A number below 100 that is the same for a tenant on every host, and for a session all its life.
+/// A number below 100 that is the same for a tenant or a session key on every host, and for a session all its life.
 fn percentile(context: &Context) -> u8 {
-    let hash = match (context.get_tenant(), context.get_session()) {
-        (Some(tenant), _) => Sha256::digest(tenant).iter().take(8).fold(0, |hash, &byte| hash << 8 | u64::from(byte)),
-        (None, Some(session)) => session.id(),
-        (None, None) => fastrand::u64(..),
+    let hash = match (context.get_tenant(), context.session_key(), context.get_session()) {
+        (Some(tenant), ..) => Sha256::digest(tenant).iter().take(8).fold(0, |hash, &byte| hash << 8 | u64::from(byte)),
+        (None, Some(key), _) => key.0,
+        (None, None, Some(session)) => session.id(),
+        (None, None, None) => fastrand::u64(..),
     };
     (hash % 100) as u8
 }

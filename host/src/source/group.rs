@@ -12,7 +12,7 @@ use tokio::sync::OnceCell;
 use super::function_lookup::FunctionLookup;
 use crate::clock::{AtomicMoment, Moment};
 use crate::config::Spec;
-use crate::context::{Context, Freshness, WriteGuard, WriteTracker};
+use crate::context::{Context, Freshness, KeyedWrites, Session, SessionKey, WriteGuard, WriteTracker};
 use crate::policy::Preferences;
 use crate::pool::{Borrower, Gate, Pool};
 use crate::server::{Fit, Health, Monitor, Need};
@@ -56,6 +56,7 @@ pub(crate) struct Group {
 pub(super) struct GroupState {
     /// The writes of the session that handles share outside any scope.
     shared_writes: Arc<WriteTracker>,
+    keyed_writes: KeyedWrites,
     /// Hashes of the texts that its replicas have refused. A collision only sends a read to the
     /// primary. It is copied on each change, so that reads take no lock.
     refusals: ArcSwapOption<HashMap<u64, Moment>>,
@@ -156,20 +157,29 @@ impl Group {
 
     /// The group that its writes count towards. Its tenant can write to the tables that all share.
     #[inline]
-    fn session_key(&self) -> &Arc<str> {
+    fn written_key(&self) -> &Arc<str> {
         &self.parent.as_deref().unwrap_or(self).primary.key
     }
 
     #[inline]
     pub(crate) fn freshness(&self, context: &Context) -> Freshness {
-        let own = match context.get_session() {
-            Some(session) => session.freshness(self.session_key()),
-            None => self.state.shared_writes.freshness(),
+        let own = match (context.get_session(), context.session_key()) {
+            (session, Some(key)) => self.freshness_by_key(session, key),
+            (Some(session), None) if !session.is_shared() => session.freshness(self.written_key()),
+            (_, None) => self.state.shared_writes.freshness(),
         };
         match self.changed.as_ref().map(|changed| changed.get()) {
             None | Some(Moment::NEVER) => own,
             Some(changed) => own.and_writes_until(changed),
         }
+    }
+
+    fn freshness_by_key(&self, session: Option<&Session>, key: SessionKey) -> Freshness {
+        let keyed = &self.state.keyed_writes;
+        let own = session.map_or(Freshness::Nothing, |session| session.freshness(self.written_key()));
+        let known = own.and(keyed.freshness(key));
+        // The key may have written just before a restart. A file has no position that would lift the doubt.
+        if self.primary.pool.engine().quirks().is_file { known } else { known.and_writes_until(keyed.since) }
     }
 
     /// What a read of it needs of a replica.
@@ -186,10 +196,10 @@ impl Group {
     }
 
     pub(crate) fn start_write(&self, context: &Context) -> WriteGuard {
-        match context.get_session() {
-            Some(session) => session.writes_to(self.session_key()).start_write(),
-            None => Arc::clone(&self.state.shared_writes).start_write(),
-        }
+        let shared = || Arc::clone(&self.state.shared_writes).start_write();
+        let keyed = context.session_key().map(|key| self.state.keyed_writes.start_write(key));
+        let Some(session) = context.get_session() else { return keyed.unwrap_or_else(shared) };
+        session.writes_to(self.written_key()).start_write().and(keyed.or_else(|| session.is_shared().then(shared)))
     }
 
     /// Says that its data has been migrated or moved.
