@@ -9,6 +9,7 @@
 
 mod bindings;
 mod checkpoints;
+mod code_cache;
 mod deployment;
 mod instance;
 mod limits;

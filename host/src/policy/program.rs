@@ -1,27 +1,30 @@
-//! Compiles a component, and keeps the result in memory and on disk.
+//! Compiles a component, unless this process or an earlier one has done that already.
 
-use std::collections::HashMap;
-use std::hash::{DefaultHasher, Hash, Hasher};
+use std::collections::{HashMap, VecDeque};
 use std::path::Path;
 use std::sync::{Arc, LazyLock, Mutex, Weak};
 use std::time::{Duration, Instant};
 
-use sha2::{Digest, Sha256};
 use wasmtime::Engine;
 use wasmtime::component::{Component, HasSelf, Linker};
 
 use super::bindings::{InstanceState, World, WorldPre};
+use super::code_cache::{self, CachedCode};
 use super::{Package, checkpoints, runtime, sanitize, wasi};
-use crate::files;
 use crate::sync::lock;
 
-/// Smaller policies compile in a moment, and are not worth a file or a word of progress.
+/// In a release build, smaller policies compile in a moment, and are not worth a file or a word of progress.
 const LARGE_BYTES: usize = 512 << 10;
 const PROGRESS_EVERY: Duration = Duration::from_secs(3);
-const MAX_CACHED_FILES: usize = 8;
+/// Smaller ones compile in a moment even in a debug build.
+const TINY_BYTES: usize = 16 << 10;
+const MAX_RECENT: usize = 4;
 
-/// Programs that some version in this process still uses, by their SHA-256.
+/// Programs that this process still has, by their SHA-256.
 static IN_USE: LazyLock<Mutex<HashMap<Arc<str>, Weak<Program>>>> = LazyLock::new(Mutex::default);
+/// Keeps the latest small programs for the next router, as the tests of a suite each start one.
+/// It is held while one compiles, so that those which start together compile it once.
+static RECENT: Mutex<VecDeque<Arc<Program>>> = Mutex::new(VecDeque::new());
 
 pub(crate) struct Program {
     pub(super) world: WorldPre<InstanceState>,
@@ -33,26 +36,36 @@ impl Program {
         lock(&IN_USE).get(sha256)?.upgrade()
     }
 
-    /// Blocks for as long as compiling takes. `cache` is a folder for compiled code.
+    /// Blocks for as long as compiling takes. `cache` is the configured folder for compiled code.
     pub(crate) fn compile(package: &Package, cache: Option<&Path>) -> Result<Arc<Self>, String> {
         if let Some(program) = Self::in_use(&package.sha256) {
             return Ok(program);
+        } else if package.bytes.len() >= LARGE_BYTES {
+            return Self::load(package, cache);
         }
+        let mut recent = lock(&RECENT);
+        let program = Self::in_use(&package.sha256).map_or_else(|| Self::load(package, None), Ok)?;
+        recent.retain(|other| other.sha256 != program.sha256);
+        recent.push_front(Arc::clone(&program));
+        recent.truncate(MAX_RECENT);
+        Ok(program)
+    }
+
+    fn load(package: &Package, cache: Option<&Path>) -> Result<Arc<Self>, String> {
         let engine = runtime::engine()?;
-        let file = cache.filter(|_| package.bytes.len() >= LARGE_BYTES).map(|folder| {
-            let mut compiler = DefaultHasher::new();
-            (engine.precompile_compatibility_hash(), checkpoints::SPACING).hash(&mut compiler);
-            folder.join(format!("{}-{:016x}.cwasm", package.sha256, compiler.finish()))
-        });
-        let cached = file.as_deref().and_then(|file| load(engine, file));
+        let folder =
+            cache.map(Path::to_owned).or_else(|| (package.bytes.len() > TINY_BYTES).then(code_cache::build_folder)?);
+        let file = folder.map(|folder| CachedCode::new(&folder, engine, &package.sha256));
+        let cached = file.as_ref().and_then(|file| file.load(engine));
         let is_new = cached.is_none();
         let component = cached.map_or_else(|| compile_with_progress(engine, &package.bytes), Ok)?;
         let world = link(&component)
             .map_err(|error| brief("it does not fit the `policy` world of pointsman:policy@1.0.0", &error))?;
         if let Some(file) = file.filter(|_| is_new)
-            && let Err(error) = save(&component, &file)
+            && let Err(error) = file.save(&component)
+            && cache.is_some()
         {
-            tracing::warn!("compiled code cannot be cached in {}: {error}", file.display());
+            tracing::warn!("compiled code cannot be cached in {}: {error}", file.0.display());
         }
         let program = Arc::new(Self { world, sha256: Arc::clone(&package.sha256) });
         let mut in_use = lock(&IN_USE);
@@ -97,30 +110,15 @@ fn compile_with_progress(engine: &Engine, bytes: &[u8]) -> Result<Component, Str
     })
 }
 
-/// A cached file is the code, followed by its SHA-256.
-#[allow(unsafe_code, reason = "loading compiled code trusts it, which no type can check")]
-fn load(engine: &Engine, file: &Path) -> Option<Component> {
-    if !files::is_private(file.parent()?) || !files::is_private(file) {
-        return None;
-    }
-    let contents = std::fs::read(file).ok()?;
-    let (code, digest) = contents.split_last_chunk::<32>()?;
-    if Sha256::digest(code)[..] != digest[..] {
-        return None;
-    }
-    // SAFETY: only this user can write to the file and its folder, so `save` wrote it, and the
-    // digest shows that it is whole. Wasmtime refuses code from another version or configuration.
-    unsafe { Component::deserialize(engine, code) }.ok()
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::Policy;
 
-fn save(component: &Component, file: &Path) -> std::io::Result<()> {
-    let mut contents = component.serialize().map_err(|error| std::io::Error::other(error.to_string()))?;
-    contents.extend_from_slice(&Sha256::digest(&contents));
-    files::write_private(file, &contents)?;
-
-    let entries = std::fs::read_dir(file.with_file_name(""))?.flatten();
-    let mut by_age: Vec<_> =
-        entries.filter_map(|entry| Some((entry.metadata().ok()?.modified().ok()?, entry.path()))).collect();
-    by_age.sort();
-    by_age.iter().rev().skip(MAX_CACHED_FILES).try_for_each(|(_, old)| std::fs::remove_file(old))
+    #[test]
+    fn a_small_program_outlives_its_last_user() {
+        let package = Package::load(&Policy::builtin("standard")).unwrap();
+        drop(Program::compile(&package, None).unwrap());
+        assert!(Program::in_use(&package.sha256).is_some());
+    }
 }

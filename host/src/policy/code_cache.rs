@@ -1,0 +1,66 @@
+//! Keeps compiled code on disk, for the next process.
+
+use std::fs::{self, File};
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use sha2::{Digest, Sha256};
+use wasmtime::Engine;
+use wasmtime::component::Component;
+
+use super::checkpoints;
+use crate::files;
+
+const MAX_FILES: usize = 8;
+
+/// The place for one policy's code. The file is the code, followed by its SHA-256.
+pub(super) struct CachedCode(pub(super) PathBuf);
+
+/// A folder beside a debug build that runs from cargo's target folder.
+///
+/// There the compiler itself is not optimised, so even a small policy takes seconds, and each test
+/// may be a process of its own. Whoever can write to this folder could as well replace the program.
+pub(super) fn build_folder() -> Option<PathBuf> {
+    let program = cfg!(debug_assertions).then(std::env::current_exe)?.ok()?;
+    let profile = program.ancestors().skip(1).find(|folder| folder.join(".cargo-lock").exists())?;
+    Some(profile.join("pointsman-cache"))
+}
+
+impl CachedCode {
+    pub(super) fn new(folder: &Path, engine: &Engine, sha256: &str) -> Self {
+        let mut compiler = DefaultHasher::new();
+        (engine.precompile_compatibility_hash(), checkpoints::SPACING).hash(&mut compiler);
+        Self(folder.join(format!("{sha256}-{:016x}.cwasm", compiler.finish())))
+    }
+
+    #[allow(unsafe_code, reason = "loading compiled code trusts it, which no type can check")]
+    pub(super) fn load(&self, engine: &Engine) -> Option<Component> {
+        if !files::is_private(self.0.parent()?) || !files::is_private(&self.0) {
+            return None;
+        }
+        let contents = fs::read(&self.0).ok()?;
+        let (code, digest) = contents.split_last_chunk::<32>()?;
+        if Sha256::digest(code)[..] != digest[..] {
+            return None;
+        }
+        // So that the files in use are the last to be removed.
+        let _ = File::open(&self.0).and_then(|file| file.set_modified(SystemTime::now()));
+        // SAFETY: only this user can write to the file and its folder, so `save` wrote it, and the
+        // digest shows that it is whole. Wasmtime refuses code from another version or configuration.
+        unsafe { Component::deserialize(engine, code) }.ok()
+    }
+
+    pub(super) fn save(&self, component: &Component) -> io::Result<()> {
+        let mut contents = component.serialize().map_err(|error| io::Error::other(error.to_string()))?;
+        contents.extend_from_slice(&Sha256::digest(&contents));
+        files::write_private(&self.0, &contents)?;
+
+        let entries = fs::read_dir(self.0.with_file_name(""))?.flatten();
+        let mut by_age: Vec<_> =
+            entries.filter_map(|entry| Some((entry.metadata().ok()?.modified().ok()?, entry.path()))).collect();
+        by_age.sort();
+        by_age.iter().rev().skip(MAX_FILES).try_for_each(|(_, old)| fs::remove_file(old))
+    }
+}
