@@ -58,7 +58,8 @@ pub(crate) const LOAN_POLL: Duration = Duration::from_millis(50);
 pub(crate) trait Engine: Any + Send + Sync {
     /// Opens a connection, greets its server, and runs the source's `on_connect`. A replica's must refuse writes,
     /// since statements of unknown access can reach it. A server that refuses is tried again for
-    /// about `retry_for`, which outlasts a quick restart. `login` takes the place of the address's own.
+    /// about `retry_for`, which outlasts a quick restart. With zero, an adopted pool gives only
+    /// an idle connection. `login` takes the place of the address's own.
     async fn open(&self, login: Option<&Credentials>, retry_for: Duration) -> Result<Box<dyn Connection>, Error>;
 
     fn classify(&self, error: &Error) -> Failure;
@@ -70,6 +71,11 @@ pub(crate) trait Engine: Any + Send + Sync {
 
     fn quirks(&self) -> Quirks {
         Quirks::default()
+    }
+
+    /// OpenTelemetry's `db.system.name`, where the server has turned out not to be what its dialect says.
+    fn system_name(&self) -> Option<&'static str> {
+        None
     }
 
     /// Shows that a new connection works, where opening it does not.
@@ -249,6 +255,11 @@ pub(crate) trait Connection: Any + Send + Sync {
         Ok(self.run(sql, None).await?.rows.into_iter().try_for_each(take))
     }
 
+    /// Call this before a query whose columns must be right even if another connection has altered a table.
+    async fn refresh_schema(&mut self) -> Result<(), Error> {
+        Ok(())
+    }
+
     /// The columns of a query that gave no rows, if the driver did not tell.
     async fn columns(&mut self, _sql: &str) -> Vec<String> {
         Vec::new()
@@ -296,6 +307,16 @@ pub(crate) fn for_source(spec: &Spec) -> Result<Box<dyn Engine>, String> {
         dialect => Ok(Box::new(NotCompiledIn(dialect))),
     };
     made.map_err(|error| spec.address.scrub(&error.to_string()))
+}
+
+/// The code by which a database's manual knows this error.
+pub(crate) fn status_code(error: &Error) -> Option<String> {
+    // For MySQL, sqlx's code is the SQLSTATE, which hundreds of errors share.
+    #[cfg(feature = "mysql")]
+    if let Some(number) = mysql::error_number(error) {
+        return Some(number.to_string());
+    }
+    Some(error.as_database_error()?.code()?.into_owned())
 }
 
 /// Lets a table be read and explained without its drivers.

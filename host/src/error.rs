@@ -1,7 +1,7 @@
 //! Errors of use ([`RouteError`]) and errors of building or changing ([`ConfigError`]).
 
-use std::fmt;
 use std::time::Duration;
+use std::{fmt, io};
 
 use serde::Serialize;
 
@@ -15,6 +15,8 @@ pub struct RouteError {
     /// How long a query should keep trying, where the cause is a server that is restarting or full.
     #[serde(skip)]
     pub(crate) retry_for: Option<Duration>,
+    #[serde(skip)]
+    is_pool_timeout: bool,
 }
 
 /// The kinds of [`RouteError`].
@@ -63,7 +65,7 @@ impl RouteErrorKind {
     }
 
     pub(crate) fn because(self, message: impl Into<String>) -> RouteError {
-        RouteError { kind: self, message: message.into(), retry_for: None }
+        RouteError { kind: self, message: message.into(), retry_for: None, is_pool_timeout: false }
     }
 }
 
@@ -72,8 +74,20 @@ impl RouteError {
     pub fn of(error: &sqlx::Error) -> Option<&Self> {
         match error {
             sqlx::Error::Configuration(inner) => inner.downcast_ref(),
+            sqlx::Error::Io(inner) => inner.get_ref()?.downcast_ref(),
             _ => None,
         }
+    }
+
+    /// Whether a query got no connection within `acquire_timeout`, and so was not sent.
+    ///
+    /// Use this where you matched [`sqlx::Error::PoolTimedOut`]. It is true for that error too.
+    pub fn is_pool_timeout(error: &sqlx::Error) -> bool {
+        matches!(error, sqlx::Error::PoolTimedOut) || Self::of(error).is_some_and(|error| error.is_pool_timeout)
+    }
+
+    pub(crate) fn pool_timeout(message: String) -> Self {
+        Self { is_pool_timeout: true, ..RouteErrorKind::Unavailable.because(message) }
     }
 
     /// What went wrong, for a program.
@@ -102,9 +116,14 @@ impl std::error::Error for RouteError {}
 
 impl From<RouteError> for sqlx::Error {
     fn from(error: RouteError) -> Self {
-        // Of sqlx's variants that carry an error, this is the one that nobody takes for a
-        // database's answer or a lost connection.
-        Self::Configuration(Box::new(error))
+        // `PoolTimedOut` has no room for the source's name. Of the variants that carry an error,
+        // these are the ones whose preamble reads right.
+        match error.kind {
+            _ if error.is_pool_timeout => Self::Io(io::Error::new(io::ErrorKind::TimedOut, error)),
+            RouteErrorKind::TimedOut => Self::Io(io::Error::new(io::ErrorKind::TimedOut, error)),
+            RouteErrorKind::Unavailable => Self::Io(io::Error::other(error)),
+            _ => Self::Configuration(Box::new(error)),
+        }
     }
 }
 

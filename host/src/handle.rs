@@ -6,8 +6,6 @@
 //! A transaction whose statements the host sees is a [`HeldConnection`](held::HeldConnection), under whichever type.
 
 #[cfg(feature = "_sqlx")]
-mod adopt;
-#[cfg(feature = "_sqlx")]
 mod backend;
 #[cfg(feature = "_sqlx")]
 mod connection;
@@ -20,14 +18,19 @@ mod executor;
 mod held;
 #[cfg(feature = "_sqlx")]
 mod operations;
+#[cfg(feature = "_sqlx")]
+mod pools;
 #[cfg(feature = "postgres")]
 mod postgres;
+#[cfg(feature = "_sqlx")]
+mod source;
 #[cfg(feature = "sql-server")]
 mod sql_server;
 mod untyped;
 
-use std::any::Any;
 use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
 
 #[cfg(feature = "_sqlx")]
 pub use self::backend::Backend;
@@ -63,12 +66,17 @@ pub(crate) struct Handle {
     routing: Routing,
     context: Context,
     /// Keeps the router's background work going for as long as any handle lives.
-    _owner: Option<Arc<dyn Any + Send + Sync>>,
+    owner: Option<Arc<dyn Owner>>,
+}
+
+/// The router that a handle was made from, which is a layer above.
+pub(crate) trait Owner: Send + Sync {
+    fn close(&self) -> BoxFuture<'_, ()>;
 }
 
 impl Handle {
-    pub(crate) fn new(routing: Routing, owner: Option<Arc<dyn Any + Send + Sync>>) -> Self {
-        Self { routing, context: Context::new(), _owner: owner }
+    pub(crate) fn new(routing: Routing, owner: Option<Arc<dyn Owner>>) -> Self {
+        Self { routing, context: Context::new(), owner }
     }
 
     fn with(&self, context: Context) -> Self {

@@ -3,6 +3,8 @@
 //! These types hold no logic of routing. A query goes from a handle to `route`, and a change goes to `control`.
 
 mod builder;
+#[cfg(feature = "_sqlx")]
+mod connect;
 mod policies;
 mod policy_use;
 mod sessions;
@@ -11,6 +13,7 @@ mod sources;
 use std::sync::Arc;
 
 use futures_util::Stream;
+use futures_util::future::BoxFuture;
 use tokio::sync::broadcast::error::RecvError;
 
 pub use self::builder::Builder;
@@ -20,7 +23,7 @@ pub use self::sources::{SourceStatus, Sources};
 use crate::context::{Context, Scope};
 use crate::control::{Control, Reload};
 use crate::error::{ConfigError, RouteError};
-use crate::handle::{Handle, Untyped};
+use crate::handle::{Handle, Owner, Untyped};
 use crate::route::{Route, Routing, Work, decide};
 use crate::statement::Parameters;
 use crate::store::Event;
@@ -130,6 +133,12 @@ impl Router {
 
     pub(crate) fn handle(&self) -> Handle {
         Handle::new(Routing::Policy(Arc::clone(&self.0.data_plane)), Some(Arc::clone(&self.0) as _))
+    }
+}
+
+impl Owner for Control {
+    fn close(&self) -> BoxFuture<'_, ()> {
+        Box::pin(self.close())
     }
 }
 

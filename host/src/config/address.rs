@@ -28,8 +28,8 @@ use self::parameter::Parameter;
 use self::scheme::Scheme;
 pub(crate) use self::settings::schemas_in;
 pub(super) use self::tls::mentions_tls;
-use super::Secret;
 use super::login::Login;
+use super::{DriverOptions, Secret};
 use crate::dialect::Dialect;
 
 /// What an operator should know of how a URL was read.
@@ -84,6 +84,8 @@ pub(crate) struct Address {
     pub(crate) asks_for_public: bool,
     /// The size that it gives to a pool.
     pub(crate) pool_max: Option<u32>,
+    /// What it was read from, if that was not a URL. Connections start from these.
+    pub(crate) options: Option<DriverOptions>,
 }
 
 impl Address {
@@ -103,6 +105,7 @@ impl Address {
             time_zone: None,
             asks_for_public: false,
             pool_max: None,
+            options: None,
         }
     }
 

@@ -145,7 +145,9 @@ impl Plan {
             if let Some(primary) = primary.filter(|primary| primary.source.follow_primary) {
                 let mut replica = Spec::clone(&replica);
                 Arc::make_mut(primary).add_hosts_of(&replica.address);
-                replica.add_hosts_of(&primary.address);
+                if !replica.source.is_from_sqlx() {
+                    replica.add_hosts_of(&primary.address);
+                }
                 self.specs.insert(key, Arc::new(replica));
             }
         }

@@ -27,8 +27,10 @@ use crate::error::BoxError;
 #[derive(Clone, Debug, PartialEq)]
 #[must_use]
 pub struct Source {
-    /// Empty with `within`, and for an adopted pool.
+    /// Empty with `within`, `address` or an adopted pool.
     pub(crate) url: Secret,
+    /// From sqlx's connect options.
+    pub(crate) address: Option<Box<Address>>,
     pub(crate) within: Option<String>,
     pub(crate) tenancy: Tenancy,
     pub(crate) username: Option<String>,
@@ -101,8 +103,14 @@ impl Default for PoolSettings {
 pub(crate) struct Adopted {
     pub(crate) pool: Arc<dyn Any + Send + Sync>,
     pub(crate) address: Address,
-    /// Whether every connection of `pool` is back in it.
-    pub(crate) is_idle: fn(&dyn Any) -> bool,
+    /// Gives the `size` and the `num_idle` of `pool`.
+    pub(crate) count: fn(&dyn Any) -> (usize, usize),
+}
+
+impl Adopted {
+    pub(crate) fn size_and_idle(&self) -> (usize, usize) {
+        (self.count)(&*self.pool)
+    }
 }
 
 impl PartialEq for Adopted {
@@ -119,6 +127,7 @@ impl Source {
         Self {
             pool: PoolSettings { max: pool_size_in(&url).unwrap_or(pool.max), ..pool },
             url: Secret::new(url),
+            address: None,
             within: None,
             tenancy: Tenancy::default(),
             username: None,
@@ -352,9 +361,14 @@ impl Source {
         self.on_connect.as_deref().unwrap_or_default()
     }
 
-    /// False if it holds something of this process: a pool, or a function.
+    /// False if it holds something of this process: a pool, connect options, or a function.
     pub(crate) fn can_be_stored(&self) -> bool {
-        self.adopted.is_none() && !matches!(self.password, Some(Password::Provider(_)))
+        !self.is_from_sqlx() && !matches!(self.password, Some(Password::Provider(_)))
+    }
+
+    /// Whether it is a sqlx pool or connect options, which cannot be pointed at another host.
+    pub(crate) fn is_from_sqlx(&self) -> bool {
+        self.adopted.is_some() || self.address.is_some()
     }
 
     pub(crate) fn password_path(&self) -> Option<&PathBuf> {

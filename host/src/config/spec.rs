@@ -47,7 +47,10 @@ impl Spec {
             let address = adopted.address.clone();
             return Ok(Self { address, source, inherits_on_connect: false, other_hosts: Vec::new() });
         }
-        let mut address = Address::parse(source.url.expose(), folder, notes)?;
+        let mut address = match &source.address {
+            Some(given) => Address::clone(given),
+            None => Address::parse(source.url.expose(), folder, notes)?,
+        };
         if source.username.is_some() {
             address.username.clone_from(&source.username);
         }
@@ -141,6 +144,9 @@ impl Source {
             Some(_) if self.follow_primary => Err("`follow_primary` belongs on the group's primary"),
             None if self.assume_lag.is_some() => Err("`assume_lag` is for a replica, and it has no `replica_of`"),
             _ if self.adopted.is_some() && self.follow_primary => Err("an adopted pool cannot follow a primary"),
+            _ if self.address.is_some() && self.follow_primary => {
+                Err("`follow_primary` needs a URL, and not connect options")
+            }
             _ => Ok(()),
         }
     }

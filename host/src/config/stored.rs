@@ -48,6 +48,10 @@ impl Source {
                 entry["url"] = Value::Null;
             }
         }
+        // Never stored. It is here so that a stored change lapses when the code names another database.
+        if let Some(address) = &self.address {
+            entry["url"] = json!([address.host, address.port, address.database]);
+        }
         let Tenancy { schemas, role, settings, .. } = &self.tenancy;
         if !schemas.is_empty() {
             entry["schema"] = schemas.iter().map(|name| text(name)).collect();

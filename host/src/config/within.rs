@@ -47,7 +47,7 @@ impl Spec {
     pub(crate) fn within(source: Source, parent: &Self) -> Result<Self, String> {
         source.pool.check()?;
         let unusable = [
-            ("url", !source.url.expose().is_empty() || source.adopted.is_some()),
+            ("url", !source.url.expose().is_empty() || source.is_from_sqlx()),
             ("username", source.username.is_some()),
             ("password", source.password.is_some()),
             ("on_connect", !source.setup_statements().is_empty()),

@@ -104,7 +104,7 @@ impl Control {
                 state.base.overlay(&state.ledger, &BTreeMap::new()).and_then(|config| Plan::new(&config));
             after_restart.map_err(|error| {
                 error
-                    .at("a source that was put with an adopted pool or `credentials` is gone after a restart, and then")
+                    .at("a source that was put with an adopted pool, connect options or `credentials` is gone after a restart, and then")
             })?;
         }
         let event = self.journal.event(kind, stage.changed_keys.clone(), summary);

@@ -102,7 +102,7 @@ impl Fleet {
         // A replica that has been taken out may since have been promoted for some other use.
         let latest = plans.last().unwrap_or(&plans[0]).specs.iter();
         for (_, other) in latest.filter(|(name, other)| *name == key || other.source.replica_of.as_ref() == Some(key)) {
-            if own.source.adopted.is_none() && other.address.dialect == own.address.dialect {
+            if !own.source.is_from_sqlx() && other.address.dialect == own.address.dialect {
                 spec.add_hosts_of(&other.address);
             }
         }

@@ -60,6 +60,23 @@ impl Stage {
         Ok(Self { snapshot, config, maps, changed_keys: Vec::new(), warnings: plan.warnings })
     }
 
+    /// The same on this thread, for lazy sources and a built-in policy with no settings.
+    #[cfg(feature = "_sqlx")]
+    pub(super) fn first_lazy(state: &DesiredState, servers: &Arc<Servers>) -> Result<Self, ConfigError> {
+        use crate::policy::{Deployment, Program, Version};
+
+        let config = state.config()?;
+        let plan = Plan::new(&config)?;
+        let table = Arc::new(Table::empty(Mode::Live, Arc::clone(servers)).next(&plan)?);
+        let directory = directory(&table, &Arc::default(), config.settings.sticky_window);
+        let version = Program::compile(&state.base.package, None)
+            .and_then(|program| Version::configure(program, "{}".into(), config.policy_rules.limits, &directory))
+            .map_err(ConfigError::invalid)?;
+        let snapshot =
+            Snapshot::new(Deployment::of(version), table, Arc::default(), directory, config.settings.clone());
+        Ok(Self { snapshot, config, maps: MapStates::default(), changed_keys: Vec::new(), warnings: plan.warnings })
+    }
+
     pub(crate) async fn next(
         state: &DesiredState,
         was: &DesiredState,

@@ -13,6 +13,7 @@ use super::journal::Journal;
 use super::stage::Stage;
 use super::state::DesiredState;
 use super::stores::Stores;
+use super::watch::Watchlist;
 use crate::config::Config;
 use crate::error::{ConfigError, ConfigErrorKind};
 use crate::route::DataPlane;
@@ -64,9 +65,40 @@ impl Control {
             Err(error) => return Err(error.at("this host has no copy of its fleet's changes to start from")),
         };
         warn_of_loss(&local, &state.ledger);
-        stage.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         stores.keep_copy(&state.ledger).await;
-        let control = Arc::new(Self {
+        let control = Self::new(state, stage, loader, stores, fleet, watchlist, on_open);
+        control.prune_if_alone().await;
+        *lock(&control.tasks) = background::start(&control);
+        Ok(control)
+    }
+
+    /// Starts with no wait, from a configuration that has only lazy sources: no file, store, fleet or map.
+    #[cfg(feature = "_sqlx")]
+    pub(crate) fn start_lazy(loader: Loader) -> Result<Arc<Self>, ConfigError> {
+        let mut watchlist = Watchlist::default();
+        let base = Arc::new(loader.read(&mut watchlist)?);
+        let (stores, fleet) = (Stores::new(&base.config), Fleet::default());
+        stores.remember(&base.package);
+        let configured = base.extend(Default::default());
+        let state = DesiredState { configured, base, ledger: Ledger::default(), unstored: BTreeMap::new() };
+        let stage = Stage::first_lazy(&state, &fleet.servers)?;
+        let control = Self::new(state, stage, Arc::new(loader), stores, fleet, watchlist, None);
+        *lock(&control.tasks) = background::start(&control);
+        Ok(control)
+    }
+
+    fn new(
+        state: DesiredState,
+        stage: Stage,
+        loader: Arc<Loader>,
+        stores: Stores,
+        fleet: Fleet,
+        mut watchlist: Watchlist,
+        on_open: Option<OnOpen>,
+    ) -> Arc<Self> {
+        stage.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        watchlist.add_password_files(&stage.config);
+        Arc::new(Self {
             data_plane: Arc::new(DataPlane::new(stage.snapshot, on_open)),
             state: ArcSwap::from_pointee(state),
             maps: ArcSwap::from_pointee(stage.maps),
@@ -77,11 +109,7 @@ impl Control {
             fleet,
             watchlist: Mutex::new(watchlist),
             tasks: Mutex::default(),
-        });
-        lock(&control.watchlist).add_password_files(&stage.config);
-        control.prune_if_alone().await;
-        *lock(&control.tasks) = background::start(&control);
-        Ok(control)
+        })
     }
 }
 

@@ -62,7 +62,11 @@ pub(crate) trait Driver: Database<Connection: Sync> + HasStatementCache {
     const IS_IN_PROCESS: bool = false;
     /// Whether a [`reset`](Self::reset) also undoes a [`switch`](Self::switch).
     const RESET_REMOVES_TENANCY: bool = false;
+    /// Has a connection read the schema again, where it keeps a copy. sqlx takes a statement's columns from
+    /// that copy when it prepares the statement, and never looks again.
+    const REFRESH_SCHEMA: Option<&'static str> = None;
 
+    /// They start from the address's own options, if it has them.
     fn options(address: &Address, is_replica: bool) -> Result<ConnectOptions<Self>, Error>;
 
     /// The statements for those of a URL's settings that its options cannot carry.
@@ -74,8 +78,13 @@ pub(crate) trait Driver: Database<Connection: Sync> + HasStatementCache {
         options
     }
 
-    /// The host, port, database and login of an adopted pool.
+    /// Where these options lead.
     fn address(options: &ConnectOptions<Self>) -> Address;
+
+    /// Whether they open a database in memory, whose name is then no file's.
+    fn opens_memory(_options: &ConnectOptions<Self>) -> bool {
+        false
+    }
 
     /// Whether these options check a certificate's authority and not its name. For that, sqlx asks
     /// rustls for the process's provider, and panics if two are compiled in and none is installed.

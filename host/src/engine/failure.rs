@@ -41,6 +41,8 @@ impl Failure {
     pub(super) fn of_driver(error: &Error) -> Self {
         use std::io::ErrorKind as Io;
         match error {
+            // Our own errors can come as `Io`, and say nothing of the connection.
+            _ if crate::error::RouteError::of(error).is_some() => Self::Other,
             Error::Io(error) => match error.kind() {
                 Io::UnexpectedEof | Io::ConnectionReset | Io::ConnectionAborted | Io::BrokenPipe => Self::Cut,
                 // A server's socket file is gone while it restarts.

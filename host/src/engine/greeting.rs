@@ -11,6 +11,8 @@ pub(crate) struct Greeting {
     /// Whether other servers take writes to the same data, as in Galera.
     #[cfg_attr(not(feature = "mysql"), allow(dead_code, reason = "only MariaDB has peers"))]
     pub(crate) has_peers: bool,
+    /// The product's name, if that is not the one that its dialect is named after.
+    pub(crate) product: Option<&'static str>,
     /// The connection's id there.
     pub(crate) session: Option<u64>,
     pub(crate) database: Option<String>,

@@ -22,7 +22,7 @@ use super::{
     Ask, Connection, Engine, Failure, Greeting, Identity, Observation, Quirks, Replication, Side, SwitchError,
     TransactionStatus, Wants,
 };
-use crate::config::{Address, Credentials, Spec};
+use crate::config::{Address, Credentials, DriverOptions, Spec};
 use crate::dialect::Dialect;
 
 const UNKNOWN_TIME_ZONE: u16 = 1298;
@@ -60,6 +60,10 @@ impl Engine for SqlxEngine<MySql> {
 
     fn quirks(&self) -> Quirks {
         Quirks { can_switch_database: true, ..Quirks::default() }
+    }
+
+    fn system_name(&self) -> Option<&'static str> {
+        self.product()
     }
 
     fn advice(&self, _spec: &Spec, error: &Error) -> Option<&'static str> {
@@ -132,7 +136,10 @@ impl Driver for MySql {
     forward_to_sqlx!();
 
     fn options(address: &Address, _is_replica: bool) -> Result<MySqlConnectOptions, Error> {
-        let mut options = MySqlConnectOptions::from_url(&driver::parameters_url("mysql", address)?)?;
+        let mut options = match address.options.as_ref().and_then(DriverOptions::get) {
+            Some(given) => given,
+            None => MySqlConnectOptions::from_url(&driver::parameters_url("mysql", address)?)?,
+        };
         // sqlx would ignore the authority. MariaDB's client checks it, and so does MySQL's when no mode is given.
         if address.parameter("ssl-ca").is_some() && matches!(address.parameter("sslmode"), None | Some("required")) {
             options = options.ssl_mode(MySqlSslMode::VerifyCa);
@@ -152,7 +159,8 @@ impl Driver for MySql {
         if let Some(password) = address.password.as_ref().filter(|password| !password.expose().is_empty()) {
             options = options.password(password.expose());
         }
-        Ok(options.enable_cleartext_plugin(address.parameter("enable-cleartext-plugin").is_some()))
+        let wants_cleartext = address.parameter("enable-cleartext-plugin").is_some();
+        Ok(if wants_cleartext { options.enable_cleartext_plugin(true) } else { options })
     }
 
     fn with_login(options: MySqlConnectOptions, login: &Credentials) -> MySqlConnectOptions {
@@ -161,8 +169,9 @@ impl Driver for MySql {
     }
 
     fn address(options: &MySqlConnectOptions) -> Address {
+        let socket = options.get_socket().map(|file| std::path::absolute(file).unwrap_or_else(|_| file.clone()));
         Address {
-            host: Some(options.get_host().to_owned()),
+            host: Some(socket.map_or_else(|| options.get_host().to_owned(), |file| file.display().to_string())),
             port: Some(options.get_port()),
             database: options.get_database().map(str::to_owned),
             username: Some(options.get_username().to_owned()),
@@ -248,6 +257,6 @@ impl Driver for MySql {
     }
 }
 
-fn error_number(error: &Error) -> Option<u16> {
+pub(super) fn error_number(error: &Error) -> Option<u16> {
     error.as_database_error()?.try_downcast_ref().map(MySqlDatabaseError::number)
 }

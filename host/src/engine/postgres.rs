@@ -165,13 +165,7 @@ impl Driver for Postgres {
     }
 
     fn address(options: &PgConnectOptions) -> Address {
-        Address {
-            host: Some(options.get_host().to_owned()),
-            port: Some(options.get_port()),
-            database: options.get_database().map(str::to_owned),
-            username: Some(options.get_username().to_owned()),
-            ..Address::of(Self::DIALECT)
-        }
+        options::address(options)
     }
 
     fn needs_tls_provider(options: &PgConnectOptions) -> bool {

@@ -11,7 +11,7 @@ use sqlx::{Arguments, Error, Row, Sqlite, TypeInfo, ValueRef};
 use super::driver::{self, Driver, Interrupt, Leftovers, SqlxEngine, forward_to_sqlx};
 use super::rows::binary;
 use super::{Connection, Engine, Failure, Quirks, TransactionStatus};
-use crate::config::{Address, Credentials, Spec};
+use crate::config::{Address, Credentials, DriverOptions, Spec};
 use crate::dialect::Dialect;
 
 /// `BEGIN` fails inside a transaction. The rest reads every setting that lasts as long as the
@@ -58,6 +58,7 @@ impl Engine for SqlxEngine<Sqlite> {
     fn advice(&self, spec: &Spec, error: &Error) -> Option<&'static str> {
         (self.classify(error) == Failure::NoSuchDatabase
             && !spec.is_replica()
+            && !spec.source.is_from_sqlx()
             && !spec.address.parameters.contains_key("mode"))
         .then_some("add `?mode=rwc` to its URL to create it")
     }
@@ -69,10 +70,14 @@ impl Driver for Sqlite {
     const SET_READ_ONLY: &'static str = "PRAGMA query_only = on";
     const BEGIN_READ_ONLY: &'static str = "PRAGMA query_only = on; BEGIN";
     const IS_IN_PROCESS: bool = true;
+    const REFRESH_SCHEMA: Option<&'static str> = Some("SELECT 1 FROM sqlite_master LIMIT 0");
 
     forward_to_sqlx!();
 
     fn options(address: &Address, is_replica: bool) -> Result<SqliteConnectOptions, Error> {
+        if let Some(given) = address.options.as_ref().and_then(DriverOptions::get::<SqliteConnectOptions>) {
+            return Ok(if is_replica { given.read_only(true).create_if_missing(false) } else { given });
+        }
         let Some(file) = &address.database else { return "sqlite::memory:".parse() };
         let parameter = |name| address.parameter(name);
         let is_read_only = is_replica || parameter("mode") == Some("ro");
@@ -90,6 +95,13 @@ impl Driver for Sqlite {
 
     fn address(options: &SqliteConnectOptions) -> Address {
         Address { database: Some(options.get_filename().display().to_string()), ..Address::of(Self::DIALECT) }
+    }
+
+    fn opens_memory(options: &SqliteConnectOptions) -> bool {
+        // Only the URL shows `in_memory`, and sqlx panics on a name that makes no URL.
+        let url = sqlx::ConnectOptions::to_url_lossy(&options.clone().filename("name"));
+        options.get_filename().as_os_str() == ":memory:"
+            || url.query_pairs().any(|(name, value)| name == "mode" && value == "memory")
     }
 
     fn is_in_memory(address: &Address) -> bool {

@@ -3,9 +3,11 @@
 use std::fmt;
 use std::marker::PhantomData;
 
+use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use sqlx::pool::PoolConnection;
 use sqlx::{Acquire, Error, SqlSafeStr, SqlStr, Transaction};
+use tokio::task::coop::unconstrained;
 
 use super::backend::Backend;
 use super::connection::{self, Connection};
@@ -20,6 +22,7 @@ use crate::sync::join;
 
 /// Stands where a [`sqlx::Pool`] stood, and routes each query.
 ///
+/// Get one from [`connect`](Self::connect) for one database, or from a [`Router`](crate::Router) for several.
 /// It is cheap to clone, and follows every change to the router. `&Db` is an
 /// [`Executor`](sqlx::Executor) and an [`Acquire`].
 ///
@@ -107,8 +110,30 @@ impl<DB: Backend> Db<DB> {
         let pending = self.pending();
         async move {
             let mut query = pending.start();
-            let ((), mut pinned) = query.lend(Access::Write, &mut Ping::<DB>(PhantomData)).await?;
+            let ((), mut pinned) = query.lend(Access::Write, &mut MakeReady::<DB>::with_ping(true)).await?;
             on_loan::<DB>(&mut pinned, &query)?.lend()
+        }
+    }
+
+    /// As [`acquire`](Self::acquire), if a connection to the primary is idle and ready for this context.
+    ///
+    /// As in a sqlx pool, the connection is not pinged. If the policy refuses, this gives `None` too.
+    pub fn try_acquire(&self) -> Option<PoolConnection<DB>> {
+        let (mut query, mut ready) = (self.pending().start(), MakeReady::<DB>::with_ping(false));
+        let ((), mut pinned) = unconstrained(query.try_lend(&mut ready)).now_or_never()?.ok()??;
+        on_loan::<DB>(&mut pinned, &query).and_then(SqlxConnection::lend).ok()
+    }
+
+    /// As [`begin`](Self::begin), if a connection to the primary is idle.
+    pub fn try_begin(&self) -> impl Future<Output = Result<Option<Transaction<'static, DB>>, Error>> + Send + use<DB> {
+        let pending = self.pending();
+        async move {
+            let mut query = pending.start();
+            let Some((transaction, mut pinned)) = query.try_lend(&mut Begin(None, PhantomData)).await? else {
+                return Ok(None);
+            };
+            on_loan::<DB>(&mut pinned, &query)?;
+            Ok(Some(transaction))
         }
     }
 
@@ -211,16 +236,29 @@ fn on_loan<'c, DB: Backend>(
     Ok(connection)
 }
 
-/// What runs on a lent connection cannot be sent again, so it has to be known to be alive.
-struct Ping<DB>(PhantomData<fn() -> DB>);
+/// Makes a connection fit to lend.
+struct MakeReady<DB> {
+    /// What runs on a lent connection cannot be sent again, so it should be known to be alive.
+    pings: bool,
+    database: PhantomData<fn() -> DB>,
+}
 
-impl<DB: Backend> Operation for Ping<DB> {
+impl<DB> MakeReady<DB> {
+    fn with_ping(pings: bool) -> Self {
+        Self { pings, database: PhantomData }
+    }
+}
+
+impl<DB: Backend> Operation for MakeReady<DB> {
     type Output = ();
 
     async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<(), Error> {
         let mut connection = attempt.start(lease)?;
         SqlxConnection::<DB>::of(&mut *connection)?.ready_cache().await?;
-        connection.ping().await
+        if self.pings {
+            connection.ping().await?;
+        }
+        Ok(())
     }
 }
 

@@ -8,7 +8,7 @@ use tokio::sync::{OnceCell, Semaphore};
 
 use crate::clock::AtomicMoment;
 use crate::config::{PoolSettings, Tenancy};
-use crate::error::{RouteError, RouteErrorKind, quoted};
+use crate::error::{RouteError, quoted};
 use crate::sync::Waiting;
 
 /// It outlasts changes to the pools that it leases from.
@@ -83,8 +83,13 @@ impl Borrower {
         Ok((Share(Arc::clone(self)), limit))
     }
 
+    pub(super) fn try_share(self: &Arc<Self>) -> Option<Share> {
+        self.shares.try_acquire().ok()?.forget();
+        Some(Share(Arc::clone(self)))
+    }
+
     fn busy(&self, limit: Duration) -> RouteError {
-        RouteErrorKind::Unavailable.because(format!(
+        RouteError::pool_timeout(format!(
             "source {} gave no connection within {}; it holds the {} that its `pool.max` allows",
             quoted(&self.key),
             humantime::format_duration(limit),

@@ -82,6 +82,25 @@ impl Pool {
         }
     }
 
+    /// An idle connection that nothing speaks against, with no wait and no ping. It may still be set for another.
+    pub(super) async fn get_idle(self: &Arc<Self>, wish: Wish<'_>) -> Option<(Pooled, Slot)> {
+        let share = match wish.borrower {
+            Some(borrower) => Some(borrower.try_share()?),
+            None => None,
+        };
+        let slot = self.slot(self.slots.try_acquire().ok()?, share);
+        if self.is_adopted() && self.size_and_idle().1 > 0 {
+            let (connection, tie) = self.connector.connect(Duration::ZERO).await.ok()?;
+            return (wish.suits)(&*tie).then(|| (Pooled::new(connection, tie, None, &self.open), slot));
+        }
+        let (lifetime, suspect) =
+            (self.spec.source.pool.max_lifetime, self.last_loss.get().max(self.last_silence.get()));
+        let is_sound = |pooled: &Pooled| {
+            pooled.tie.is_open() && pooled.last_answered > suspect && !pooled.has_outlived(lifetime, Moment::now())
+        };
+        Some((self.take_best(wish, |pooled| is_sound(pooled) && (wish.suits)(&*pooled.tie))?, slot))
+    }
+
     fn slot(self: &Arc<Self>, permit: SemaphorePermit<'_>, share: Option<Share>) -> Slot {
         permit.forget();
         Slot { pool: Arc::clone(self), _share: share }
@@ -118,10 +137,14 @@ impl Pool {
         Err(Unreachable::unsuitable(&self.key))
     }
 
+    /// One that has been closed will do, so that it is found and dropped.
+    fn take_suitable(&self, wish: Wish<'_>) -> Option<Pooled> {
+        self.take_best(wish, |pooled| !pooled.tie.is_open() || (wish.suits)(&*pooled.tie))
+    }
+
     /// Of those that are set for the caller, the one used last: it is the likeliest to need no ping,
     /// and the rest can time out. With none, the one that its own tenant has left for longest.
-    fn take_suitable(&self, wish: Wish<'_>) -> Option<Pooled> {
-        let will_do = |pooled: &Pooled| !pooled.tie.is_open() || (wish.suits)(&*pooled.tie);
+    fn take_best(&self, wish: Wish<'_>, will_do: impl Fn(&Pooled) -> bool) -> Option<Pooled> {
         let mut idle = lock(&self.idle);
         let own = idle.iter().rposition(|pooled| pooled.is_set_for(wish.tenancy()) && will_do(pooled));
         let index = own.or_else(|| idle.iter().position(will_do))?;

@@ -16,7 +16,7 @@ use crate::clock::{AtomicMoment, Moment};
 use crate::config::Spec;
 use crate::dialect::Dialect;
 use crate::engine::{CLEAN_UP_TIMEOUT, Connection, Engine, Residue};
-use crate::error::{RouteErrorKind, quoted};
+use crate::error::{RouteError, quoted};
 use crate::sync::lock;
 
 pub(crate) struct Pool {
@@ -124,6 +124,14 @@ impl Pool {
         Usage { open: self.open.load(Relaxed), idle: lock(&self.idle).len(), waiting: self.waiting.load(Relaxed) }
     }
 
+    /// How many connections are open, and how many of them are idle. An adopted pool counts its own.
+    pub(crate) fn size_and_idle(&self) -> (usize, usize) {
+        match &self.spec.source.adopted {
+            Some(adopted) => adopted.size_and_idle(),
+            None => (self.open.load(Relaxed), lock(&self.idle).len()),
+        }
+    }
+
     /// Notes that a connection was found dead, so that the others are pinged before use.
     pub(crate) fn note_loss(&self) {
         self.last_loss.touch();
@@ -158,7 +166,7 @@ impl Pool {
             open,
             if is_budget_spent { ", and the catalog's `max_connections` may be spent" } else { "" }
         );
-        RouteErrorKind::Unavailable.because(message).into()
+        RouteError::pool_timeout(message).into()
     }
 
     /// Takes the idle connections for which `is_unwanted` holds out of the pool.

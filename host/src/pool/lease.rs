@@ -19,11 +19,12 @@ use tokio::sync::oneshot;
 
 use super::borrower::Borrower;
 use super::cancel::drain;
-use super::checkout::{Suits, Wish};
+use super::checkout::{Slot, Suits, Wish};
 use super::claims::{Claims, KeyPasses};
 use super::connect::Tie;
 use super::connections::Pool;
 use super::gate::Pass;
+use super::pooled::Pooled;
 use super::release::{CheckedOut, Cleanup, Condition};
 use super::switch;
 use super::unreachable::Unreachable;
@@ -55,7 +56,23 @@ impl Lease {
         suits: Suits<'_>,
     ) -> Result<Self, Unreachable> {
         let wish = Wish { suits, borrower };
-        let (pooled, slot) = pool.get(wish).await?;
+        Self::set_for(pool.get(wish).await?, pass, wish).await
+    }
+
+    /// The same, if such a connection is idle. It is not pinged.
+    pub(crate) async fn try_acquire_for(
+        pool: &Arc<Pool>,
+        pass: Pass,
+        borrower: Option<&Arc<Borrower>>,
+        suits: Suits<'_>,
+    ) -> Result<Option<Self>, Unreachable> {
+        let wish = Wish { suits, borrower };
+        let Some(idle) = pool.get_idle(wish).await else { return Ok(None) };
+        Self::set_for(idle, pass, wish).await.map(Some)
+    }
+
+    #[inline]
+    async fn set_for((pooled, slot): (Pooled, Slot), pass: Pass, wish: Wish<'_>) -> Result<Self, Unreachable> {
         let mut checked_out = CheckedOut { pooled, slot, claims: Claims::new(pass) };
         if !checked_out.pooled.is_set_for(wish.tenancy()) {
             checked_out = Box::pin(switch::set_for(checked_out, wish)).await?;

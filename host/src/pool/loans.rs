@@ -29,7 +29,8 @@ impl Loans {
         loop {
             tokio::time::sleep(LOAN_POLL / 5).await;
             let mut loans = lock(&self.0);
-            if (adopted.is_idle)(&*adopted.pool) {
+            let (size, idle) = adopted.size_and_idle();
+            if idle >= size {
                 return loans.clear();
             }
         }

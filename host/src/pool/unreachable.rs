@@ -36,7 +36,11 @@ impl Unreachable {
         };
         let advice = engine.advice(spec, error).map(|advice| format!("; {advice}")).unwrap_or_default();
         let message = format!("source {} cannot be reached{place}: {cause}{advice}", quoted(key));
-        let mut error = RouteErrorKind::Unavailable.because(message);
+        let mut error = match error {
+            // From an adopted pool.
+            sqlx::Error::PoolTimedOut => RouteError::pool_timeout(message),
+            _ => RouteErrorKind::Unavailable.because(message),
+        };
         error.retry_for = (failure.is_transient() && !spec.is_replica()).then_some(spec.source.pool.acquire_timeout);
         Self { error, failure: Some(failure), is_unsuitable: false }
     }

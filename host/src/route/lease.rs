@@ -25,7 +25,7 @@ pub(super) async fn acquire(
     let passes = match data_plane {
         // `on_open` must be able to prepare the new source of a key that is paused.
         None if !is_prepared() => KeyPasses::default(),
-        _ => pass_gates(decision).await?,
+        _ => pass_gates(decision, retries).await?,
     };
     let pass =
         pool.enter().filter(|_| !decision.is_outdated()).ok_or_else(|| match (data_plane, &decision.member().key) {
@@ -40,16 +40,22 @@ pub(super) async fn acquire(
     // Where the host sees each statement, it waits for one that writes.
     let writes = decision.access != Access::Read && decision.replica.is_none() && decision.transaction.is_none();
     let suits = |tie: &dyn Tie| suits(decision, context, Session::of(tie));
-    let mut leasing = pin!(Lease::acquire_for(pool, pass, decision.group.primary.borrower.as_ref(), &suits));
-    // Most callers get a connection at once.
-    let leased = match futures_util::future::poll_immediate(&mut leasing).await {
-        Some(leased) => leased,
-        None => {
-            let give_up = give_up(decision, retries, data_plane.is_some());
-            let leasing = async {
-                tokio::select! { biased; leased = leasing => leased, cause = give_up => Err(cause) }
-            };
-            retries.in_time(Box::pin(leasing).as_mut()).await.unwrap_or_else(|error| Err(error.into()))
+    let borrower = decision.group.primary.borrower.as_ref();
+    let leased = if retries.takes_only_idle {
+        let idle = Box::pin(Lease::try_acquire_for(pool, pass, borrower, &suits)).await;
+        idle.transpose().ok_or(AttemptError::NoneIdle)?
+    } else {
+        let mut leasing = pin!(Lease::acquire_for(pool, pass, borrower, &suits));
+        // Most callers get a connection at once.
+        match futures_util::future::poll_immediate(&mut leasing).await {
+            Some(leased) => leased,
+            None => {
+                let give_up = give_up(decision, retries, data_plane.is_some());
+                let leasing = async {
+                    tokio::select! { biased; leased = leasing => leased, cause = give_up => Err(cause) }
+                };
+                retries.in_time(Box::pin(leasing).as_mut()).await.unwrap_or_else(|error| Err(error.into()))
+            }
         }
     };
     let unreachable = match leased {
@@ -118,7 +124,7 @@ async fn give_up(decision: &Decision, retries: &Retries, is_routed: bool) -> Unr
 }
 
 /// Passes the gates of the group, of its parent and of the replica. If one is shut, waits for it to open.
-async fn pass_gates(decision: &Decision) -> Result<KeyPasses, AttemptError> {
+async fn pass_gates(decision: &Decision, retries: &Retries) -> Result<KeyPasses, AttemptError> {
     let (group, mut passes) = (&decision.group, KeyPasses::default());
     let replica = decision.replica.map(|_| decision.member());
     let members = [Some(&group.primary), group.parent.as_ref().map(|parent| &parent.primary), replica];
@@ -128,6 +134,9 @@ async fn pass_gates(decision: &Decision) -> Result<KeyPasses, AttemptError> {
             drop(passes);
             // In place of a replica another member can answer, so there is no need to wait for it.
             if member.health.is_none() || !decision.is_by_group {
+                if retries.takes_only_idle {
+                    return Err(AttemptError::NoneIdle);
+                }
                 Box::pin(member.gate.opened()).await;
             }
             return Err(AttemptError::WaitedForChange);

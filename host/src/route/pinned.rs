@@ -249,6 +249,10 @@ impl PinnedConnection {
         Ok(self.lease.start(Access::Write, StateChange::Possible)?.into_connection())
     }
 
+    pub(super) fn session(&self) -> &Session {
+        Session::of(&*self.tie)
+    }
+
     pub(crate) fn was_dead_on_arrival(&self) -> bool {
         self.was_dead_on_arrival
     }
@@ -283,7 +287,7 @@ impl PinnedConnection {
     }
 }
 
-pub(crate) fn only_rollback() -> Error {
+fn only_rollback() -> Error {
     RouteErrorKind::BadRequest
         .because("a statement of this transaction timed out, so it can only be rolled back")
         .into()

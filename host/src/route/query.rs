@@ -14,6 +14,7 @@ use super::operation::Operation;
 use super::pinned::PinnedConnection;
 use super::retry::{AttemptError, RECONNECT_PAUSE, Retries};
 use super::snapshot::Snapshot;
+use super::span::QuerySpan;
 use super::telemetry::Telemetry;
 use super::work::Work;
 use super::{attempt, guard, lease};
@@ -22,6 +23,7 @@ use crate::dialect::Dialect;
 use crate::engine::TransactionStatus;
 use crate::error::RouteError;
 use crate::pool::Lease;
+use crate::server::Session;
 use crate::source::Group;
 use crate::statement::{Access, Parameters, Statement};
 
@@ -96,6 +98,7 @@ impl Query {
                     (None, Routing::Policy(data_plane)) => {
                         let decider = Decider::new(data_plane, &self.context);
                         let statement = decider.statement(work, self.dialect.to_read_in());
+                        self.telemetry.span.note_statement(|| Arc::clone(&statement));
                         read_parameters(&statement, operation, &mut self.parameters);
                         let (choice, policy) =
                             decider.policy(&statement, work.parameters_of(&statement, &self.parameters))?;
@@ -122,6 +125,9 @@ impl Query {
                     let leased = self.deadline.limit(leasing).await;
                     leased.ok_or_else(|| self.deadline.error(Some(decision), Fate::NotRun))??
                 };
+                if self.telemetry.span.is_heard() {
+                    self.telemetry.span.note_connection(decision, Session::of(&*lease.tie()));
+                }
                 Ok((attempt::run(operation, &mut lease, decision, &mut self.retries, &self.deadline).await?, lease))
             };
             match attempt.await {
@@ -178,6 +184,22 @@ impl Query {
         Ok(lent)
     }
 
+    /// The same if a connection is idle.
+    pub(crate) async fn try_lend<O: Operation>(
+        &mut self,
+        operation: &mut O,
+    ) -> Result<Option<(O::Output, PinnedConnection)>, Error> {
+        self.retries.takes_only_idle = true;
+        match self.lend(Access::Write, operation).await {
+            Err(Error::PoolTimedOut) => {
+                // It was no query, and is not counted as one.
+                self.decision = None;
+                Ok(None)
+            }
+            lent => lent.map(Some),
+        }
+    }
+
     /// Takes the keys among an operation's bound values, for a text that is to run on a held connection.
     pub(crate) fn bind(&mut self, pinned: Option<&PinnedConnection>, sql: &str, operation: &mut impl Operation) {
         let (Some(data_plane), Some(dialect)) = (self.routing.data_plane(), self.dialect.of_handle) else { return };
@@ -211,6 +233,7 @@ impl Query {
         };
         let statement = route.snapshot.statement(sql.map_or(Work::Connection(taken.access), Work::Sql), dialect);
         data_plane.recent.note(&statement, context);
+        self.telemetry.span.note_statement(|| Arc::clone(&statement));
         let holder = if pinned.has_transaction() { "transaction" } else { "connection" };
         let ask = |statement: &_, parameters: &_| route.ask_policy(statement, parameters, context);
         let decision = taken.next(route, Arc::clone(&statement), &self.parameters, context, holder, &ask);
@@ -229,6 +252,7 @@ impl Query {
     ) -> Result<O::Output, Error> {
         self.deadline.add(self.decision.as_ref().and_then(|decision| decision.preferences().timeout));
         self.deadline.add_source(&pinned.decision);
+        self.telemetry.span.note_connection(&pinned.decision, pinned.session());
         let result = pinned.run(statement, &self.context, &self.deadline, is_repeatable, operation).await;
         if pinned.has_defined_functions && (statement.facts.defines_functions || statement.facts.boundary.is_some()) {
             self.routing.note_redefinition(&pinned.decision.group);
@@ -238,7 +262,12 @@ impl Query {
 
     pub(crate) async fn control(&mut self, pinned: &mut PinnedConnection, control: Control) -> Result<(), Error> {
         self.deadline.add_source(&pinned.decision);
-        let commits_functions = pinned.has_defined_functions && matches!(control, Control::Commit);
+        let is_commit = matches!(control, Control::Commit);
+        if is_commit {
+            self.telemetry.span = QuerySpan::of_commit();
+            self.telemetry.span.note_connection(&pinned.decision, pinned.session());
+        }
+        let commits_functions = is_commit && pinned.has_defined_functions;
         pinned.control(control, &self.deadline).await.map_err(|error| self.telemetry.failed(error))?;
         if commits_functions {
             self.routing.note_redefinition(&pinned.decision.group);
@@ -280,6 +309,11 @@ impl Query {
             let decided = match &self.routing {
                 Routing::Direct(group) => Decision::direct(group, work, self.dialect.of_handle),
                 Routing::Policy(data_plane) => {
+                    self.telemetry.span.note_statement(|| {
+                        let snapshot = data_plane.snapshot.load();
+                        snapshot
+                            .statement(work, self.dialect.of_handle.unwrap_or(snapshot.likely_dialect(&self.context)))
+                    });
                     let deciding = pin!(decider::decide(data_plane, work, &self.parameters, &self.context));
                     let decided = self.deadline.limit(pin!(self.retries.in_time(deciding))).await;
                     decided.map_or_else(|| Err(self.deadline.error(None, Fate::NotRun)), Result::flatten)

@@ -37,6 +37,8 @@ pub(super) enum AttemptError {
     /// It would go to a primary that may have run it, and whose functions are still to be asked about.
     Unconfirmed,
     NoConnection(Unreachable),
+    /// Its caller will not wait for a connection, and none is idle.
+    NoneIdle,
     /// The database or its driver failed it, before any of the answer reached the caller.
     Failed(sqlx::Error, Failure),
     /// The same, after some of it did.
@@ -58,6 +60,8 @@ impl From<RouteError> for AttemptError {
 /// What a query's earlier attempts mean for its next.
 pub(super) struct Retries {
     pub(super) failed_replicas: Vec<Arc<str>>,
+    /// Whether its caller would rather have no connection than wait for one.
+    pub(super) takes_only_idle: bool,
     resends: usize,
     eligible: Eligible,
     /// When the present step began: the wait for a connection, or the statement's run on it.
@@ -81,6 +85,7 @@ impl Retries {
     pub(super) fn new(started: Instant) -> Self {
         Self {
             failed_replicas: Vec::new(),
+            takes_only_idle: false,
             resends: 0,
             eligible: Eligible::Any,
             step_started: started,
@@ -101,6 +106,7 @@ impl Retries {
             (AttemptError::Outdated, _) | (AttemptError::Unconfirmed, None) => {}
             // A change takes as long as it takes, and is not counted against `acquire_timeout`.
             (AttemptError::WaitedForChange, _) => self.start_step(),
+            (AttemptError::NoneIdle, _) => return Err(sqlx::Error::PoolTimedOut),
             (AttemptError::TimedOut(error), _) => return Err(telemetry.failed(error.into())),
             (AttemptError::WaitedForOnOpen, _) => self.eligible = self.eligible.max(Eligible::Primary),
             (AttemptError::NoConnection(Unreachable { error, is_unsuitable: true, .. }), Some(decision)) => {

@@ -4,24 +4,20 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use tracing::Span;
-use tracing::field::Empty;
-
 use super::data_plane::DataPlane;
 use super::decision::Decision;
 use super::record::Recorded;
+use super::span::{MAX_SHOWN_BYTES, QuerySpan};
 use crate::context::Context;
 use crate::error::{RouteError, RouteErrorKind, clip};
 use crate::statement::{Parameters, Statement};
 
 /// A statement that runs for this long is logged, and if it is then terminated, that is taken as meant.
 pub(super) const SLOW: Duration = Duration::from_secs(1);
-/// How much of a statement a span or a log line holds.
-const MAX_SHOWN_BYTES: usize = 4096;
 
 pub(super) struct Telemetry {
     pub(super) started: Instant,
-    span: Span,
+    pub(super) span: QuerySpan,
     error: Option<StoppedBy>,
 }
 
@@ -36,63 +32,48 @@ enum StoppedBy {
 
 impl Telemetry {
     pub(super) fn start() -> Self {
-        let span = tracing::info_span!(
-            "db.query",
-            otel.kind = "client",
-            db.system.name = Empty,
-            db.namespace = Empty,
-            db.operation.name = Empty,
-            db.query.text = Empty,
-            "error.type" = Empty,
-            pointsman.source = Empty,
-            pointsman.reason = Empty,
-            pointsman.policy = Empty,
-            pointsman.prefer = Empty,
-            pointsman.max_lag_ms = Empty,
-            pointsman.timeout_ms = Empty,
-        );
-        Self { started: Instant::now(), span, error: None }
+        Self { started: Instant::now(), span: QuerySpan::start(), error: None }
     }
 
     /// For what the policy is not asked about.
     pub(super) fn untraced() -> Self {
-        Self { started: Instant::now(), span: Span::none(), error: None }
+        Self { started: Instant::now(), span: QuerySpan::default(), error: None }
     }
 
     /// Notes that the query reached no database.
     pub(super) fn unrouted(&mut self, error: RouteError) -> sqlx::Error {
         self.error = Some(StoppedBy::Host(error.kind()));
-        self.span.record("error.type", error.kind().as_str());
-        error.into()
+        let error = error.into();
+        self.span.note_error(Some(&error));
+        error
     }
 
     /// Notes that a query which had its connection has failed.
     pub(super) fn failed(&mut self, error: sqlx::Error) -> sqlx::Error {
-        if let Some(kind) = RouteError::of(&error).map(RouteError::kind) {
-            self.error =
-                Some(if kind == RouteErrorKind::TimedOut { StoppedBy::Deadline } else { StoppedBy::Host(kind) });
-            self.span.record("error.type", kind.as_str());
-            return error;
-        }
-        self.error = Some(StoppedBy::Database);
-        let code = error.as_database_error().and_then(|error| error.code());
-        self.span.record("error.type", code.as_deref().unwrap_or("driver"));
+        self.error = Some(match RouteError::of(&error).map(RouteError::kind) {
+            Some(RouteErrorKind::TimedOut) => StoppedBy::Deadline,
+            Some(kind) => StoppedBy::Host(kind),
+            None => StoppedBy::Database,
+        });
+        self.span.note_error(Some(&error));
         error
     }
 
     pub(super) fn forget_error(&mut self) {
         self.error = None;
+        self.span.note_error(None);
     }
 
     /// However the query ended, this is called once. `decision` is that of its last attempt.
     pub(super) fn report(
-        &self,
+        &mut self,
         data_plane: Option<&DataPlane>,
         decision: Option<&Decision>,
         parameters: &Parameters,
         context: &Context,
         run_started: Instant,
     ) {
+        self.span.finish(decision);
         let count = |kind: RouteErrorKind| {
             data_plane.inspect(|data_plane| _ = data_plane.metrics.routing_errors[kind as usize].fetch_add(1, Relaxed));
         };
@@ -110,21 +91,6 @@ impl Telemetry {
         let Some(data_plane) = data_plane else { return };
         decision.group.primary.borrower.iter().for_each(|borrower| _ = borrower.queries.fetch_add(1, Relaxed));
         data_plane.metrics.count(member, &decision.reason, decision.access, now - self.started, self.error.is_some());
-        if !self.span.is_disabled() {
-            self.span.record("db.system.name", statement.dialect.system_name());
-            self.span.record("db.namespace", member.spec.address.database.as_deref());
-            self.span.record("db.operation.name", statement.facts.verb.as_str());
-            self.span.record("db.query.text", clip(statement.masked(), MAX_SHOWN_BYTES));
-            self.span.record("pointsman.source", &*member.key);
-            self.span.record("pointsman.reason", &decision.reason);
-            self.span.record("pointsman.policy", &*decision.policy);
-            if let Some(asked) = &decision.preferences {
-                let millis = |time: Option<Duration>| time.map(|time| time.as_millis() as u64);
-                self.span.record("pointsman.prefer", (!asked.labels.is_empty()).then(|| asked.label_pairs().join(",")));
-                self.span.record("pointsman.max_lag_ms", millis(asked.max_lag));
-                self.span.record("pointsman.timeout_ms", millis(asked.timeout));
-            }
-        }
         let snapshot = data_plane.snapshot.load();
         if snapshot.settings.log {
             let sql = shown(statement);

@@ -46,7 +46,8 @@ impl Endpoint {
         let secrets = Vec::from_iter(address.password.iter().chain(address.parameters.values()).map(Secret::expose));
         let file = address.port.is_none().then_some(&address.database);
         let adopted = spec.source.adopted.as_ref().map(|adopted| Arc::as_ptr(&adopted.pool).addr());
-        let login = (address.dialect, &host, file, &address.username, secrets, &address.login, adopted);
+        let options = address.options.as_ref().map(|options| options.digest);
+        let login = (address.dialect, &host, file, &address.username, secrets, &address.login, adopted, options);
         Ok(Arc::new(Self {
             login: foldhash::quality::FixedState::default().hash_one(login),
             engine: engine::for_source(&spec)?,

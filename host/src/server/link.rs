@@ -13,7 +13,8 @@ use super::registry::Found;
 use super::state::{Problem, Server};
 use super::succession::{Permission, Succession};
 use crate::clock::{AtomicMoment, Moment};
-use crate::engine::{Ask, Connection, Coverage, Greeting, Rows, Sharing, Wants};
+use crate::config::Host;
+use crate::engine::{Ask, Connection, Coverage, Engine, Greeting, Rows, Sharing, Wants};
 use crate::pool::{Stop, Tie};
 use crate::sync::lock;
 
@@ -184,6 +185,11 @@ impl Session {
     pub(crate) fn awaits_a_primary(&self) -> bool {
         self.was_read_only
             && self.link.succession.as_ref().is_some_and(|succession| !lock(&succession.record).has_been_writable)
+    }
+
+    /// The host that it was opened to, and the engine that did that.
+    pub(crate) fn endpoint(&self) -> (&Host, &dyn Engine) {
+        (&self.link.endpoint.host, &*self.link.endpoint.engine)
     }
 
     /// Whether other clients take turns on its session.

@@ -223,6 +223,7 @@ impl Table {
     pub(crate) fn lift_replacements(&self, before: Option<&Self>) {
         let essence = |source: &Source| Source {
             url: Source::new("").url,
+            address: None,
             username: None,
             password: None,
             pool: Default::default(),

@@ -11,11 +11,15 @@ impl Address {
     pub(crate) fn settings(&self) -> BTreeMap<String, String> {
         let words = split_options(self.parameter("options").unwrap_or_default());
         let switches = words.iter().filter_map(|word| switch(word));
-        let named = (self.parameters.iter())
-            .filter_map(|(name, value)| Some((name.strip_prefix("options[")?.strip_suffix(']')?, value.expose())));
-        (switches.chain(named))
+        (switches.chain(self.named_settings()))
             .map(|(name, value)| (name.to_ascii_lowercase().replace('-', "_"), value.to_owned()))
             .collect()
+    }
+
+    /// Those that are not in `options`.
+    pub(crate) fn named_settings(&self) -> impl Iterator<Item = (&str, &str)> {
+        (self.parameters.iter())
+            .filter_map(|(name, value)| Some((name.strip_prefix("options[")?.strip_suffix(']')?, value.expose())))
     }
 
     /// Removes a setting from `options`, and gives its value.

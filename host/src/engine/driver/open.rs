@@ -1,7 +1,6 @@
 //! Opens a source's connections through sqlx, and sets them up.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, Once};
+use std::sync::{Arc, Mutex, Once, OnceLock};
 use std::time::Duration;
 
 use futures_util::TryStreamExt;
@@ -32,8 +31,8 @@ pub(crate) struct SqlxEngine<DB: Database> {
     /// For a database in memory, a connection that keeps it from being lost.
     keep_alive: Option<Mutex<Option<DB::Connection>>>,
     pooler: PoolerCheck,
-    /// Set once a server has answered the greeting. One that only speaks the protocol may never.
-    has_greeted: AtomicBool,
+    /// The product in the first greeting. A server that only speaks the protocol may never give one.
+    greeted: OnceLock<Option<&'static str>>,
     /// So that the warning is given once.
     cannot_reset: Once,
 }
@@ -66,7 +65,7 @@ where
             },
             keep_alive: (adopted.is_none() && DB::is_in_memory(&spec.address)).then(Mutex::default),
             pooler: PoolerCheck::new(spec),
-            has_greeted: AtomicBool::new(false),
+            greeted: OnceLock::new(),
             cannot_reset: Once::new(),
         }))
     }
@@ -79,7 +78,9 @@ where
     ) -> Result<Box<dyn Connection>, Error> {
         self.install_tls_provider();
         if let Some(pool) = &self.adopted {
-            return Ok(Box::new(SqlxConnection::new(pool.acquire().await?, Owner::Adopted(pool.clone()))));
+            let idle = retry_for.is_zero().then(|| pool.try_acquire().ok_or(Error::PoolTimedOut));
+            let connection = if let Some(idle) = idle { idle? } else { pool.acquire().await? };
+            return Ok(Box::new(SqlxConnection::new(connection, Owner::Adopted(pool.clone()))));
         }
         if let Some(keep_alive) = self.keep_alive.as_ref().filter(|keep_alive| lock(keep_alive).is_none()) {
             let connection = options.connect().await?;
@@ -146,11 +147,13 @@ where
     async fn greet_new(&self, connection: &mut SqlxConnection<DB>) -> Result<Option<Greeting>, Error> {
         match DB::greet(connection).await {
             Err(error @ Error::Database(_))
-                if !self.has_greeted.load(Relaxed) && !self.classify(&error).ends_connection() =>
+                if self.greeted.get().is_none() && !self.classify(&error).ends_connection() =>
             {
                 Ok(None)
             }
-            greeted => greeted.inspect(|_| self.has_greeted.store(true, Relaxed)),
+            greeted => {
+                greeted.inspect(|greeting| _ = self.greeted.set(greeting.as_ref().and_then(|found| found.product)))
+            }
         }
     }
 
@@ -168,6 +171,11 @@ where
 impl<DB: Driver> SqlxEngine<DB> {
     pub(in crate::engine) fn options_for(&self, login: Option<&Credentials>) -> ConnectOptions<DB> {
         login.into_iter().fold(self.options.clone(), DB::with_login)
+    }
+
+    #[cfg(feature = "mysql")]
+    pub(in crate::engine) fn product(&self) -> Option<&'static str> {
+        self.greeted.get().copied().flatten()
     }
 
     fn for_pooler(&self, options: ConnectOptions<DB>) -> ConnectOptions<DB> {

@@ -41,8 +41,8 @@ impl Baseline {
         if self.is_shared.load(Relaxed) {
             return self.check_role::<DB>(connection).await;
         }
-        // sqlx's own count of open transactions is only above zero here if one was leaked.
-        let Some(when_new) = self.leftovers.get().filter(|_| !connection.is_in_transaction()) else {
+        let is_leaked = has_open_transaction::<DB>(connection).await;
+        let Some(when_new) = self.leftovers.get().filter(|_| !is_leaked) else {
             self.check_role::<DB>(connection).await;
             return false;
         };
@@ -54,12 +54,9 @@ impl Baseline {
 
     /// In place of [`restore`](Self::restore), for a source with `reset = false`.
     pub(super) async fn keep<DB: Driver>(&self, connection: &mut DB::Connection) -> bool {
-        // SQLite's count is kept by its thread, which may have a rollback still to run.
-        if connection.is_in_transaction() && connection.ping().await.is_err() {
-            return false;
-        }
+        let is_leaked = has_open_transaction::<DB>(connection).await;
         match self.role_checked.get().is_within(ROLE_CHECK_EVERY) {
-            true => !connection.is_in_transaction(),
+            true => !is_leaked,
             false => self.check_role::<DB>(connection).await,
         }
     }
@@ -71,4 +68,10 @@ impl Baseline {
         let left = DB::reset_shared(connection).await;
         left.inspect(|left| self.is_read_only.store(left.is_read_only, Relaxed)).is_ok() && !is_leaked
     }
+}
+
+/// By sqlx's own count, which after a loan is above zero only if a transaction was leaked.
+async fn has_open_transaction<DB: Driver>(connection: &mut DB::Connection) -> bool {
+    // SQLite's count is kept by its thread, which may have a rollback still to run.
+    connection.is_in_transaction() && (connection.ping().await.is_err() || connection.is_in_transaction())
 }

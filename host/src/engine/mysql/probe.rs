@@ -30,12 +30,14 @@ const STATUS_REFUSED: usize = 1;
 const SYNC_WAIT: usize = 2;
 
 pub(super) async fn greet(connection: &mut dyn Connection) -> Result<Greeting, Error> {
-    let found = connection.run(&format!("SELECT {WHO}, connection_id() AS session, database() AS db"), None).await?;
+    let rest = "connection_id() AS session, database() AS db /*M! , 1 AS mariadb */";
+    let found = connection.run(&format!("SELECT {WHO}, {rest}"), None).await?;
     Ok(Greeting {
         run: run(&found),
         name: found.text("name").unwrap_or_default(),
         is_writable: !is_read_only(&found),
         has_peers: found.is("galera"),
+        product: found.is("mariadb").then_some("mariadb"),
         session: found.number("session"),
         database: found.text("db"),
         sharing: Sharing::Direct,

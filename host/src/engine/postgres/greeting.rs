@@ -31,6 +31,7 @@ pub(super) async fn greet(connection: &mut dyn Connection) -> Result<Greeting, E
         name: found.text("name").unwrap_or_default(),
         is_writable: !found.is("standby") && !found.is("read_only"),
         has_peers: false,
+        product: None,
         session: found.number("session"),
         database: found.text("database"),
         sharing: if found.is("direct") { Sharing::Direct } else { Sharing::Session },

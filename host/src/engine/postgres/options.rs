@@ -4,10 +4,13 @@ use sqlx::postgres::{PgConnectOptions, PgSslMode};
 use sqlx::{ConnectOptions, Error};
 
 use super::pgpass;
-use crate::config::Address;
-use crate::engine::driver::parameters_url;
+use crate::config::{Address, DriverOptions, Secret};
+use crate::engine::driver::{Driver, parameters_url};
 
 pub(super) fn from_address(address: &Address) -> Result<PgConnectOptions, Error> {
+    if let Some(given) = address.options.as_ref().and_then(DriverOptions::get) {
+        return Ok(complete(given, address));
+    }
     // sqlx prefers the variable to any host, so all sources would reach one server.
     if variable("PGHOSTADDR").is_some() && address.host.is_some() && address.parameter("hostaddr").is_none() {
         return Err(Error::Configuration("PGHOSTADDR is set, and would replace its host: unset it".into()));
@@ -25,6 +28,25 @@ pub(super) fn from_address(address: &Address) -> Result<PgConnectOptions, Error>
     let given = address.password.as_ref().map(|password| password.expose().to_owned());
     let password = given.or_else(|| variable("PGPASSWORD")).or_else(|| pgpass::password(&options));
     Ok(check_authority(options.password(&password.unwrap_or_default()), address))
+}
+
+/// Adds what a source says beside its options: a login, and the settings that a replica has inherited.
+fn complete(options: PgConnectOptions, address: &Address) -> PgConnectOptions {
+    let options = address.username.iter().fold(options, |options, name| options.username(name));
+    let options = address.password.iter().fold(options, |options, password| options.password(password.expose()));
+    address.named_settings().fold(options, |options, setting| options.options([setting]))
+}
+
+pub(super) fn address(options: &PgConnectOptions) -> Address {
+    let socket = options.get_socket().map(|folder| folder.display().to_string());
+    Address {
+        host: socket.or_else(|| Some(options.get_host().to_owned())),
+        port: Some(options.get_port()),
+        database: options.get_database().map(str::to_owned),
+        username: Some(options.get_username().to_owned()),
+        parameters: options.get_options().map(|text| ("options".into(), Secret::new(text))).into_iter().collect(),
+        ..Address::of(<sqlx::Postgres as Driver>::DIALECT)
+    }
 }
 
 pub(super) fn session_setup(address: &Address) -> Vec<String> {
