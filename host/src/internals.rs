@@ -15,7 +15,7 @@ use std::sync::atomic::AtomicBool;
 
 pub use self::native::NativePolicy;
 pub use self::offline::Offline;
-pub use self::parsers::{read_config, read_map, read_url};
+pub use self::parsers::{fill_template, read_config, read_map, read_source, read_url};
 pub use self::replay::Replay;
 #[cfg(feature = "postgres")]
 pub use self::timing::decide_bound;
@@ -39,6 +39,21 @@ pub fn likely_dialect(router: &Router, context: &Context) -> Dialect {
 /// A context whose statement ends as at its deadline, when it is next polled after `interrupt` has been set.
 pub fn with_interrupt(context: Context, interrupt: Arc<AtomicBool>) -> Context {
     context.with_interrupt(interrupt)
+}
+
+/// Starts a router that may be beside a running host, and so goes without the admin API if its port is taken.
+#[cfg(feature = "admin")]
+pub async fn start_beside_host(file: &Path) -> Result<Router, crate::error::ConfigError> {
+    let builder = Router::builder().file(file);
+    let router = Router(Box::pin(crate::control::Control::start(builder.loader, builder.on_open)).await?);
+    let Some(address) = router.0.state.load().base.config.admin.listen else { return Ok(router) };
+    match crate::admin::serve(&router, address).await {
+        Err(error) if error.kind() == crate::error::ConfigErrorKind::Unavailable => {
+            tracing::warn!("{error}; going on without it");
+        }
+        served => served?,
+    }
+    Ok(router)
 }
 
 /// Whether the router serves the admin API.

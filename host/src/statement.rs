@@ -13,6 +13,8 @@ mod cache;
 mod calls;
 mod canonical;
 mod changes;
+#[cfg(feature = "internals")]
+mod doubts;
 mod facts;
 mod functions;
 mod keys;
@@ -44,13 +46,13 @@ pub(crate) use self::calls::{Call, ServerFunctions, Verdict};
 pub(crate) use self::facts::Facts;
 use self::keys::KeyColumn;
 pub(crate) use self::keys::{Keys, Parameter, Parameters};
-pub(crate) use self::script::check_for_nul;
 #[cfg(feature = "sql-server")]
 pub(crate) use self::script::gives_only_a_count;
 use self::script::mask_literals;
 pub use self::script::split_script;
 #[cfg(feature = "internals")]
 pub use self::script::with_line_feeds;
+pub(crate) use self::script::{check_for_nul, with_unique_comment};
 use self::tree::Shapes;
 use crate::dialect::Dialect;
 use crate::key_type::KeyType;
@@ -286,6 +288,11 @@ impl Statement {
     pub(crate) fn only_ends_transaction(&self) -> bool {
         (self.facts.reach, self.facts.boundary) == (Reach::Transaction, Some(Boundary::Closes))
             && !self.starts_with("release")
+    }
+
+    /// Whether its first statement asks for the open transaction to be kept.
+    pub(crate) fn starts_with_commit(&self) -> bool {
+        self.starts_with("commit end") || (self.facts.boundary == Some(Boundary::Closes) && self.starts_with("prepare"))
     }
 
     /// Whether it may commit, even inside a transaction. On MySQL a definition does.

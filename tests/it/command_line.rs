@@ -1,4 +1,9 @@
-//! `demo`, `check`, `explain` and `sql`, as a user runs them.
+//! `check`, `explain` and `sql`, as a user runs them.
+
+mod answers;
+#[cfg(unix)]
+mod prompt;
+mod upload;
 
 use crate::support::*;
 
@@ -18,24 +23,6 @@ fn requests(folder: &TempDir, command: &str, lines: &[Value]) -> Vec<Value> {
 /// Each answer's source, or its kind of error.
 fn places(answers: &[Value]) -> Vec<&str> {
     answers.iter().map(|answer| answer["source"].as_str().or(answer["error"]["kind"].as_str()).unwrap()).collect()
-}
-
-#[test]
-fn the_demo_tells_the_whole_story() {
-    let story = cli(root(), "demo").ok();
-    for part in [
-        "→ replica (read, default): order of main\n",
-        "→ main (write, default): 1 row written",
-        "→ main (read, default): order of main, teapot",
-        "→ acme (read, tenant): order of acme",
-        "→ bolt (read, tenant): order of bolt",
-        "✗ forbidden",
-        "✗ policy-failed: the policy failed in `route`: it ran past its CPU limit",
-        "→ reports (read, reports run apart): order of reports",
-        "and 0 failed",
-    ] {
-        assert_has(&story, part);
-    }
 }
 
 #[test]
@@ -61,6 +48,54 @@ fn explain_connects_to_nothing_and_goes_on_after_an_error() {
         "source  acme\nreason  tenant",
     );
     assert_eq!(folder.path().read_dir().unwrap().count(), 1);
+}
+
+#[test]
+fn explain_names_what_made_a_statement_unknown() {
+    let folder = TempDir::new().unwrap();
+    let urls = [("pg", "postgres://db/x"), ("my", "mysql://db/x"), ("lite", "sqlite:x.db"), ("ms", "sqlserver://db")];
+    let sources = urls.map(|(key, url)| format!("[sources.{key}]\nurl = '{url}'\n")).concat();
+    save(&folder.path().join("pointsman.toml"), format!("default = 'pg'\n{sources}"));
+    let deep = format!("select {}1{}", "(".repeat(99), ")".repeat(99));
+    let cases = [
+        ("pg", "select lower(a), app.price(b) from t", r#"the function "app.price" is not known"#),
+        ("pg", "select 1; select f(1), g(2), f(3)", r#""f" is not known to only read; the function "g""#),
+        ("pg", "select pg_backend_pid()", r#"the function "pg_backend_pid" depends on its connection"#),
+        ("pg", "select * from pg_stat_activity", r#"the table "pg_stat_activity""#),
+        ("pg", "select last_value from s", r#""last_value" depends"#),
+        ("pg", "select a from t oops nonsense", r#"does not parse at "nonsense""#),
+        ("pg", "select (1", "ends too soon"),
+        ("pg", "select 'private", "not closed"),
+        ("pg", "'private'", "starts with a value"),
+        ("pg", "-- nothing", "no query"),
+        ("pg", &deep, "nested too deeply"),
+        ("my", "SET names utf8", r#"starts with "SET""#),
+        ("my", "select @total", r#""@total" depends"#),
+        ("my", "select /*!80000 mine() */ as a", r#""mine""#),
+        ("lite", "select age(born) from t", r#""age""#),
+        ("ms", "select * from #scratch", "\"#scratch\" depends"),
+    ];
+    let lines = cases.map(|(key, sql, _)| json!({ "sql": sql, "use": key }));
+    for ((_, sql, cause), answer) in cases.iter().zip(requests(&folder, "explain", &lines)) {
+        assert_eq!(answer["access"], "unknown", "{sql}: {answer}");
+        assert_has(answer["why_unknown"].as_str().unwrap(), cause);
+    }
+    let known = requests(&folder, "explain", &[json!({"sql": "select 1"}), json!({"sql": "delete from t where f()"})]);
+    assert!(known.iter().all(|answer| answer.get("why_unknown").is_none()));
+    let shown = Finished::of(pointsman(folder.path(), "explain").arg("select f()"), "").ok();
+    assert_has(shown, r#"access  unknown: the function "f""#);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn sql_goes_on_beside_a_host_that_has_its_admin_port_and_a_second_host_does_not() {
+    let folder = TempDir::new().unwrap();
+    let file = folder.path().join("pointsman.toml");
+    save(&file, format!("[sources.main]\nurl = 'sqlite::memory:'\n{}", Api(free_port()).section()));
+    let _host = Router::from_file(&file).await.unwrap();
+    let ran = Finished::of(&mut pointsman(folder.path(), "sql"), "select 6 * 7");
+    assert_has(&ran.err, "the admin API cannot listen");
+    assert_has(ran.ok(), " 42\n");
+    assert_has(Router::from_file(&file).await.unwrap_err(), "the admin API cannot listen");
 }
 
 #[test]

@@ -39,17 +39,23 @@ pub(crate) async fn run(options: Options) -> Result<()> {
     if let Some(sql) = options.sql.clone() {
         let value = |text: &String| serde_json::from_str(text).unwrap_or_else(|_| text.as_str().into());
         let params = Some(options.parameters.iter().map(value).collect());
-        return say(for_people(&explain(&Request { sql, params, ..Request::default() }).await?, &offline));
+        let (route, why_unknown) = explain(&Request { sql, params, ..Request::default() }).await?;
+        return say(for_people(&route, why_unknown, &offline));
     }
     let mut lines = input::json_lines(None)?;
     while let Some(line) = lines.recv().await {
         match input::request(line) {
             Some(Ok(request)) => {
-                let route = explain(&request).await;
+                let explained = explain(&request).await;
+                let why_unknown = explained.as_ref().ok().and_then(|(_, why)| why.clone());
+                let route = explained.map(|(route, _)| route);
                 let stored = route.as_ref().map(|route| stored_parts(route, &offline)).unwrap_or_default();
                 let mut line = answer(route);
                 if !stored.is_empty() {
                     line["stored"] = stored.into();
+                }
+                if let Some(why) = why_unknown {
+                    line["why_unknown"] = why.into();
                 }
                 say(line)?;
             }
@@ -67,7 +73,7 @@ fn stored_parts(route: &Route, offline: &Offline) -> Vec<&'static str> {
     [is_source_stored.then_some("source"), offline.is_policy_stored.then_some("policy")].into_iter().flatten().collect()
 }
 
-fn for_people(route: &Route, offline: &Offline) -> String {
+fn for_people(route: &Route, why_unknown: Option<String>, offline: &Offline) -> String {
     let stored = stored_parts(route, offline);
     let place = match offline.sources.iter().find(|source| source.key == route.source) {
         Some(source) if source.replica_of.is_some() => format!(", a replica of {}", route.group),
@@ -77,7 +83,7 @@ fn for_people(route: &Route, offline: &Offline) -> String {
     let lines = [
         ("source", format!("{}{place}", route.source)),
         ("reason", route.reason.clone()),
-        ("access", route.access.to_string()),
+        ("access", why_unknown.map_or(route.access.to_string(), |why| format!("{}: {why}", route.access))),
         ("tables", if route.tables.is_empty() { "none".into() } else { route.tables.join(", ") }),
         ("policy", format!("{} ({:.12})", offline.policy_name, route.policy)),
     ];

@@ -1,19 +1,22 @@
 //! `pointsman sql`
 
+mod editor;
+mod history;
+mod prompt;
+mod statement;
+
 use std::collections::HashMap;
 use std::io::IsTerminal;
 use std::path::PathBuf;
-use std::pin::pin;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Result, anyhow};
 use clap::Args;
 use pointsman::internals::text::MAX_BYTES;
-use pointsman::internals::{Request, error_json, likely_dialect, split_script, with_interrupt, with_line_feeds};
-use pointsman::{Context, Outcome, Router, Session, Untyped};
+use pointsman::internals::{Request, error_json, likely_dialect, split_script, start_beside_host, with_line_feeds};
+use pointsman::{Router, Session, Untyped};
 
-use crate::output::{answer, cell, count, describe, printable, printable_lines, say, table};
+use self::statement::for_people;
+use crate::output::{answer, describe, say};
 use crate::signals::{Signal, Signals};
 use crate::{ConfigFile, ContextFlags, input, usage};
 
@@ -22,7 +25,7 @@ const MAX_SESSIONS: usize = 100_000;
 
 #[derive(Args)]
 #[command(after_help = "A script stops at its first error. BEGIN holds one connection until COMMIT or ROLLBACK. \
-    Ctrl-C cancels the statement that is running.\n\n\
+    Ctrl-C cancels the statement that is running. At the prompt, `help` lists its commands.\n\n\
     Examples:\n  pointsman sql -c shop.toml --tenant acme migrate.sql\n  \
     echo '{\"sql\": \"select 1\", \"use\": \"r1\"}' | pointsman sql -c shop.toml --jsonl")]
 pub(crate) struct Options {
@@ -42,19 +45,23 @@ pub(crate) async fn run(options: Options) -> Result<()> {
     if script.is_some_and(|path| !path.exists() && path.to_string_lossy().contains(' ')) {
         return Err(usage("there is no such script; to run a statement, pipe it in: echo 'select 1' | pointsman sql"));
     }
-    let lines = if options.jsonl { input::json_lines(script)? } else { input::lines(script)? };
-    let router = Router::from_file(&options.file.config).await?;
-    let mut input = Input { lines, signals: Signals::listen()? };
-    let name = script.map(|path| path.display().to_string());
-    let name = name.as_deref().or((!std::io::stdin().is_terminal()).then_some("standard input"));
-    let outcome = match options.jsonl {
-        true => requests(&router, &options.context, &mut input).await,
-        false => statements(&router, &options.context, &mut input, name).await,
+    let lines = match options.jsonl {
+        true => Some(input::json_lines(script)?),
+        false if script.is_none() && std::io::stdin().is_terminal() => None,
+        false => Some(input::lines(script)?),
+    };
+    let router = start_beside_host(&options.file.config).await?;
+    let (flags, mut signals) = (options.context, Signals::listen()?);
+    let name = script.map_or("standard input".into(), |path| path.display().to_string());
+    let outcome = match lines {
+        Some(lines) if options.jsonl => requests(&router, &flags, Input { lines, signals: &mut signals }).await,
+        Some(lines) => statements(&router, &flags, Input { lines, signals: &mut signals }, &name).await,
+        None => prompt::run(&router, flags, &mut signals).await,
     };
     // Closing waits for a cancel to land.
     tokio::select! {
         () = router.close() => {}
-        signal = input.signals.next() => return Err(anyhow!(signal).context("a statement may still be running")),
+        signal = signals.next() => return Err(anyhow!(signal).context("a statement may still be running")),
     }
     // Unlike other commands, this one has left work undone if its reader has gone.
     outcome.map_err(|error| match error.downcast::<std::io::Error>() {
@@ -63,13 +70,13 @@ pub(crate) async fn run(options: Options) -> Result<()> {
     })
 }
 
-/// What the user types or sends.
-struct Input {
+/// A script, or what is piped in.
+struct Input<'a> {
     lines: tokio::sync::mpsc::Receiver<input::Line>,
-    signals: Signals,
+    signals: &'a mut Signals,
 }
 
-impl Input {
+impl Input<'_> {
     async fn line(&mut self) -> Result<Option<input::Line>, Signal> {
         tokio::select! {
             biased;
@@ -77,22 +84,9 @@ impl Input {
             line = self.lines.recv() => Ok(line),
         }
     }
-
-    /// Runs a statement, and has it cancelled if a signal comes. It may have ended by then.
-    async fn run(&mut self, db: &mut Untyped, context: Context, sql: &str) -> (sqlx::Result<Outcome>, Option<Signal>) {
-        let interrupt = Arc::<AtomicBool>::default();
-        let mut running = pin!(db.run_with(with_interrupt(context, Arc::clone(&interrupt)), sql));
-        let signal = tokio::select! {
-            biased;
-            signal = self.signals.next() => signal,
-            result = &mut running => return (result, None),
-        };
-        interrupt.store(true, Relaxed);
-        (running.await, Some(signal))
-    }
 }
 
-async fn requests(router: &Router, flags: &ContextFlags, input: &mut Input) -> Result<()> {
+async fn requests(router: &Router, flags: &ContextFlags, mut input: Input<'_>) -> Result<()> {
     let mut sessions: HashMap<Option<String>, (Session, Untyped)> = HashMap::new();
     while let Some(line) = input.line().await? {
         match input::request(line) {
@@ -108,7 +102,7 @@ async fn requests(router: &Router, flags: &ContextFlags, input: &mut Input) -> R
                 let (session, db) =
                     sessions.entry(request.session.clone()).or_insert_with(|| (Session::new(), router.untyped()));
                 let context = flags.under(&request).with_session(session.clone());
-                let (result, signal) = input.run(db, context, &request.sql).await;
+                let (result, signal) = statement::run(db, context, &request.sql, input.signals).await;
                 say(answer(result))?;
                 signal.map_or(Ok(()), Err)?;
             }
@@ -119,24 +113,12 @@ async fn requests(router: &Router, flags: &ContextFlags, input: &mut Input) -> R
     Ok(())
 }
 
-/// Runs each statement as soon as its last line has arrived. `script` is absent at a prompt.
-async fn statements(router: &Router, flags: &ContextFlags, input: &mut Input, script: Option<&str>) -> Result<()> {
+/// Runs each statement as soon as its last line has arrived.
+async fn statements(router: &Router, flags: &ContextFlags, mut input: Input<'_>, script: &str) -> Result<()> {
     let context = flags.under(&Request::default()).with_session(Session::new());
     let mut db = router.untyped();
     let (mut pending, mut first_line, mut unsplit_bytes) = (String::new(), 1, 0);
     loop {
-        if script.is_none() {
-            eprint!(
-                "{}> ",
-                if !pending.trim().is_empty() {
-                    "      ..."
-                } else if db.is_in_transaction() {
-                    "    begun"
-                } else {
-                    "pointsman"
-                }
-            );
-        }
         let line = input.line().await?;
         let is_last = line.is_none();
         if let Some((number, line)) = line {
@@ -158,11 +140,10 @@ async fn statements(router: &Router, flags: &ContextFlags, input: &mut Input, sc
             pending = with_line_feeds(&pending, dialect);
         }
         for piece in split_script(&pending, dialect).iter().filter(|piece| piece.is_complete || is_last) {
-            let (result, signal) = input.run(&mut db, context.clone(), piece.sql).await;
-            match (result.map_err(|error| describe(&error)), script) {
-                (Ok(outcome), _) => say(for_people(&outcome))?,
-                (Err((kind, message)), None) => eprintln!("error: {kind}: {}", printable_lines(&message)),
-                (Err((kind, message)), Some(script)) => {
+            let (result, signal) = statement::run(&mut db, context.clone(), piece.sql, input.signals).await;
+            match result.map_err(|error| describe(&error)) {
+                Ok(outcome) => say(for_people(&outcome))?,
+                Err((kind, message)) => {
                     let line = first_line + pending[..piece.offset].matches('\n').count();
                     let cause = format!("{script}, line {line}: {kind}: {message}");
                     return Err(
@@ -170,38 +151,13 @@ async fn statements(router: &Router, flags: &ContextFlags, input: &mut Input, sc
                     );
                 }
             }
+            signal.map_or(Ok(()), Err)?;
             done = piece.end;
-            match signal {
-                // At a prompt, Ctrl-C drops the rest of what was typed, and the session goes on.
-                Some(Signal::Interrupt) if script.is_none() => {
-                    done = pending.len();
-                    break;
-                }
-                Some(signal) => return Err(signal.into()),
-                None => {}
-            }
         }
         first_line += pending.drain(..done).filter(|&c| c == '\n').count();
         unsplit_bytes = pending.len();
-        if is_last && db.is_in_transaction() {
-            bail!("the input ended inside a transaction, which was rolled back");
-        } else if is_last {
-            return Ok(());
-        }
-    }
-}
-
-fn for_people(outcome: &Outcome) -> String {
-    let route = match &*outcome.route.source {
-        "" => format!("({})", outcome.route.reason),
-        source => format!("on {} ({})", printable(source), outcome.route.reason),
-    };
-    match (&outcome.columns[..], outcome.rows_affected) {
-        ([], 0) => format!("done {route}"),
-        ([], affected) => format!("{} affected {route}", count(affected, "row")),
-        (columns, _) => {
-            let rows = outcome.rows.iter().map(|row| row.iter().map(cell).collect());
-            format!("{}\n{} {route}\n", table(columns, rows), count(outcome.rows.len() as u64, "row"))
+        if is_last {
+            return statement::check_ended(&db);
         }
     }
 }

@@ -58,6 +58,8 @@ struct UploadOptions {
     mode: Option<String>,
     percent: Option<u8>,
     settings: Option<String>,
+    /// How much of the body is settings, before the module.
+    settings_bytes: Option<usize>,
     signature: Option<String>,
 }
 
@@ -100,8 +102,11 @@ async fn read_body(request: Request, limit: usize) -> Result<Bytes, ApiError> {
 }
 
 async fn read_text(request: Request) -> Result<String, ApiError> {
-    let body = read_body(request, MAX_JSON_BYTES).await?;
-    Ok(text::decode(&body).map_err(|cause| ApiError::bad_request(format!("the body {cause}")))?.text)
+    decode(&read_body(request, MAX_JSON_BYTES).await?)
+}
+
+fn decode(body: &[u8]) -> Result<String, ApiError> {
+    Ok(text::decode(body).map_err(|cause| ApiError::bad_request(format!("the body {cause}")))?.text)
 }
 
 fn parse_json(text: &str, what: &str) -> Result<Value, ApiError> {
@@ -189,10 +194,25 @@ pub(super) async fn upload(
     request: Request,
 ) -> Reply {
     let (options, rollout) = UploadOptions::of(&request)?;
-    let settings = options.settings.map(|text| parse_json(&text, "`settings`")).transpose()?;
-    check_length(&request, MAX_POLICY_BYTES)?;
+    let in_url = options.settings.map(|text| parse_json(&text, "`settings`")).transpose()?;
+    let settings_bytes = options.settings_bytes.unwrap_or(0);
+    if in_url.is_some() && options.settings_bytes.is_some() {
+        return Err(ApiError::bad_request("give `settings` or `settings_bytes`, and not both"));
+    } else if settings_bytes > MAX_JSON_BYTES {
+        let message = format!("the settings are larger than the limit of {} MiB", MAX_JSON_BYTES >> 20);
+        return Err(ApiError::bad_request(message).with(StatusCode::PAYLOAD_TOO_LARGE));
+    }
+    check_length(&request, settings_bytes + MAX_POLICY_BYTES)?;
     let _turn = admin.uploads.acquire().await;
-    let policy = Policy::bytes(&*read_body(request, MAX_POLICY_BYTES).await?);
+    let body = read_body(request, settings_bytes + MAX_POLICY_BYTES).await?;
+    let (in_body, module) = (body.split_at_checked(settings_bytes))
+        .ok_or_else(|| ApiError::bad_request("the body is shorter than `settings_bytes`"))?;
+    let settings = match options.settings_bytes {
+        Some(_) => Some(parse_json(&decode(in_body)?, "the body, up to `settings_bytes`,")?),
+        None => in_url,
+    };
+    let policy = Policy::bytes(module);
+    drop(body);
     let sha256 =
         router.policies().roll_out(Policy { settings, signature: options.signature, ..policy }, rollout).await?;
     Ok(Json(json!({ "sha256": sha256, "mode": options.mode.as_deref().unwrap_or("live") })))

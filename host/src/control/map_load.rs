@@ -74,7 +74,11 @@ async fn from_query(source: &str, sql: &str, table: &Table) -> Result<Entries, S
             };
             entries.add(number, &text_of(key).unwrap_or_default(), &text_of(value).unwrap_or_default())
         };
-        match connection.for_each_row(sql, &mut add).await {
+        let reading = async {
+            connection.refresh_schema().await?;
+            connection.for_each_row(sql, &mut add).await
+        };
+        match reading.await {
             Ok(Ok(())) => {
                 connection.finish();
                 return join(tokio::task::spawn_blocking(move || entries.finish())).await;

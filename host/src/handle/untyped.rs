@@ -11,8 +11,9 @@ use self::outcome::FetchJson;
 pub use self::outcome::Outcome;
 use super::Handle;
 use crate::context::{Context, Scope};
+use crate::engine::TransactionStatus;
 use crate::error::{RouteErrorKind, quoted};
-use crate::route::{Control, Decision, IN_TRANSACTION, PinnedConnection, Query, Route, Work, guard, only_rollback};
+use crate::route::{Control, Decision, IN_TRANSACTION, PinnedConnection, Query, Route, Work, guard};
 use crate::statement::{Access, Boundary, Reach, StateChange, Statement};
 
 /// One caller's statements, in order, on whichever engine each is routed to.
@@ -35,6 +36,8 @@ pub struct Untyped {
     stateful: HashMap<Place, Kept>,
     /// Where state was lost, and the caller has not been told.
     lost: HashSet<Place>,
+    /// Whether a statement of the open transaction met a deadlock, for which MySQL rolls all of it back.
+    has_deadlocked: bool,
 }
 
 /// The keys of a member, and of the source that borrows from it. Tenants within one parent have the same replicas.
@@ -77,7 +80,8 @@ enum CallerState {
 
 impl Untyped {
     pub(crate) fn new(handle: Handle) -> Self {
-        Self { handle, current: None, begun: None, stateful: HashMap::new(), lost: HashSet::new() }
+        let (stateful, lost) = Default::default();
+        Self { handle, current: None, begun: None, stateful, lost, has_deadlocked: false }
     }
 
     /// Runs `sql` in the context of the current scope. It takes no parameters, so never build it
@@ -90,7 +94,8 @@ impl Untyped {
     ///
     /// # Errors
     /// Inside a transaction, a context that leads to another source is forbidden. With
-    /// `transactions = "each"`, so is a statement that does.
+    /// `transactions = "each"`, so is a statement that does. A `COMMIT` fails if its transaction was
+    /// rolled back instead.
     pub async fn run_with(&mut self, context: Context, sql: &str) -> Result<Outcome, Error> {
         let (context, routing) = (context.over(&Scope::current().settle()), self.handle.routing.clone());
         // Left by a call that was cancelled, and no transaction for later statements to run in.
@@ -232,9 +237,15 @@ impl Untyped {
             None => Route { reason: IN_TRANSACTION.into(), ..connection.decision.route() },
         };
         let route = Route { access: facts.access, tables: facts.tables.clone(), ..route };
+        // A server reports success for the commit of a transaction that it has given up.
+        let status = match connection.is_in_doubt() && statement.starts_with_commit() {
+            true => query.transaction_status(connection).await.ok(),
+            false => None,
+        };
         let (result, is_usable) = if connection.has_timed_out() && statement.only_ends_transaction() {
             let is_usable = query.control(connection, Control::Rollback).await.is_ok();
-            (if statement.only_rolls_back() { Ok(Default::default()) } else { Err(only_rollback()) }, is_usable)
+            let refusal = || rolled_back("one of its statements timed out", false);
+            (if statement.only_rolls_back() { Ok(Default::default()) } else { Err(refusal()) }, is_usable)
         } else {
             let result = query.run_on(connection, statement, false, &mut FetchJson(statement)).await;
             // Of a text that failed, the parts before the error have run.
@@ -242,8 +253,20 @@ impl Untyped {
                 *state = (*state).max(if statement.only_tunes() { CallerState::Tuning } else { CallerState::Any });
             }
             let is_usable = connection.follow_transaction(statement, result.as_ref().err()).await;
+            let result = result.and_then(|rows| match status {
+                Some(TransactionStatus::Aborted) => {
+                    Err(rolled_back("one of its statements failed", statement.has_several_parts()))
+                }
+                Some(TransactionStatus::None) if self.has_deadlocked => Err(rolled_back(
+                    "it met a deadlock; each statement since then has committed by itself",
+                    statement.has_several_parts(),
+                )),
+                _ => Ok(rows),
+            });
             (result, is_usable)
         };
+        let is_same_transaction = is_usable && connection.has_transaction() && facts.boundary.is_none();
+        self.has_deadlocked = is_same_transaction && (self.has_deadlocked || result.as_ref().is_err_and(is_deadlock));
         if !is_usable || !connection.has_transaction() {
             self.begun = None;
         }
@@ -270,6 +293,16 @@ impl Untyped {
             self.lost.insert(kept.place());
         }
     }
+}
+
+/// The answer to a `commit` that did not commit.
+fn rolled_back(cause: &str, has_run_more: bool) -> Error {
+    let rest = if has_run_more { "; the statements after the COMMIT have run" } else { "" };
+    RouteErrorKind::BadRequest.because(format!("the transaction was rolled back, because {cause}{rest}")).into()
+}
+
+fn is_deadlock(error: &Error) -> bool {
+    error.as_database_error().and_then(|error| error.code()).is_some_and(|code| code == "40001")
 }
 
 /// Whether a statement may leave something on its connection that later ones depend on.

@@ -136,10 +136,11 @@ impl Offline {
         })
     }
 
-    /// Where a request would run, in this context.
-    pub async fn explain(&self, context: &Context, request: &Request) -> Result<Route, RouteError> {
+    /// Where a request would run, in this context, and what made its statement `unknown` if it is.
+    pub async fn explain(&self, context: &Context, request: &Request) -> Result<(Route, Option<String>), RouteError> {
         self.suppose(request)?;
-        Ok(decide(&self.data_plane, Work::Sql(&request.sql), &request.parameters(), context).await?.route())
+        let decision = decide(&self.data_plane, Work::Sql(&request.sql), &request.parameters(), context).await?;
+        Ok((decision.route(), self.data_plane.snapshot.load().statements.why_unknown(&decision.statement)))
     }
 
     /// Each map. One from a query is loaded only with `connect`.

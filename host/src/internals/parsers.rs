@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use crate::config::{Address, Config, Format, Notes, Plan};
+use crate::config::{Address, Catalog, Config, Format, Notes, Plan, source_from_json};
 use crate::dialect::Dialect;
 use crate::policy::Entries;
 
@@ -26,4 +26,17 @@ pub fn read_map(text: &str) -> Result<Vec<(String, String)>, String> {
         Entries::from_csv(text, |_| false)?.iter().map(|(key, value)| (key.into(), value.into())).collect();
     entries.sort();
     Ok(entries)
+}
+
+/// What a catalog's URL template gives for a tenant's key: its hosts, its database and its parameters' names.
+pub fn fill_template(template: &str, key: &str) -> Result<(Vec<String>, Option<String>, Vec<String>), String> {
+    let (source, _) = Catalog::template(template).instantiate(key, None)?;
+    let address = Address::parse(source.url.expose(), Path::new(""), &mut Notes::default())?;
+    let hosts = address.hosts().iter().map(ToString::to_string).collect();
+    Ok((hosts, address.database, address.parameters.into_keys().collect()))
+}
+
+/// Reads JSON as a source's entry, as the admin API and the store have it.
+pub fn read_source(json: &str) -> Result<(), String> {
+    source_from_json(json).map(drop).map_err(|error| error.to_string())
 }

@@ -118,8 +118,8 @@ impl Facts {
         let mut parsed = None;
         let mut facts = match shown.body.map(|body| shapes.inspect(body, dialect)) {
             None => facts.then(guess()),
-            Some(None) => facts.then(Self::new(Verb::Other, Effect::OPAQUE)).then(guess()),
-            Some(Some(Parsed { effect, tables, calls, writes, changes, is_query_or_write })) => {
+            Some(Err(_)) => facts.then(Self::new(Verb::Other, Effect::OPAQUE)).then(guess()),
+            Some(Ok(Parsed { effect, tables, calls, writes, changes, is_query_or_write, .. })) => {
                 parsed = Some((changes, is_query_or_write));
                 let is_whole = match is_query_or_write {
                     true => !tables.is_empty() || effect.access == Access::Read,

@@ -38,6 +38,27 @@ pub(super) fn scan<'t, 'a>(tokens: &'t [Token<'a>], dialect: Dialect) -> Shown<'
     shown
 }
 
+/// The indexes of the tokens for which [`scan`] finds a statement unknown: its opening word, and others.
+#[cfg(feature = "internals")]
+pub(super) fn doubtful_tokens(tokens: &[Token], dialect: Dialect) -> (Option<usize>, Vec<usize>) {
+    let is_unknown = |effect: Effect| effect.access == Access::Unknown;
+    let inner = without_settings(tokens).unwrap_or(tokens);
+    let body = explained(inner).unwrap_or(inner);
+    let first = match inner.len() < tokens.len() {
+        true => Some(0),
+        false => is_unknown(opening(body, dialect).effect).then(|| tokens.len() - body.len()),
+    };
+    let reads_sequence = reads_sequence_state(tokens);
+    let is_doubtful = |&index: &usize| {
+        is_unknown(clause(tokens, index, dialect))
+            || (dialect == Dialect::SqlServer && index > 0 && is_unknown(sql_server_batch(tokens, index)))
+            || (reads_sequence
+                && matches!(tokens[index].name(), Some("is_called" | "next_not_cached_value" | "last_value"))
+                && bare_at(tokens, index + 1) != "(")
+    };
+    (first, (0..tokens.len()).filter(is_doubtful).collect())
+}
+
 /// The statement under MariaDB's `SET STATEMENT ... FOR`, which may be repeated.
 fn without_settings<'t, 'a>(mut tokens: &'t [Token<'a>]) -> Option<&'t [Token<'a>]> {
     while (bare_at(tokens, 0), bare_at(tokens, 1)) == ("set", "statement") {

@@ -84,6 +84,11 @@ pub fn with_line_feeds(script: &str, dialect: Dialect) -> String {
     out
 }
 
+/// The same SQL as a text that no driver or pooler has prepared, and so has no outdated columns for.
+pub(crate) fn with_unique_comment(sql: &str) -> String {
+    format!("/* {} */ {sql}", fastrand::u64(..))
+}
+
 /// Refuses a NUL, which ends the text for PostgreSQL and keeps sqlx's SQLite driver in a loop. The
 /// other engines take one inside a string.
 pub(crate) fn check_for_nul(sql: &str, dialect: Dialect) -> Result<(), String> {

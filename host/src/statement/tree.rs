@@ -10,7 +10,7 @@ use sqlparser::ast::{
     Visit, Visitor,
 };
 use sqlparser::dialect::{MsSqlDialect, MySqlDialect, PostgreSqlDialect, SQLiteDialect};
-use sqlparser::parser::Parser;
+use sqlparser::parser::{Parser, ParserError};
 
 use super::cache::{Cache, Cached};
 use super::calls::{Call, CallKind};
@@ -33,6 +33,26 @@ pub(super) struct Parsed {
     pub(super) changes: Changes,
     /// In any other statement, the tree marks only some names as tables.
     pub(super) is_query_or_write: bool,
+    pub(super) doubts: Vec<Doubt>,
+}
+
+/// Something that keeps a parse from showing a statement to be a read.
+#[derive(Clone)]
+#[cfg_attr(not(feature = "internals"), allow(dead_code, reason = "only `explain` tells of them"))]
+pub(super) enum Doubt {
+    Function(String),
+    Table(String),
+    /// With the token at which the parser stopped, if it says.
+    Syntax(Option<String>),
+    Size,
+}
+
+impl From<ParserError> for Doubt {
+    fn from(error: ParserError) -> Self {
+        let ParserError::ParserError(message) = error else { return Self::Syntax(None) };
+        let message = message.rsplit_once(" at Line: ").map_or(&*message, |(message, _)| message);
+        Self::Syntax(message.rsplit_once("found: ").map(|(_, token)| token.to_owned()))
+    }
 }
 
 /// Parses each shape once. Texts that differ only in literals, comments or case have one shape.
@@ -44,7 +64,7 @@ pub(super) struct Shapes {
 pub(super) struct Shape {
     /// All that the parser is given, so nothing else can change what it finds.
     spelling: Box<str>,
-    parsed: Option<Parsed>,
+    parsed: Result<Parsed, Doubt>,
 }
 
 impl Cached for Shape {
@@ -58,8 +78,8 @@ impl Shapes {
         Self { functions: Functions::new(read_functions), known: Cache::new() }
     }
 
-    pub(super) fn inspect(&self, tokens: &[Token], dialect: Dialect) -> Option<Parsed> {
-        let words = canonical::words(tokens, dialect)?;
+    pub(super) fn inspect(&self, tokens: &[Token], dialect: Dialect) -> Result<Parsed, Doubt> {
+        let words = canonical::words(tokens, dialect).ok_or(Doubt::Size)?;
         let spelling = words.join(" ");
         let shape = self.known.get_or(&spelling, dialect, || Shape {
             spelling: spelling.as_str().into(),
@@ -69,7 +89,7 @@ impl Shapes {
     }
 }
 
-fn parse(spelling: &str, words: &[Cow<str>], dialect: Dialect, functions: &Functions) -> Option<Parsed> {
+fn parse(spelling: &str, words: &[Cow<str>], dialect: Dialect, functions: &Functions) -> Result<Parsed, Doubt> {
     let grammar: &dyn sqlparser::dialect::Dialect = match dialect {
         Dialect::Postgres => &PostgreSqlDialect {},
         Dialect::MySql => &MySqlDialect {},
@@ -78,11 +98,11 @@ fn parse(spelling: &str, words: &[Cow<str>], dialect: Dialect, functions: &Funct
     };
     let stack = (256 << 10) + words.len() * STACK_BYTES_PER_WORD;
     stacker::maybe_grow(stack, 2 * stack, || {
-        let mut parser = Parser::new(grammar).try_with_sql(spelling).ok()?;
-        let statements = parser.parse_statements().ok()?;
+        let mut parser = Parser::new(grammar).try_with_sql(spelling)?;
+        let statements = parser.parse_statements()?;
         // It stops with no error at an `END`, and what follows could be anything.
         if parser.peek_token_ref().token != sqlparser::tokenizer::Token::EOF {
-            return None;
+            return Err(Doubt::Syntax(Some(parser.peek_token_ref().to_string())));
         }
         let found = Parsed {
             effect: Effect::READ,
@@ -91,6 +111,7 @@ fn parse(spelling: &str, words: &[Cow<str>], dialect: Dialect, functions: &Funct
             writes: Vec::new(),
             changes: Changes::default(),
             is_query_or_write: true,
+            doubts: Vec::new(),
         };
         let mut walk = Walk {
             dialect,
@@ -107,7 +128,7 @@ fn parse(spelling: &str, words: &[Cow<str>], dialect: Dialect, functions: &Funct
         if walk.may_rewrite_any {
             walk.found.changes.rewritten.clone_from(&walk.found.tables);
         }
-        Some(walk.found)
+        Ok(walk.found)
     })
 }
 
@@ -142,7 +163,10 @@ impl Walk<'_> {
     fn call(&mut self, function: &ObjectName, kind: CallKind) {
         let path = parts(function);
         let effect = self.functions.effect(&path, self.dialect);
-        self.found.changes.is_hidden |= effect == Effect::OPAQUE || effect == Effect::CALLS;
+        if effect == Effect::OPAQUE || effect == Effect::CALLS {
+            self.found.changes.is_hidden = true;
+            self.found.doubts.push(Doubt::Function(dotted(function)));
+        }
         let unknown = path.last().filter(|_| effect == Effect::CALLS);
         self.found.calls.extend(unknown.map(|name| Call { name: name.text.into(), kind }));
         self.demand(effect);
@@ -188,12 +212,17 @@ impl Walk<'_> {
         let parts: Vec<&str> = parts(table).iter().map(|part| part.text).collect();
         match parts[..] {
             // A name that was written as a string, and is not known here.
-            _ if parts.last().is_none_or(|name| name.is_empty()) => return self.demand(Effect::LOCAL),
+            _ if parts.last().is_none_or(|name| name.is_empty()) => return self.doubt_table(String::new()),
             ["dual"] if self.dialect == Dialect::MySql => return,
-            _ if reports_on_server(&parts, self.dialect) => self.demand(Effect::LOCAL),
+            _ if reports_on_server(&parts, self.dialect) => self.doubt_table(parts.join(".")),
             _ => {}
         }
         self.found.tables.push(parts.join("."));
+    }
+
+    fn doubt_table(&mut self, name: String) {
+        self.found.doubts.push(Doubt::Table(name));
+        self.demand(Effect::LOCAL);
     }
 
     fn is_cte(&self, table: &ObjectName) -> bool {

@@ -7,9 +7,15 @@ use anyhow::{Context, Result, bail};
 use clap::Args;
 use pointsman::internals::{MAX_POLICY_BYTES, admin_in, text};
 use serde_json::{Map, Value};
+use ureq::http::Uri;
 
 use crate::output::{cell, printable, say, table};
 use crate::{input, usage};
+
+/// Well over a real one's length, so that the host still says what is wrong with a damaged one.
+const MAX_SIGNATURE_BYTES: usize = 1024;
+/// A URL holds 64 KiB, and escaping can make a text three times as long.
+const MAX_SETTINGS_IN_URL: usize = 20_000;
 
 #[derive(Args)]
 #[command(next_help_heading = "Host")]
@@ -35,15 +41,46 @@ pub(crate) struct Upload {
     /// A canary's share of the traffic
     #[arg(long, value_name = "N", required_if_eq("mode", "canary"), value_parser = clap::value_parser!(u8).range(0..=100))]
     percent: Option<u8>,
-    /// Its settings, as a JSON object; without this it keeps the live policy's
-    #[arg(long, value_name = "JSON", value_parser = json_object)]
+    /// Its settings, as a JSON object or @FILE; without this it keeps the live policy's
+    #[arg(long, value_name = "JSON|@FILE")]
     settings: Option<String>,
     #[command(flatten)]
     host: Host,
 }
 
-fn json_object(text: &str) -> serde_json::Result<String> {
-    serde_json::from_str::<Map<String, Value>>(text).map(|_| text.to_owned())
+/// The text of the settings that `--settings` gives.
+fn read_settings(argument: &str) -> Result<String> {
+    let (text, place) = match argument.strip_prefix('@') {
+        Some("") => return Err(usage("--settings needs a file's name after the @")),
+        Some(file) => (input::read_file(Path::new(file))?, file),
+        None => (argument.to_owned(), "--settings"),
+    };
+    match serde_json::from_str::<Map<String, Value>>(&text) {
+        Ok(_) => Ok(text),
+        Err(error) => Err(usage(format!("{place} is not a JSON object: {error}"))),
+    }
+}
+
+fn read_signature(file: &Path) -> Result<String> {
+    let text = input::read_file(file)?.trim().to_owned();
+    if text.len() > MAX_SIGNATURE_BYTES {
+        return Err(usage(format!("{} is too long to be a signature: `policy sign` writes one", file.display())));
+    }
+    Ok(text)
+}
+
+/// ureq's own way to add a query panics if the URL grows too long.
+fn with_query(url: &str, query: &[(&str, Option<String>)]) -> Result<Uri> {
+    let escape = |byte: u8| match byte.is_ascii_alphanumeric() {
+        true => char::from(byte).to_string(),
+        false => format!("%{byte:02X}"),
+    };
+    let pair = |(name, value): &(&str, Option<String>)| {
+        Some(format!("{name}={}", String::from_iter(value.as_ref()?.bytes().map(escape))))
+    };
+    let query = query.iter().filter_map(pair).collect::<Vec<_>>().join("&");
+    let url = if query.is_empty() { url.to_owned() } else { format!("{url}?{query}") };
+    url.parse().map_err(|error| usage(format!("the host's URL cannot be used: {error}")))
 }
 
 impl Host {
@@ -66,15 +103,10 @@ impl Host {
             .max_redirects(0)
             .timeout_connect(Some(Duration::from_secs(10)));
         let (agent, bearer) = (config.build().new_agent(), format!("Bearer {token}"));
-        let query = query.iter().filter_map(|(name, value)| Some((*name, value.as_deref()?)));
+        let url = with_query(&url, query)?;
         let sent = match body {
             // The host can then refuse a wrong token before the body is on its way.
-            Some(body) => agent
-                .post(&url)
-                .query_pairs(query)
-                .header("authorization", bearer)
-                .header("expect", "100-continue")
-                .send(body),
+            Some(body) => agent.post(&url).header("authorization", bearer).header("expect", "100-continue").send(body),
             None => agent.get(&url).header("authorization", bearer).call(),
         };
         let shown = base.rsplit('@').next().unwrap_or_default();
@@ -98,18 +130,30 @@ pub(super) fn upload(upload: &Upload) -> Result<()> {
         return Err(usage("--percent goes with --mode canary"));
     }
     let file = if upload.file.is_dir() { upload.file.join("policy.wasm") } else { upload.file.clone() };
-    let module = read_module(&file)?;
+    let (module, settings) = (read_module(&file)?, upload.settings.as_deref().map(read_settings).transpose()?);
     let signature = Some(file.with_added_extension("sig")).filter(|file| file.exists());
-    let query = [
-        ("mode", Some(upload.mode.clone())),
-        ("percent", upload.percent.map(|percent| percent.to_string())),
-        ("settings", upload.settings.clone()),
-        ("signature", signature.map(|file| input::read_file(&file)).transpose()?.map(|text| text.trim().to_owned())),
-    ];
+    let signature = signature.map(|file| read_signature(&file)).transpose()?;
+    let send = |settings: (&str, Option<String>), body: &[u8]| {
+        let (mode, percent) = (Some(upload.mode.clone()), upload.percent.map(|percent| percent.to_string()));
+        let query = [("mode", mode), ("percent", percent), ("signature", signature.clone()), settings];
+        upload.host.call("/v1/policies", &query, Some(body))
+    };
     if module.len() > 1 << 20 {
         eprintln!("The host is compiling {}, which can take some seconds.", super::bench::size(module.len() as u64));
     }
-    let reply = upload.host.call("/v1/policies", &query, Some(&module))?;
+    let body = [settings.as_deref().unwrap_or_default().as_bytes(), &module].concat();
+    let reply = match send(("settings_bytes", settings.as_ref().map(|text| text.len().to_string())), &body) {
+        // An older host refuses a parameter that it does not know, and takes settings only in the URL.
+        Err(error) if error.to_string().contains("unknown field `settings_bytes`") => {
+            if settings.as_ref().is_some_and(|text| text.len() > MAX_SETTINGS_IN_URL) {
+                bail!(
+                    "the host is too old to take over {MAX_SETTINGS_IN_URL} bytes of settings with an upload: upgrade it"
+                );
+            }
+            send(("settings", settings), &module)?
+        }
+        reply => reply?,
+    };
     say(format!(
         "{} is now {}",
         printable(&cell(&reply["sha256"])),

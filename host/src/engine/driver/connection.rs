@@ -19,6 +19,7 @@ use crate::engine::failure::out_of_step;
 use crate::engine::{
     CLEAN_UP_TIMEOUT, Connection, Greeting, Residue, Rows, Sharing, SwitchError, TakeRow, TransactionStatus,
 };
+use crate::statement::with_unique_comment;
 use crate::sync::spawn_if_running;
 
 pub(crate) struct SqlxConnection<DB: Database> {
@@ -291,6 +292,7 @@ impl<DB: Driver> Connection for SqlxConnection<DB> {
             Some(key) => {
                 crate::statement::check_for_nul(sql, DB::DIALECT).map_err(Error::InvalidArgument)?;
                 let (sql, arguments) = DB::bind(sql, key)?;
+                let sql = if DB::REFRESH_SCHEMA.is_some() { with_unique_comment(&sql) } else { sql };
                 if self.has_unfit_cache(Some(&arguments), false) {
                     self.ready_cache().await?;
                 }
@@ -304,12 +306,17 @@ impl<DB: Driver> Connection for SqlxConnection<DB> {
         untyped::for_each_row::<DB>(self.get()?, sql, take).await
     }
 
+    async fn refresh_schema(&mut self) -> Result<(), Error> {
+        let Some(sql) = DB::REFRESH_SCHEMA else { return Ok(()) };
+        self.run(sql, None).await.map(drop)
+    }
+
     async fn columns(&mut self, sql: &str) -> Vec<String> {
         let (Ok(()), Some(connection)) = (self.ready_cache().await.map(drop), &mut self.connection) else {
             return Vec::new();
         };
         self.is_out_of_step = DB::CAN_FALL_OUT_OF_STEP;
-        let prepared = DB::prepare(connection, AssertSqlSafe(sql).into_sql_str(), &[]).await;
+        let prepared = DB::prepare(connection, AssertSqlSafe(with_unique_comment(sql)).into_sql_str(), &[]).await;
         self.is_out_of_step = false;
         prepared.iter().flat_map(Statement::columns).map(|column| column.name().to_owned()).collect()
     }

@@ -63,6 +63,11 @@ impl Operation for FetchJson<'_> {
 
     async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<Rows, sqlx::Error> {
         let (mut connection, statement) = (attempt.start(lease)?, self.0);
+        // Not before a transaction's write, which SQLite lets wait for a lock only if nothing has been read.
+        let reads_tables = statement.facts.verb == Verb::Select && !statement.facts.tables.is_empty();
+        if reads_tables || (statement.facts.verb == Verb::Ddl && !attempt.is_in_transaction) {
+            connection.refresh_schema().await?;
+        }
         let mut rows = connection.run(&statement.text, None).await?;
         let is_select = statement.facts.verb == Verb::Select && statement.facts.is_read_apart_from_calls();
         if rows.columns.is_empty() && is_select && !statement.has_several_parts() {

@@ -6,11 +6,11 @@ use std::time::Duration;
 use super::row::{self, Row};
 use super::{OpenCatalog, isolation};
 use crate::config::{Address, KeyedParts, Notes, Source, Spec};
-use crate::engine::{Rows, text_of};
+use crate::engine::{Failure, Rows, text_of};
 use crate::error::{RouteError, RouteErrorKind, quoted};
 use crate::pool::Lease;
 use crate::source::{Declared, Group, Member};
-use crate::statement::{Access, StateChange};
+use crate::statement::{Access, StateChange, with_unique_comment};
 
 /// What a key stands for.
 pub(super) struct Definition {
@@ -158,8 +158,14 @@ impl OpenCatalog {
         } else if own.password.is_some() {
             (source.username, source.password) = (None, None);
         }
-        let source =
-            Source { url: Source::new(url).url, on_connect: None, follow_primary: false, adopted: None, ..source };
+        let source = Source {
+            url: Source::new(url).url,
+            on_connect: None,
+            follow_primary: false,
+            adopted: None,
+            address: None,
+            ..source
+        };
         let mut spec = self.spec(source.replica_of(key))?;
         spec.inherit(primary);
         let address = &mut spec.address;
@@ -198,15 +204,24 @@ impl OpenCatalog {
         let source = self.config.query.as_ref().map(|(source, _)| source).or(declared.default.as_ref());
         let source = source.and_then(|source| declared.get(source)).ok_or_else(|| unavailable("it has no source"))?;
         let Member { pool, borrower, .. } = source.member();
-        let mut may_retry = true;
+        let (mut may_retry, mut reworded) = (true, None);
         loop {
             let mut lease = Lease::acquire_for(pool, pool.enter_anyway(), borrower.as_ref(), &|_| true).await?;
             let mut connection =
                 lease.start(Access::Read, StateChange::None).map_err(|error| pool.unreachable(&error))?;
-            match connection.run(sql, key).await {
+            let asking = async {
+                connection.refresh_schema().await?;
+                connection.run(reworded.as_deref().unwrap_or(sql), key).await
+            };
+            match asking.await {
                 Ok(rows) => {
                     connection.finish();
                     return Ok(rows);
+                }
+                // PostgreSQL's code for a prepared statement whose result has changed type. sqlx prepares it
+                // again, but a pooler answers that with the one that it already has.
+                Err(error) if reworded.is_none() && pool.engine().classify(&error) == Failure::NeedsPrimary => {
+                    reworded = Some(with_unique_comment(sql));
                 }
                 Err(error) if std::mem::take(&mut may_retry) && pool.engine().classify(&error).ends_connection() => {
                     pool.note_loss()
