@@ -28,12 +28,12 @@ pub fn read_map(text: &str) -> Result<Vec<(String, String)>, String> {
     Ok(entries)
 }
 
-/// What a catalog's URL template gives for a tenant's key: its hosts, its database and its parameters' names.
-pub fn fill_template(template: &str, key: &str) -> Result<(Vec<String>, Option<String>, Vec<String>), String> {
+/// What a catalog's URL template gives for a tenant's key: its database, and then its hosts and its parameters' names.
+pub fn fill_template(template: &str, key: &str) -> Result<(Option<String>, Vec<String>), String> {
     let (source, _) = Catalog::template(template).instantiate(key, None)?;
     let address = Address::parse(source.url.expose(), Path::new(""), &mut Notes::default())?;
-    let hosts = address.hosts().iter().map(ToString::to_string).collect();
-    Ok((hosts, address.database, address.parameters.into_keys().collect()))
+    let hosts = address.hosts().into_iter().map(|host| host.to_string());
+    Ok((address.database, hosts.chain(address.parameters.into_keys()).collect()))
 }
 
 /// Reads JSON as a source's entry, as the admin API and the store have it.

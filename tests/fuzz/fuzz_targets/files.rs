@@ -1,11 +1,13 @@
-//! INI, .properties, .env and CSV files in any encoding, and Spring's layouts in them and in YAML.
+//! Files of every format in any encoding, Spring's layouts in them, maps, and a source's entry in JSON.
 #![no_main]
 
-use pointsman::internals::{read_config, read_map, text};
+use pointsman::internals::{read_config, read_map, read_source, text};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     if let Ok(decoded) = text::decode(bytes) {
-        ["ini", "properties", "yml", "env"].iter().for_each(|extension| drop(read_config(&decoded.text, extension)));
-        drop(read_map(&decoded.text));
+        for extension in ["ini", "properties", "yml", "env", "toml", "json"] {
+            drop(read_config(&decoded.text, extension));
+        }
+        drop((read_map(&decoded.text), read_source(&decoded.text)));
     }
 });

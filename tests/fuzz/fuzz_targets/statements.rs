@@ -1,14 +1,14 @@
-//! Statement facts, keys, masking and the cutting of scripts. A write after any text is never a read.
+//! Statement facts, masking and the cutting of scripts. A write after any text is never a read.
 #![no_main]
 
-use pointsman::internals::{StatementCache, split_script};
-use pointsman::{Access, Dialect, KeyType};
+use pointsman::internals::{StatementCache, split_script, with_line_feeds};
+use pointsman::{Access, Dialect};
 
 libfuzzer_sys::fuzz_target!(|sql: &str| {
-    let cache = StatementCache::with_keys(&[("k", KeyType::Integer), ("t", KeyType::Text)]);
+    let cache = StatementCache::default();
     for dialect in [Dialect::Postgres, Dialect::MySql, Dialect::Sqlite, Dialect::SqlServer] {
         cache.masked(sql, dialect);
-        split_script(sql, dialect);
+        split_script(&with_line_feeds(sql, dialect), dialect);
         assert_ne!(cache.access(&format!("{sql}\n;delete from t"), dialect), Access::Read);
     }
 });
