@@ -74,7 +74,7 @@ impl RouteError {
     pub fn of(error: &sqlx::Error) -> Option<&Self> {
         match error {
             sqlx::Error::Configuration(inner) => inner.downcast_ref(),
-            sqlx::Error::Io(inner) => inner.get_ref()?.downcast_ref(),
+            sqlx::Error::Io(inner) => inner.get_ref()?.downcast_ref().map(|Cause(error)| error),
             _ => None,
         }
     }
@@ -119,11 +119,27 @@ impl From<RouteError> for sqlx::Error {
         // `PoolTimedOut` has no room for the source's name. Of the variants that carry an error,
         // these are the ones whose preamble reads right.
         match error.kind {
-            _ if error.is_pool_timeout => Self::Io(io::Error::new(io::ErrorKind::TimedOut, error)),
-            RouteErrorKind::TimedOut => Self::Io(io::Error::new(io::ErrorKind::TimedOut, error)),
-            RouteErrorKind::Unavailable => Self::Io(io::Error::other(error)),
+            _ if error.is_pool_timeout => Self::Io(io::Error::new(io::ErrorKind::TimedOut, Cause(error))),
+            RouteErrorKind::TimedOut => Self::Io(io::Error::new(io::ErrorKind::TimedOut, Cause(error))),
+            RouteErrorKind::Unavailable => Self::Io(io::Error::other(Cause(error))),
             _ => Self::Configuration(Box::new(error)),
         }
+    }
+}
+
+/// An `io::Error` leaves what it wraps out of the chain of sources. This puts the [`RouteError`] back in.
+#[derive(Debug)]
+struct Cause(RouteError);
+
+impl fmt::Display for Cause {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl std::error::Error for Cause {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        Some(&self.0)
     }
 }
 

@@ -89,6 +89,9 @@ macro_rules! pool {
                     assert!(RouteError::is_pool_timeout(&error), "{error}");
                     assert!(!error.to_string().contains("configuration"), "{error}");
                     assert_has(&error, r#"source "main""#);
+                    let mut chain =
+                        std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
+                    assert!(chain.any(|cause| cause.is::<RouteError>()));
                     assert_eq!(RouteError::of(&error).unwrap().kind(), Kind::Unavailable);
                     drop(held);
                     db.close().await;
@@ -172,6 +175,26 @@ async fn postgres_options_are_kept_whole_and_reach_a_replica() {
     assert_has(error, "password authentication failed");
     assert!(router.sources().put("main", wrong.clone()).await.is_err(), "other options need another pool");
     router.sources().put("main", Source::from(wrong).password(PASSWORD)).await.unwrap();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_catalog_takes_options_from_a_resolver_and_never_as_its_template() {
+    let cluster = Cluster::shared(Engine::Postgres);
+    let database = cluster.database("");
+    let options = cluster.primary.url(&database).parse::<PgConnectOptions>().unwrap();
+    let rows = pointsman::Catalog::query("main", "select 'postgres://db/' || $1").with_template(options.clone());
+    assert_has(cluster.builder(&database).catalog(rows).build().await.unwrap_err(), "its template needs a URL");
+
+    let resolver = pointsman::Catalog::resolver(move |_| std::future::ready(Ok(Some(options.clone().into()))));
+    let catalog = resolver.refresh(Duration::ZERO).replica_url_template(cluster.replicas[0].url("{key}"));
+    let router = Router::builder().catalog(catalog).build().await.unwrap();
+    let tenant = || fresh().with_tenant(&database);
+    let session = async || value(&router, &tenant(), "select pg_backend_pid() for update").await;
+    assert_eq!(session().await, session().await, "the same options keep their pool");
+    eventually("it reads from its replica", || async {
+        port(&router, Engine::Postgres, &tenant()).await == cluster.replicas[0].port
+    })
+    .await;
 }
 
 #[tokio::test]

@@ -63,6 +63,12 @@ impl Behind {
         Context::current().get_session().expect("it can still be saved").clone()
     }
 
+    #[pointsman::route]
+    async fn routed_read_after_keyed_write(&self, n: i32) -> i32 {
+        key("writer").scope(self.write(n)).await;
+        self.read().await
+    }
+
     /// Each key is a new one, and one in 65,536 shares its tracker with another.
     async fn strangers_read_from_the_replica(&self) {
         let stranger = || key(&fastrand::u64(..).to_string());
@@ -80,6 +86,7 @@ impl Behind {
         self.strangers_read_from_the_replica().await;
         eventually("keyed writes hold no other read back", || async { self.routed_read().await == 0 }).await;
 
+        assert_eq!(self.routed_read_after_keyed_write(6).await, 6);
         let session = self.routed_write(5).await;
         assert_eq!(self.read().await, 5, "after a write in a routed function");
         assert_eq!(self.routed_read().await, 5, "in another routed function");
@@ -119,9 +126,18 @@ async fn own_writes_are_read_while_a_replica_is_behind(engine: Engine) {
     // It cannot know what the key wrote before it started.
     assert_eq!(key("user:1").scope(start().await.read()).await, 9);
 
+    // A browser whose user has since written from elsewhere.
+    let session = Session::new();
+    key("user:1").with_session(session.clone()).scope(first.write(13)).await;
+    let token = first.router.save_session(&session).await;
+    tokio::time::sleep(Duration::from_millis(20)).await;
+    key("user:1").scope(first.write(17)).await;
+    let browser = || key("user:1").with_session(Session::restore(&token));
+    assert_eq!(browser().scope(first.read()).await, 17);
+
     cluster.replicas[0].pause_replay(false);
     eventually("a key returns to the replica", || async {
-        port(&first.router, engine, &key("user:1")).await == cluster.replicas[0].port
+        port(&first.router, engine, &browser()).await == cluster.replicas[0].port
     })
     .await;
 }

@@ -4,6 +4,8 @@ use std::net::TcpListener;
 
 use crate::support::*;
 
+type Answer = (String, ureq::http::HeaderMap);
+
 /// What a test's service does with the `sql` header: it gives the source that ran it.
 async fn answer(router: &Router, sql: &str) -> String {
     match router.untyped().run(sql).await {
@@ -17,7 +19,7 @@ fn text(value: Option<impl AsRef<[u8]>>) -> Option<String> {
 }
 
 /// A listener, and a way to get a path from it with headers.
-fn listen() -> (TcpListener, impl Fn(&str, &[(&str, &str)]) -> (String, ureq::http::HeaderMap)) {
+fn listen() -> (TcpListener, impl Fn(&str, &[(&str, &str)]) -> Answer) {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     listener.set_nonblocking(true).unwrap();
     let address = listener.local_addr().unwrap();
@@ -37,10 +39,7 @@ macro_rules! tests {
             router
         }
 
-        fn client(
-            router: &Router,
-            middleware: $middleware,
-        ) -> impl Fn(&[(&str, &str)]) -> (String, ureq::http::HeaderMap) + use<> {
+        fn client(router: &Router, middleware: $middleware) -> impl Fn(&[(&str, &str)]) -> Answer + use<> {
             let (listener, get) = listen();
             serve(listener, router.clone(), middleware);
             move |headers| get("/", headers)

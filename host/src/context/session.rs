@@ -104,7 +104,9 @@ impl Session {
             return writes.freshness();
         }
         match self.0.restored.iter().find(|saved| saved.concerns(group)) {
-            Some(saved) => Freshness::Restored(self.0.restored_at, Arc::clone(saved)),
+            Some(saved) => {
+                Freshness::Restored { read_at: self.0.restored_at, saved: Arc::clone(saved), floor: Moment::NEVER }
+            }
             None => Freshness::Nothing,
         }
     }
@@ -207,8 +209,13 @@ pub(crate) enum Freshness {
     Nothing,
     /// Every write that had finished by then.
     WritesUntil(Moment),
-    /// The token's position, or every write that had finished when the token was read.
-    Restored(Moment, Arc<Saved>),
+    /// The token's position, or every write that had finished when the token was read. In either case,
+    /// also every write that had finished by `floor`.
+    Restored {
+        read_at: Moment,
+        saved: Arc<Saved>,
+        floor: Moment,
+    },
     /// No replica will do.
     Primary,
 }
@@ -219,21 +226,17 @@ impl Freshness {
         match tracked {
             Self::Nothing => self,
             Self::WritesUntil(moment) => self.and_writes_until(moment),
-            Self::Restored(..) | Self::Primary => Self::Primary,
+            Self::Restored { .. } | Self::Primary => Self::Primary,
         }
     }
 
     /// The same, and every write that had finished by `moment`.
     pub(crate) fn and_writes_until(self, moment: Moment) -> Self {
-        let is_older = matches!(self, Self::Restored(..)) && self.age().is_some_and(|age| age > moment.elapsed());
         match self {
             Self::Nothing => Self::WritesUntil(moment),
             Self::WritesUntil(own) => Self::WritesUntil(own.max(moment)),
-            // The token's position is then not enough.
-            Self::Restored(own, saved) if is_older => {
-                Self::Restored(own.max(moment), Arc::new(Saved { position: None, ..Saved::clone(&saved) }))
-            }
-            other => other,
+            Self::Restored { read_at, saved, floor } => Self::Restored { read_at, saved, floor: floor.max(moment) },
+            Self::Primary => Self::Primary,
         }
     }
 
@@ -242,7 +245,10 @@ impl Freshness {
         match self {
             Self::Nothing => None,
             Self::WritesUntil(moment) => Some(moment.elapsed()),
-            Self::Restored(_, saved) => Some(Duration::from_millis(unix_millis().saturating_sub(saved.wrote_at_ms))),
+            Self::Restored { saved, floor, .. } => {
+                let age = Duration::from_millis(unix_millis().saturating_sub(saved.wrote_at_ms));
+                Some(if floor.is_within(age) { floor.elapsed() } else { age })
+            }
             Self::Primary => Some(Duration::ZERO),
         }
     }

@@ -34,7 +34,7 @@ impl Source {
 }
 
 macro_rules! from_options {
-    ($feature:literal, $options:ty, $database:ty) => {
+    ($feature:literal, $options:ty, $database:ty, $without_cache:expr) => {
         /// A source that connects with these very options, their log settings included.
         ///
         /// They lead to one host, so it cannot have [`follow_primary`](Source::follow_primary). They cannot
@@ -42,12 +42,16 @@ macro_rules! from_options {
         #[cfg(feature = $feature)]
         impl From<$options> for Source {
             fn from(options: $options) -> Self {
-                Self::from_options::<$database>(options)
+                let without_cache: fn($options) -> $options = $without_cache;
+                Self::from_options::<$database>(without_cache(options))
             }
         }
     };
 }
 
-from_options!("postgres", sqlx::postgres::PgConnectOptions, sqlx::Postgres);
-from_options!("mysql", sqlx::mysql::MySqlConnectOptions, sqlx::MySql);
-from_options!("sqlite", sqlx::sqlite::SqliteConnectOptions, sqlx::Sqlite);
+// Clones of options share a TLS connector, and would look changed once that has been made. Any TLS setting drops it.
+from_options!("postgres", sqlx::postgres::PgConnectOptions, sqlx::Postgres, |all| all
+    .clone()
+    .ssl_mode(all.get_ssl_mode()));
+from_options!("mysql", sqlx::mysql::MySqlConnectOptions, sqlx::MySql, |all| all.clone().ssl_mode(all.get_ssl_mode()));
+from_options!("sqlite", sqlx::sqlite::SqliteConnectOptions, sqlx::Sqlite, |all| all);

@@ -103,7 +103,7 @@ fn suits(decision: &Decision, context: &Context, session: &Session) -> bool {
 /// Whether a primary that takes no writes may answer. A restored session may have written to its successor.
 #[cold]
 fn may_only_read(decision: &Decision, context: &Context, session: &Session) -> bool {
-    let is_restored = matches!(decision.group.freshness(context), Freshness::Restored(..));
+    let is_restored = matches!(decision.group.freshness(context), Freshness::Restored { .. });
     decision.access == Access::Read && session.takes_reads() && !(is_restored && session.is_superseded())
 }
 

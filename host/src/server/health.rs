@@ -193,9 +193,11 @@ impl Standing {
             (Freshness::Nothing, _) => true,
             (Freshness::Primary, _) => false,
             (Freshness::WritesUntil(moment), Condition::Following { complete_until, .. }) => complete_until > moment,
-            (Freshness::Restored(moment, saved), Condition::Following { complete_until, position, .. }) => {
+            (Freshness::Restored { read_at, saved, floor }, Condition::Following { complete_until, position, .. }) => {
                 let holds = |wanted| position.as_ref().is_some_and(|held| held.covers(wanted));
-                (complete_until > moment && !self.is_primary_replaced) || saved.position.as_ref().is_some_and(holds)
+                let holds_token = (complete_until > read_at && !self.is_primary_replaced)
+                    || saved.position.as_ref().is_some_and(holds);
+                holds_token && (*floor == Moment::NEVER || complete_until > floor)
             }
             _ => freshness.age().is_none_or(|age| age >= sticky_window.max(self.lag.unwrap_or_default())),
         }

@@ -166,7 +166,9 @@ impl Group {
         let own = match (context.get_session(), context.session_key()) {
             (session, Some(key)) => self.freshness_by_key(session, key),
             (Some(session), None) if !session.is_shared() => session.freshness(self.written_key()),
-            (_, None) => self.state.shared_writes.freshness(),
+            // What it has written under a key is not among the shared writes.
+            (Some(session), None) => self.state.shared_writes.freshness().and(session.freshness(self.written_key())),
+            (None, None) => self.state.shared_writes.freshness(),
         };
         match self.changed.as_ref().map(|changed| changed.get()) {
             None | Some(Moment::NEVER) => own,

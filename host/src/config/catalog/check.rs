@@ -53,6 +53,11 @@ impl Catalog {
     }
 
     pub(in crate::config) fn check(&self) -> Result<(), String> {
+        if self.prototype.is_from_sqlx() {
+            return Err(
+                "its template needs a URL: with a pool or connect options, all keys would share one database".into()
+            );
+        }
         self.check_tenancy()?;
         if !self.has_look_up() && !self.has_template() {
             if self.prototype.within.is_none() {
