@@ -4,6 +4,7 @@ use std::net::TcpListener;
 
 use crate::support::*;
 
+type Header<'a> = (&'a str, &'a str);
 type Answer = (String, ureq::http::HeaderMap);
 
 /// What a test's service does with the `sql` header: it gives the source that ran it.
@@ -19,7 +20,7 @@ fn text(value: Option<impl AsRef<[u8]>>) -> Option<String> {
 }
 
 /// A listener, and a way to get a path from it with headers.
-fn listen() -> (TcpListener, impl Fn(&str, &[(&str, &str)]) -> Answer) {
+fn listen() -> (TcpListener, impl Fn(&str, &[Header]) -> Answer) {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     listener.set_nonblocking(true).unwrap();
     let address = listener.local_addr().unwrap();

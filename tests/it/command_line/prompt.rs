@@ -103,6 +103,14 @@ fn lines_are_edited_and_recalled_and_no_password_is_saved() {
 }
 
 #[test]
+fn lines_that_are_typed_ahead_all_run() {
+    let folder = folder();
+    let terminal = Terminal::open(folder.path(), "exec $0 sql");
+    terminal.press("select 6 * 7;\rselect 6 * 9;\r");
+    assert_has(terminal.until(" 54\r\n"), " 42\r\n");
+}
+
+#[test]
 fn the_tenant_and_source_change_only_between_transactions() {
     let folder = folder();
     let terminal = Terminal::open(folder.path(), "exec $0 sql");
