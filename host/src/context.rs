@@ -224,7 +224,7 @@ impl Context {
     }
 
     /// Whether it sets a tenant, a hint or an attribute that `other` does not have.
-    pub(crate) fn departs_from(&self, other: &Self) -> bool {
+    pub(crate) fn adds_to(&self, other: &Self) -> bool {
         self.names_other_source_than(other)
             || self.attributes().any(|(name, value)| other.get_attribute(name) != Some(value))
     }

@@ -28,7 +28,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use self::bindings::{Member, Target};
-pub(crate) use self::deployment::{Candidate, Deployment, Share, Trial};
+pub(crate) use self::deployment::{CanarySide, Candidate, Deployment, Trial};
 pub(crate) use self::maps::{Entries, EntriesBuilder, MAX_MAP_BYTES, Maps};
 pub(crate) use self::package::{MAX_POLICY_BYTES, Package, signature_path};
 pub(crate) use self::preferences::Preferences;

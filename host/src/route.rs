@@ -17,7 +17,7 @@
 //! all the steps. For each later one, `transaction` asks the policy and keeps it on that source.
 
 mod attempt;
-mod control;
+mod command;
 mod data_plane;
 mod deadline;
 mod decider;
@@ -42,7 +42,7 @@ mod watch;
 mod within;
 mod work;
 
-pub(crate) use self::control::Control;
+pub(crate) use self::command::TransactionCommand;
 pub(crate) use self::data_plane::{DataPlane, Routing};
 pub(crate) use self::decider::{Decider, decide};
 pub(crate) use self::decision::Decision;

@@ -32,6 +32,7 @@ mod probe;
 mod promotion;
 mod registry;
 mod replacement;
+mod session;
 mod state;
 mod status;
 mod succession;
@@ -41,9 +42,9 @@ pub(crate) use self::connector::Connector;
 #[cfg(feature = "internals")]
 pub(crate) use self::diagnose::diagnose;
 pub(crate) use self::health::{Fit, Health, Need};
-pub(crate) use self::link::Session;
 pub(crate) use self::monitor::Monitor;
 pub(crate) use self::registry::{Move, Servers};
+pub(crate) use self::session::ServerSession;
 pub use self::status::ServerStatus;
 pub(crate) use self::status::report;
 pub(crate) use self::succession::Lift;

@@ -13,6 +13,7 @@ mod cache;
 mod calls;
 mod canonical;
 mod changes;
+mod clause;
 #[cfg(feature = "internals")]
 mod doubts;
 mod facts;
@@ -21,7 +22,6 @@ mod keys;
 mod keywords;
 mod lexer;
 mod names;
-mod position;
 mod reach;
 mod rewrites;
 mod script;
@@ -120,7 +120,7 @@ impl Verb {
         !matches!(self, Self::Select | Self::Begin | Self::Other)
     }
 
-    /// A text is routed by one verb, so a harmless part must not stand for the whole.
+    /// The more dangerous of two verbs. A text is routed by one verb, so a harmless statement must not hide another.
     fn graver(self, other: Self) -> Self {
         use Verb::{Begin, Call, Ddl, Delete, Insert, Merge, Other, Select, Update};
         let gravest_first = [Ddl, Delete, Merge, Update, Insert, Call, Begin, Select];

@@ -21,7 +21,7 @@ pub(crate) struct Login {
     origin: Origin,
     /// What its file held when the configuration was read.
     pub(super) first: Option<Arc<Credentials>>,
-    known: Mutex<Known>,
+    known: Mutex<RecentLogins>,
 }
 
 #[derive(Clone, PartialEq)]
@@ -31,7 +31,7 @@ enum Origin {
 }
 
 #[derive(Default)]
-struct Known {
+struct RecentLogins {
     /// The newest is first.
     recent: VecDeque<Arc<Credentials>>,
     /// The last that a server took.
@@ -44,7 +44,7 @@ impl Login {
     /// Reads the file once, to show that it can be read.
     pub(super) fn from_file(path: &Path) -> Result<Arc<Self>, String> {
         let first = read(path).map_err(|cause| format!("password_file {}: {cause}", path.display()))?;
-        let known = Mutex::new(Known { recent: [Arc::clone(&first)].into(), ..Known::default() });
+        let known = Mutex::new(RecentLogins { recent: [Arc::clone(&first)].into(), ..RecentLogins::default() });
         Ok(Arc::new(Self { origin: Origin::File(path.to_owned()), first: Some(first), known }))
     }
 

@@ -15,7 +15,7 @@ use super::stage::Cause;
 use super::state::DesiredState;
 use crate::error::ConfigError;
 use crate::pool::Lease;
-use crate::server::Session;
+use crate::server::ServerSession;
 use crate::store::{self, EventKind, HostStatus, Ledger, Report, Slot};
 use crate::sync::{Task, lock};
 
@@ -38,7 +38,7 @@ async fn listen(control: Weak<Control>, changed: Arc<Notify>) {
                 let lease = Lease::acquire(&pool, pool.enter_anyway()).await.map_err(|cause| cause.error)?;
                 let tie = lease.tie();
                 drop(lease);
-                let session = Session::of(&*tie);
+                let session = ServerSession::of(&*tie);
                 // No notification comes through a pooler that shares sessions, and `LISTEN` would stay on one.
                 if session.is_shared() {
                     return Ok(());

@@ -13,7 +13,7 @@ use crate::context::{Context, Scope};
 use crate::dialect::Dialect;
 use crate::engine::{Connection, TransactionStatus};
 use crate::error::RouteErrorKind;
-use crate::route::{Control, Operation, PinnedConnection, Query, Work, guard};
+use crate::route::{Operation, PinnedConnection, Query, TransactionCommand, Work, guard};
 use crate::statement::{Access, Reach, StateChange, Statement};
 
 pub(crate) struct HeldConnection {
@@ -209,7 +209,8 @@ impl HeldConnection {
                 let message = "a statement of this transaction failed, so it can only be rolled back";
                 return Err(RouteErrorKind::BadRequest.because(message).into());
             }
-            let control = if level.depth == 0 { Control::Commit } else { Control::Release(level.number) };
+            let control =
+                if level.depth == 0 { TransactionCommand::Commit } else { TransactionCommand::Release(level.number) };
             query.control(self.pinned.as_mut().ok_or(Error::PoolClosed)?, control).await?;
             self.levels_sent = level.depth;
         }
@@ -248,7 +249,7 @@ impl HeldConnection {
     async fn open(&mut self, query: &mut Query, work: Work<'_>) -> Result<(), Error> {
         let opened = self.handle.context.clone().over(&self.opened_in);
         guard::check_first_tenant(&opened, query.context()).map_err(|error| query.refuse(error))?;
-        let mut begin = (!self.levels.is_empty()).then(|| Control::Begin(self.begin.clone()));
+        let mut begin = (!self.levels.is_empty()).then(|| TransactionCommand::Begin(self.begin.clone()));
         let ((), mut pinned) = query.pin(work, &mut begin).await?;
         pinned.set_transaction(begin.is_some());
         (self.pinned, self.levels_sent) = (Some(pinned), begin.is_some().into());
@@ -276,10 +277,10 @@ impl HeldConnection {
             if level.depth == 0 {
                 // In case this call is dropped, with the `BEGIN` sent.
                 self.dropped = Some(level);
-                query.control(pinned, Control::Begin(self.begin.clone())).await?;
+                query.control(pinned, TransactionCommand::Begin(self.begin.clone())).await?;
                 self.dropped = None;
             } else {
-                query.control(pinned, Control::Savepoint(level.number)).await?;
+                query.control(pinned, TransactionCommand::Savepoint(level.number)).await?;
             }
             self.levels_sent += 1;
         }
@@ -288,7 +289,11 @@ impl HeldConnection {
 
     async fn roll_back_dropped(&mut self, query: &mut Query) -> Result<(), Error> {
         if let (Some(level), Some(pinned)) = (self.dropped, &mut self.pinned) {
-            let control = if level.depth == 0 { Control::Rollback } else { Control::RollbackTo(level.number) };
+            let control = if level.depth == 0 {
+                TransactionCommand::Rollback
+            } else {
+                TransactionCommand::RollbackTo(level.number)
+            };
             query.control(pinned, control).await?;
             self.dropped = None;
         }

@@ -13,7 +13,7 @@ use super::Handle;
 use crate::context::{Context, Scope};
 use crate::engine::TransactionStatus;
 use crate::error::{RouteErrorKind, quoted};
-use crate::route::{Control, Decision, IN_TRANSACTION, PinnedConnection, Query, Route, Work, guard};
+use crate::route::{Decision, IN_TRANSACTION, PinnedConnection, Query, Route, TransactionCommand, Work, guard};
 use crate::statement::{Access, Boundary, Reach, StateChange, Statement};
 
 /// One caller's statements, in order, on whichever engine each is routed to.
@@ -33,18 +33,18 @@ pub struct Untyped {
     /// With `transactions = "each"`, the `BEGIN` of the caller's transaction.
     begun: Option<Begun>,
     /// Connections that carry state.
-    stateful: HashMap<Place, Kept>,
+    stateful: HashMap<MemberKey, Kept>,
     /// Where state was lost, and the caller has not been told.
-    lost: HashSet<Place>,
+    lost: HashSet<MemberKey>,
     /// Whether a statement of the open transaction met a deadlock, for which MySQL rolls all of it back.
     has_deadlocked: bool,
 }
 
 /// The keys of a member, and of the source that borrows from it. Tenants within one parent have the same replicas.
 #[derive(Clone, PartialEq, Eq, Hash)]
-struct Place(Arc<str>, Option<Arc<str>>);
+struct MemberKey(Arc<str>, Option<Arc<str>>);
 
-impl Place {
+impl MemberKey {
     fn of(decision: &Decision, replica: Option<usize>) -> Self {
         let borrower = decision.group.primary.borrower.as_ref().filter(|_| replica.is_some());
         Self(Arc::clone(&decision.group.member(replica).key), borrower.map(|borrower| Arc::clone(&borrower.key)))
@@ -52,8 +52,8 @@ impl Place {
 }
 
 impl Kept {
-    fn place(&self) -> Place {
-        Place::of(&self.connection.decision, self.connection.decision.replica)
+    fn place(&self) -> MemberKey {
+        MemberKey::of(&self.connection.decision, self.connection.decision.replica)
     }
 }
 
@@ -187,7 +187,7 @@ impl Untyped {
         begin: Option<Arc<Statement>>,
     ) -> Result<Arc<Statement>, Error> {
         let work = Work::First(Some(sql), if access == Access::Read { access } else { Access::Write });
-        let (context, mut begin) = (query.context().clone(), begin.map(Control::BeginAsText));
+        let (context, mut begin) = (query.context().clone(), begin.map(TransactionCommand::BeginAsText));
         let decision = query.decide(work).await?;
         let Some(Kept { connection, state }) = self.take_stateful(decision)? else {
             let ((), mut connection) = query.pin(work, &mut begin).await?;
@@ -211,16 +211,16 @@ impl Untyped {
     /// The connection that has this caller's state on the source that was decided on, if there is
     /// one. An error, once, if that state has been lost.
     fn take_stateful(&mut self, decision: &Decision) -> Result<Option<Kept>, Error> {
-        let place = Place::of(decision, decision.replica);
+        let place = MemberKey::of(decision, decision.replica);
         match self.stateful.remove(&place) {
             Some(kept) if decision.leases_like(&kept.connection.decision) => return Ok(Some(kept)),
             Some(outdated) => self.give_up(outdated),
             None => {}
         }
         // A read that the state would have kept on the primary is now free to go to a replica.
-        let primary = decision.is_by_group.then(|| Place::of(decision, None));
+        let primary = decision.is_by_group.then(|| MemberKey::of(decision, None));
         match std::iter::once(place).chain(primary).find_map(|place| self.lost.take(&place)) {
-            Some(Place(key, _)) => {
+            Some(MemberKey(key, _)) => {
                 let message = format!("the state that this session set on {} is gone: set it again", quoted(&key));
                 Err(RouteErrorKind::Unavailable.because(message).into())
             }
@@ -243,7 +243,7 @@ impl Untyped {
             false => None,
         };
         let (result, is_usable) = if connection.has_timed_out() && statement.only_ends_transaction() {
-            let is_usable = query.control(connection, Control::Rollback).await.is_ok();
+            let is_usable = query.control(connection, TransactionCommand::Rollback).await.is_ok();
             let refusal = || rolled_back("one of its statements timed out", false);
             (if statement.only_rolls_back() { Ok(Default::default()) } else { Err(refusal()) }, is_usable)
         } else {

@@ -40,7 +40,7 @@ pub(crate) enum Trial {
 
 /// Which side of a canary's split a query is on. All statements of a transaction are on the same.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Share {
+pub(crate) enum CanarySide {
     Live,
     Canary,
 }
@@ -86,18 +86,20 @@ impl Deployment {
     }
 
     #[inline]
-    pub(crate) fn share_of(&self, context: &Context) -> Share {
+    pub(crate) fn share_of(&self, context: &Context) -> CanarySide {
         match &self.candidate {
-            Some(Candidate { trial: Trial::Canary { percent }, .. }) if percentile(context) < *percent => Share::Canary,
-            _ => Share::Live,
+            Some(Candidate { trial: Trial::Canary { percent }, .. }) if percentile(context) < *percent => {
+                CanarySide::Canary
+            }
+            _ => CanarySide::Live,
         }
     }
 
     /// The answer, and the version that gave it.
     #[inline]
-    pub(crate) fn decide(&self, question: Question, share: Share) -> (Result<Choice, Fault>, &Arc<Version>) {
+    pub(crate) fn decide(&self, question: Question, share: CanarySide) -> (Result<Choice, Fault>, &Arc<Version>) {
         let (first, second) = match &self.candidate {
-            Some(Candidate { version, .. }) if share == Share::Canary => (version, Some(&self.live)),
+            Some(Candidate { version, .. }) if share == CanarySide::Canary => (version, Some(&self.live)),
             _ => (&self.live, self.previous.as_ref()),
         };
         let answer = first.decide(question);

@@ -31,12 +31,12 @@ pub(crate) type Suits<'a> = &'a (dyn Fn(&dyn Tie) -> bool + Sync);
 
 /// What a caller wants of a connection.
 #[derive(Clone, Copy)]
-pub(super) struct Wish<'a> {
+pub(super) struct Requirements<'a> {
     pub(super) suits: Suits<'a>,
     pub(super) borrower: Option<&'a Arc<Borrower>>,
 }
 
-impl<'a> Wish<'a> {
+impl<'a> Requirements<'a> {
     #[inline]
     pub(super) fn tenancy(self) -> Option<&'a Arc<Tenancy>> {
         self.borrower.map(|borrower| &borrower.tenancy)
@@ -57,17 +57,17 @@ impl Drop for Slot {
 
 impl Pool {
     /// Waits for a connection, in turn, for at most `acquire_timeout`. It may still be set for another.
-    pub(super) async fn get(self: &Arc<Self>, wish: Wish<'_>) -> Result<(Pooled, Slot), Unreachable> {
+    pub(super) async fn get(self: &Arc<Self>, wanted: Requirements<'_>) -> Result<(Pooled, Slot), Unreachable> {
         let (mut limit, mut share) = (self.spec.source.pool.acquire_timeout, None);
         // A borrower waits for its own share first, so that its backlog is in nobody else's way.
-        if let Some(borrower) = wish.borrower {
+        if let Some(borrower) = wanted.borrower {
             let (taken, left) = borrower.share(limit).await?;
             (share, limit) = (Some(taken), left);
         }
         let slot = self.slots.try_acquire().ok().map(|permit| self.slot(permit, share.take()));
         // Most callers get one at once, and need no timer.
-        match (slot.as_ref().and_then(|_| self.take_suitable(wish)), slot) {
-            (Some(pooled), Some(slot)) if self.needs_no_ping(&pooled, wish) => Ok((pooled, slot)),
+        match (slot.as_ref().and_then(|_| self.take_suitable(wanted)), slot) {
+            (Some(pooled), Some(slot)) if self.needs_no_ping(&pooled, wanted) => Ok((pooled, slot)),
             (pooled, slot) => {
                 let wait = async {
                     let _waiting = Waiting::on(&self.waiting);
@@ -75,7 +75,7 @@ impl Pool {
                         Some(slot) => slot,
                         None => self.slot(self.slots.acquire().await.expect("the semaphore is never closed"), share),
                     };
-                    Ok((self.find(pooled, wish).await?, slot))
+                    Ok((self.find(pooled, wanted).await?, slot))
                 };
                 Box::pin(timeout(limit, wait)).await.map_err(|_| self.busy())?
             }
@@ -83,22 +83,22 @@ impl Pool {
     }
 
     /// An idle connection that nothing speaks against, with no wait and no ping. It may still be set for another.
-    pub(super) async fn get_idle(self: &Arc<Self>, wish: Wish<'_>) -> Option<(Pooled, Slot)> {
-        let share = match wish.borrower {
+    pub(super) async fn get_idle(self: &Arc<Self>, wanted: Requirements<'_>) -> Option<(Pooled, Slot)> {
+        let share = match wanted.borrower {
             Some(borrower) => Some(borrower.try_share()?),
             None => None,
         };
         let slot = self.slot(self.slots.try_acquire().ok()?, share);
         if self.is_adopted() && self.size_and_idle().1 > 0 {
             let (connection, tie) = self.connector.connect(Duration::ZERO).await.ok()?;
-            return (wish.suits)(&*tie).then(|| (Pooled::new(connection, tie, None, &self.open), slot));
+            return (wanted.suits)(&*tie).then(|| (Pooled::new(connection, tie, None, &self.open), slot));
         }
         let (lifetime, suspect) =
             (self.spec.source.pool.max_lifetime, self.last_loss.get().max(self.last_silence.get()));
         let is_sound = |pooled: &Pooled| {
             pooled.tie.is_open() && pooled.last_answered > suspect && !pooled.has_outlived(lifetime, Moment::now())
         };
-        Some((self.take_best(wish, |pooled| is_sound(pooled) && (wish.suits)(&*pooled.tie))?, slot))
+        Some((self.take_best(wanted, |pooled| is_sound(pooled) && (wanted.suits)(&*pooled.tie))?, slot))
     }
 
     fn slot(self: &Arc<Self>, permit: SemaphorePermit<'_>, share: Option<Share>) -> Slot {
@@ -110,10 +110,10 @@ impl Pool {
     pub(super) async fn find(
         self: &Arc<Self>,
         mut found: Option<Pooled>,
-        wish: Wish<'_>,
+        wanted: Requirements<'_>,
     ) -> Result<Pooled, Unreachable> {
-        while let Some(mut pooled) = found.take().or_else(|| self.take_suitable(wish)) {
-            if self.needs_no_ping(&pooled, wish) || self.revive(&mut pooled).await {
+        while let Some(mut pooled) = found.take().or_else(|| self.take_suitable(wanted)) {
+            if self.needs_no_ping(&pooled, wanted) || self.revive(&mut pooled).await {
                 return Ok(pooled);
             }
         }
@@ -129,7 +129,7 @@ impl Pool {
             spare.close().await;
         }
         let pooled = self.open().await.map_err(|error| self.unreachable(&error))?;
-        if (wish.suits)(&*pooled.tie) {
+        if (wanted.suits)(&*pooled.tie) {
             return Ok(pooled);
         }
         self.last_miss.touch();
@@ -138,23 +138,23 @@ impl Pool {
     }
 
     /// One that has been closed will do, so that it is found and dropped.
-    fn take_suitable(&self, wish: Wish<'_>) -> Option<Pooled> {
-        self.take_best(wish, |pooled| !pooled.tie.is_open() || (wish.suits)(&*pooled.tie))
+    fn take_suitable(&self, wanted: Requirements<'_>) -> Option<Pooled> {
+        self.take_best(wanted, |pooled| !pooled.tie.is_open() || (wanted.suits)(&*pooled.tie))
     }
 
     /// Of those that are set for the caller, the one used last: it is the likeliest to need no ping,
     /// and the rest can time out. With none, the one that its own tenant has left for longest.
-    fn take_best(&self, wish: Wish<'_>, will_do: impl Fn(&Pooled) -> bool) -> Option<Pooled> {
+    fn take_best(&self, wanted: Requirements<'_>, will_do: impl Fn(&Pooled) -> bool) -> Option<Pooled> {
         let mut idle = lock(&self.idle);
-        let own = idle.iter().rposition(|pooled| pooled.is_set_for(wish.tenancy()) && will_do(pooled));
+        let own = idle.iter().rposition(|pooled| pooled.is_set_for(wanted.tenancy()) && will_do(pooled));
         let index = own.or_else(|| idle.iter().position(will_do))?;
         Some(idle.remove(index))
     }
 
     /// A switch shows as well as a ping that a connection is alive.
-    fn needs_no_ping(&self, pooled: &Pooled, wish: Wish<'_>) -> bool {
+    fn needs_no_ping(&self, pooled: &Pooled, wanted: Requirements<'_>) -> bool {
         self.is_trusted(pooled)
-            || (!pooled.is_set_for(wish.tenancy())
+            || (!pooled.is_set_for(wanted.tenancy())
                 && pooled.tie.is_open()
                 && !pooled.has_outlived(self.spec.source.pool.max_lifetime, Moment::now())
                 && pooled.last_answered >= self.last_silence.get())
@@ -174,7 +174,7 @@ impl Pool {
         if !pooled.tie.is_open() || pooled.has_outlived(self.spec.source.pool.max_lifetime, Moment::now()) {
             pooled.close().await;
         }
-        // One that has gone silent stands for all that were idle with it.
+        // Once one connection has stopped answering, all that have been idle since before then are taken for dead.
         let is_suspect = pooled.last_answered < self.last_silence.get();
         let Some(connection) = pooled.connection.as_mut().filter(|_| !is_suspect) else { return false };
         match timeout(PING_TIMEOUT, connection.ping()).await {

@@ -55,7 +55,7 @@ pub(crate) trait Tie: Any + Send + Sync {
     async fn is_idle(&self) -> bool;
 }
 
-/// Servers answer, and none may be used. That can pass.
+/// An error: servers answer, but none may be used just now, as during a failover. It may be temporary.
 #[derive(Debug)]
 pub(crate) struct NoServer(pub(crate) String);
 

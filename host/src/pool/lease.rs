@@ -19,7 +19,7 @@ use tokio::sync::oneshot;
 
 use super::borrower::Borrower;
 use super::cancel::drain;
-use super::checkout::{Slot, Suits, Wish};
+use super::checkout::{Requirements, Slot, Suits};
 use super::claims::{Claims, KeyPasses};
 use super::connect::Tie;
 use super::connections::Pool;
@@ -55,8 +55,8 @@ impl Lease {
         borrower: Option<&Arc<Borrower>>,
         suits: Suits<'_>,
     ) -> Result<Self, Unreachable> {
-        let wish = Wish { suits, borrower };
-        Self::set_for(pool.get(wish).await?, pass, wish).await
+        let wanted = Requirements { suits, borrower };
+        Self::set_for(pool.get(wanted).await?, pass, wanted).await
     }
 
     /// The same, if such a connection is idle. It is not pinged.
@@ -66,16 +66,20 @@ impl Lease {
         borrower: Option<&Arc<Borrower>>,
         suits: Suits<'_>,
     ) -> Result<Option<Self>, Unreachable> {
-        let wish = Wish { suits, borrower };
-        let Some(idle) = pool.get_idle(wish).await else { return Ok(None) };
-        Self::set_for(idle, pass, wish).await.map(Some)
+        let wanted = Requirements { suits, borrower };
+        let Some(idle) = pool.get_idle(wanted).await else { return Ok(None) };
+        Self::set_for(idle, pass, wanted).await.map(Some)
     }
 
     #[inline]
-    async fn set_for((pooled, slot): (Pooled, Slot), pass: Pass, wish: Wish<'_>) -> Result<Self, Unreachable> {
+    async fn set_for(
+        (pooled, slot): (Pooled, Slot),
+        pass: Pass,
+        wanted: Requirements<'_>,
+    ) -> Result<Self, Unreachable> {
         let mut checked_out = CheckedOut { pooled, slot, claims: Claims::new(pass) };
-        if !checked_out.pooled.is_set_for(wish.tenancy()) {
-            checked_out = Box::pin(switch::set_for(checked_out, wish)).await?;
+        if !checked_out.pooled.is_set_for(wanted.tenancy()) {
+            checked_out = Box::pin(switch::set_for(checked_out, wanted)).await?;
         }
         let checked_out = Some(checked_out);
         Ok(Self { checked_out, cancelling: None, cleanup: Cleanup::default() })

@@ -19,7 +19,7 @@ impl Loans {
         {
             let mut loans = lock(&self.0);
             let is_watched = !loans.is_empty();
-            // All end together, so a busy pool needs only one for each session that still lives.
+            // All loans end together, so one write guard for each live session is enough. That bounds the list.
             loans.retain(|old| old.write.as_ref().is_some_and(|old| !old.is_redundant_beside(claims.write.as_ref())));
             loans.push(claims);
             if is_watched {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use tokio::time::timeout;
 
-use super::checkout::{PING_TIMEOUT, Wish};
+use super::checkout::{PING_TIMEOUT, Requirements};
 use super::connections::Pool;
 use super::release::{CheckedOut, Cleanup};
 use super::unreachable::Unreachable;
@@ -26,16 +26,16 @@ impl Drop for Switching {
 }
 
 /// A connection that turns out dead, or cannot be cleaned, is replaced.
-pub(super) async fn set_for(checked_out: CheckedOut, wish: Wish<'_>) -> Result<CheckedOut, Unreachable> {
+pub(super) async fn set_for(checked_out: CheckedOut, wanted: Requirements<'_>) -> Result<CheckedOut, Unreachable> {
     let (pool, started) = (Arc::clone(&checked_out.slot.pool), Moment::now());
     let mut switching = Switching(None);
     let mut next = checked_out;
-    while !next.pooled.is_set_for(wish.tenancy()) {
+    while !next.pooled.is_set_for(wanted.tenancy()) {
         let pooled = &mut switching.0.insert(next).pooled;
         let (limit, is_new) =
             (if pool.is_trusted(pooled) { CLEAN_UP_TIMEOUT } else { PING_TIMEOUT }, pooled.opened > started);
         let outcome = match pooled.connection.as_mut() {
-            Some(connection) => timeout(limit, connection.switch(wish.tenancy(), pooled.residue)).await,
+            Some(connection) => timeout(limit, connection.switch(wanted.tenancy(), pooled.residue)).await,
             None => Ok(Err(SwitchError::Unclean)),
         };
         let cause = match outcome {
@@ -49,7 +49,7 @@ pub(super) async fn set_for(checked_out: CheckedOut, wish: Wish<'_>) -> Result<C
                 error
             }
             Ok(Err(SwitchError::Unclean)) if !is_new => sqlx::Error::PoolClosed,
-            Ok(Err(refusal)) => return Err(refused(&pool, wish, &refusal)),
+            Ok(Err(refusal)) => return Err(refused(&pool, wanted, &refusal)),
             Err(_) => {
                 pool.note_silence();
                 pooled.connection = None;
@@ -63,7 +63,7 @@ pub(super) async fn set_for(checked_out: CheckedOut, wish: Wish<'_>) -> Result<C
             return Err(pool.unreachable(&cause));
         }
         let time_left = pool.spec.source.pool.acquire_timeout.saturating_sub(started.elapsed());
-        let pooled = timeout(time_left, pool.find(None, wish)).await.map_err(|_| pool.busy())??;
+        let pooled = timeout(time_left, pool.find(None, wanted)).await.map_err(|_| pool.busy())??;
         next = CheckedOut { pooled, slot, claims };
     }
     Ok(next)
@@ -75,13 +75,13 @@ fn is_fatal(pool: &Pool, error: &sqlx::Error) -> bool {
 }
 
 /// A replica that has no such schema may only be behind, so another member is worth a try.
-fn refused(pool: &Pool, wish: Wish<'_>, cause: &SwitchError) -> Unreachable {
+fn refused(pool: &Pool, wanted: Requirements<'_>, cause: &SwitchError) -> Unreachable {
     let kind = match cause {
         SwitchError::Missing(_) => RouteErrorKind::UnknownKey,
         SwitchError::Refused(_) => RouteErrorKind::Forbidden,
         SwitchError::Unclean | SwitchError::Failed(_) => RouteErrorKind::Unavailable,
     };
-    let place = wish.borrower.map(|borrower| format!("{} within ", quoted(&borrower.key))).unwrap_or_default();
+    let place = wanted.borrower.map(|borrower| format!("{} within ", quoted(&borrower.key))).unwrap_or_default();
     let cause = pool.spec.address.scrub(&cause.to_string());
     let error = kind.because(format!("source {place}{}: {cause}", quoted(&pool.key)));
     Unreachable { error, failure: Some(Failure::Tenancy), is_unsuitable: false }

@@ -11,7 +11,7 @@ use super::retry::{AttemptError, Retries};
 use super::watch::watch;
 use crate::engine::Failure;
 use crate::pool::Lease;
-use crate::server::Session;
+use crate::server::ServerSession;
 use crate::statement::{Access, StateChange};
 
 const ROLE_CHECK_TIMEOUT: Duration = Duration::from_secs(1);
@@ -30,7 +30,7 @@ pub(super) async fn run<O: Operation>(
     let mut attempt = Attempt::new(decision);
     (attempt.is_repeatable, attempt.can_move) = (retries.may_repeat(decision), retries.can_move(decision));
     let tie = lease.tie();
-    let session = Session::of(&*tie);
+    let session = ServerSession::of(&*tie);
     guard::check_state(decision.member(), &decision.statement, session, lease)?;
     // The host does not see the errors inside a transaction, so it cannot wait for a refusal.
     if decision.access != Access::Read && session.awaits_a_primary() {
@@ -62,7 +62,7 @@ pub(super) async fn run<O: Operation>(
 }
 
 /// A caller's own read-only transaction gives the same error as a primary that has been demoted.
-async fn is_demoted(lease: &mut Lease, session: &Session) -> bool {
+async fn is_demoted(lease: &mut Lease, session: &ServerSession) -> bool {
     let Ok(mut connection) = lease.start(Access::Read, StateChange::None) else { return false };
     let check = async {
         connection.ping().await?;

@@ -12,7 +12,7 @@ use super::{guard, member, within};
 use crate::context::Context;
 use crate::dialect::Dialect;
 use crate::error::{RouteError, RouteErrorKind, quoted};
-use crate::policy::{Choice, Share, Target};
+use crate::policy::{CanarySide, Choice, Target};
 use crate::source::{MemberRef, Mode};
 use crate::statement::{Access, Parameters, Statement};
 
@@ -22,7 +22,7 @@ pub(crate) struct Decider<'a> {
     data_plane: &'a DataPlane,
     pub(crate) snapshot: arc_swap::Guard<Arc<Snapshot>>,
     context: &'a Context,
-    share: Share,
+    share: CanarySide,
 }
 
 /// A source that the guard has passed. Nothing else can be made into a [`Decision`].

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::transaction::{Ask, IN_TRANSACTION, Passed, TransactionRoute};
+use super::transaction::{AskPolicy, IN_TRANSACTION, Passed, TransactionRoute};
 use super::work::Work;
 use crate::context::{Context, Freshness};
 use crate::dialect::Dialect;
@@ -73,7 +73,7 @@ impl Decision {
         parameters: &Parameters,
         context: &Context,
         holder: &str,
-        ask: Ask,
+        ask: AskPolicy,
     ) -> Result<Self, RouteError> {
         let checked = route.check(&statement, parameters, context, ask);
         let checked = checked.map_err(|cause| cause.into_error(holder, &self.member().key, route.group_key()))?;

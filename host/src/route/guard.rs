@@ -3,7 +3,7 @@
 use crate::context::Context;
 use crate::error::{RouteError, RouteErrorKind, quoted};
 use crate::pool::Lease;
-use crate::server::Session;
+use crate::server::ServerSession;
 use crate::source::{Group, Member, MemberRef, Table};
 use crate::statement::{Access, StateChange, Statement};
 
@@ -66,7 +66,7 @@ pub(crate) fn check_choice(source: &MemberRef, access: Access, context: &Context
 pub(super) fn check_state(
     member: &Member,
     statement: &Statement,
-    session: &Session,
+    session: &ServerSession,
     lease: &mut Lease,
 ) -> Result<(), RouteError> {
     if statement.facts.state_change != StateChange::Intended {

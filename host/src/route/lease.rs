@@ -10,7 +10,7 @@ use crate::context::{Context, Freshness};
 use crate::engine::Failure;
 use crate::error::{RouteErrorKind, quoted};
 use crate::pool::{KeyPasses, Lease, NoServer, Tie, Unreachable};
-use crate::server::{Connector, Fit, Session};
+use crate::server::{Connector, Fit, ServerSession};
 use crate::source::OnOpen;
 use crate::statement::Access;
 
@@ -37,9 +37,9 @@ pub(super) async fn acquire(
     if let Some(on_open) = data_plane.and_then(|data_plane| data_plane.on_open.as_ref()).filter(|_| !is_prepared()) {
         prepare(decision, on_open).await?;
     }
-    // Where the host sees each statement, it waits for one that writes.
+    // If the host sees each statement of a transaction, the session counts as writing only from its first write.
     let writes = decision.access != Access::Read && decision.replica.is_none() && decision.transaction.is_none();
-    let suits = |tie: &dyn Tie| suits(decision, context, Session::of(tie));
+    let suits = |tie: &dyn Tie| suits(decision, context, ServerSession::of(tie));
     let borrower = decision.group.primary.borrower.as_ref();
     let leased = if retries.takes_only_idle {
         let idle = Box::pin(Lease::try_acquire_for(pool, pass, borrower, &suits)).await;
@@ -79,7 +79,7 @@ pub(super) async fn acquire(
 
 /// Whether the statement may run on this connection's server.
 #[inline]
-fn suits(decision: &Decision, context: &Context, session: &Session) -> bool {
+fn suits(decision: &Decision, context: &Context, session: &ServerSession) -> bool {
     let member = decision.member();
     let first = || decision.transaction.as_ref().map_or(&decision.statement, |route| &route.first);
     if session.may_have_variables() && first().facts.has_variables {
@@ -102,7 +102,7 @@ fn suits(decision: &Decision, context: &Context, session: &Session) -> bool {
 
 /// Whether a primary that takes no writes may answer. A restored session may have written to its successor.
 #[cold]
-fn may_only_read(decision: &Decision, context: &Context, session: &Session) -> bool {
+fn may_only_read(decision: &Decision, context: &Context, session: &ServerSession) -> bool {
     let is_restored = matches!(decision.group.freshness(context), Freshness::Restored { .. });
     decision.access == Access::Read && session.takes_reads() && !(is_restored && session.is_superseded())
 }

@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use sqlx::Error;
 
-use super::control::Control;
+use super::command::TransactionCommand;
 use super::data_plane::DataPlane;
 use super::deadline::{Deadline, Fate};
 use super::decider::decide;
@@ -25,7 +25,7 @@ use crate::context::Context;
 use crate::engine::{Connection, Failure};
 use crate::error::{RouteError, RouteErrorKind, quoted};
 use crate::pool::{InUse, Lease, Tie};
-use crate::server::Session;
+use crate::server::ServerSession;
 use crate::statement::{Access, Parameters, Reach, StateChange, Statement};
 
 pub(crate) struct PinnedConnection {
@@ -34,7 +34,7 @@ pub(crate) struct PinnedConnection {
     /// The decision and the context of the statement that took it, or that began its transaction.
     pub(crate) decision: Decision,
     context: Context,
-    transaction: Transaction,
+    transaction: TransactionState,
     /// Whether the session of `context` counts as writing on it.
     has_written: bool,
     /// Whether a statement on it has changed a function, which others may see only after a commit.
@@ -44,7 +44,7 @@ pub(crate) struct PinnedConnection {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Transaction {
+enum TransactionState {
     None,
     Open,
     /// It was open, and something has happened since that can end one.
@@ -78,7 +78,7 @@ impl Effects<'_> {
 
 impl PinnedConnection {
     pub(super) fn new(lease: Lease, decision: Decision, context: Context) -> Self {
-        let (tie, transaction) = (lease.tie(), Transaction::None);
+        let (tie, transaction) = (lease.tie(), TransactionState::None);
         let (has_written, has_defined_functions, was_dead_on_arrival) = Default::default();
         Self { tie, lease, decision, context, transaction, has_written, has_defined_functions, was_dead_on_arrival }
     }
@@ -97,14 +97,14 @@ impl PinnedConnection {
         is_repeatable: bool,
         operation: &mut O,
     ) -> Result<O::Output, Error> {
-        let (facts, decision, session) = (&statement.facts, &self.decision, Session::of(&*self.tie));
+        let (facts, decision, session) = (&statement.facts, &self.decision, ServerSession::of(&*self.tie));
         guard::check_text(statement)?;
         if decision.replica.is_some() && facts.access == Access::Write {
             let key = quoted(&decision.member().key);
             return Err(RouteErrorKind::Forbidden.because(format!("a write cannot run on {key}, a replica")).into());
         }
         guard::check_state(decision.member(), statement, session, &mut self.lease)?;
-        let was_timed_out = self.transaction == Transaction::TimedOut;
+        let was_timed_out = self.transaction == TransactionState::TimedOut;
         if was_timed_out && !statement.only_rolls_back() {
             return Err(only_rollback());
         }
@@ -131,23 +131,26 @@ impl PinnedConnection {
         self.has_defined_functions |= facts.defines_functions;
         let output = self.send(effects, deadline, operation).await?;
         if self.has_transaction() && ((was_timed_out && O::RUNS_STATEMENT) || boundary.is_some()) {
-            self.transaction = Transaction::InDoubt;
+            self.transaction = TransactionState::InDoubt;
         }
         Ok(output)
     }
 
-    pub(super) async fn control(&mut self, mut control: Control, deadline: &Deadline) -> Result<(), Error> {
-        let rolls_back = matches!(control, Control::Rollback | Control::RollbackTo(_));
-        if self.transaction == Transaction::TimedOut && !rolls_back {
+    pub(super) async fn control(&mut self, mut control: TransactionCommand, deadline: &Deadline) -> Result<(), Error> {
+        let rolls_back = matches!(control, TransactionCommand::Rollback | TransactionCommand::RollbackTo(_));
+        if self.transaction == TransactionState::TimedOut && !rolls_back {
             return Err(only_rollback());
         }
-        let (is_commit, can_write) = (matches!(control, Control::Commit), self.decision.access != Access::Read);
+        let (is_commit, can_write) =
+            (matches!(control, TransactionCommand::Commit), self.decision.access != Access::Read);
         let effects = Effects { may_write: can_write && !rolls_back, may_commit: is_commit, ..Effects::NONE };
         self.send(effects, deadline, &mut control).await?;
         match control {
-            Control::Begin(_) | Control::BeginAsText(_) | Control::RollbackTo(_) => self.set_transaction(true),
-            Control::Commit | Control::Rollback => self.set_transaction(false),
-            Control::Savepoint(_) | Control::Release(_) => {}
+            TransactionCommand::Begin(_) | TransactionCommand::BeginAsText(_) | TransactionCommand::RollbackTo(_) => {
+                self.set_transaction(true)
+            }
+            TransactionCommand::Commit | TransactionCommand::Rollback => self.set_transaction(false),
+            TransactionCommand::Savepoint(_) | TransactionCommand::Release(_) => {}
         }
         Ok(())
     }
@@ -159,7 +162,7 @@ impl PinnedConnection {
         operation: &mut O,
     ) -> Result<O::Output, Error> {
         let Self { lease, tie, decision, context, transaction, has_written, was_dead_on_arrival, .. } = self;
-        let session = Session::of(&**tie);
+        let session = ServerSession::of(&**tie);
         // It fails as a dead connection would, so that a transaction ends in the usual way.
         if session.is_cut() || (effects.may_write && !session.may_finish()) {
             session.cut();
@@ -169,12 +172,12 @@ impl PinnedConnection {
             return Err(deadline.error(Some(decision), Fate::NotRun).into());
         }
         let before = *transaction;
-        if before == Transaction::Open {
-            *transaction = Transaction::InDoubt;
+        if before == TransactionState::Open {
+            *transaction = TransactionState::InDoubt;
         }
         let mut attempt = Attempt::new(decision);
         (attempt.access, attempt.state_change) = (effects.access, effects.state_change);
-        (attempt.is_pinned, attempt.is_in_transaction) = (true, before != Transaction::None);
+        (attempt.is_pinned, attempt.is_in_transaction) = (true, before != TransactionState::None);
         attempt.is_repeatable = effects.is_repeatable;
         let work = async {
             if !lease.is_settled() {
@@ -192,8 +195,8 @@ impl PinnedConnection {
         let Some(result) = outcome else {
             lease.cancel();
             let mut fate = Fate::Cancelled;
-            if before != Transaction::None {
-                (*transaction, fate) = (Transaction::TimedOut, Fate::EndedTransaction);
+            if before != TransactionState::None {
+                (*transaction, fate) = (TransactionState::TimedOut, Fate::EndedTransaction);
             }
             return Err(deadline
                 .error(Some(decision), if effects.may_commit { Fate::MayHaveCommitted } else { fate })
@@ -213,7 +216,7 @@ impl PinnedConnection {
             _ => {}
         }
         // Behind a pooler, the driver may have a transaction of its own around the statement, still to be ended.
-        if error.as_database_error().is_some() && (before != Transaction::None || !session.is_shared()) {
+        if error.as_database_error().is_some() && (before != TransactionState::None || !session.is_shared()) {
             lease.note_refusal();
         }
         result
@@ -242,15 +245,15 @@ impl PinnedConnection {
     /// The connection, for statements that the host will not see. It is reset afterwards.
     pub(crate) fn raw(&mut self) -> Result<&mut dyn Connection, Error> {
         match self.transaction {
-            Transaction::TimedOut => return Err(only_rollback()),
-            Transaction::Open => self.transaction = Transaction::InDoubt,
+            TransactionState::TimedOut => return Err(only_rollback()),
+            TransactionState::Open => self.transaction = TransactionState::InDoubt,
             _ => {}
         }
         Ok(self.lease.start(Access::Write, StateChange::Possible)?.into_connection())
     }
 
-    pub(super) fn session(&self) -> &Session {
-        Session::of(&*self.tie)
+    pub(super) fn session(&self) -> &ServerSession {
+        ServerSession::of(&*self.tie)
     }
 
     pub(crate) fn was_dead_on_arrival(&self) -> bool {
@@ -260,7 +263,7 @@ impl PinnedConnection {
     /// For a transaction that was routed once. Refuses a context that says something new, if a
     /// transaction with it would go elsewhere.
     pub(crate) async fn check_stays(&self, data_plane: &DataPlane, context: &Context) -> Result<(), RouteError> {
-        if !context.departs_from(&self.context) {
+        if !context.adds_to(&self.context) {
             return Ok(());
         }
         let (here, context) = (self.decision.member(), context.clone().inside(&self.context));

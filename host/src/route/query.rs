@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use sqlx::Error;
 
-use super::control::Control;
+use super::command::TransactionCommand;
 use super::data_plane::Routing;
 use super::deadline::{Deadline, Fate};
 use super::decider::{self, Decider, DialectCheck};
@@ -23,7 +23,7 @@ use crate::dialect::Dialect;
 use crate::engine::TransactionStatus;
 use crate::error::RouteError;
 use crate::pool::Lease;
-use crate::server::Session;
+use crate::server::ServerSession;
 use crate::source::Group;
 use crate::statement::{Access, Parameters, Statement};
 
@@ -126,7 +126,7 @@ impl Query {
                     leased.ok_or_else(|| self.deadline.error(Some(decision), Fate::NotRun))??
                 };
                 if self.telemetry.span.is_heard() {
-                    self.telemetry.span.note_connection(decision, Session::of(&*lease.tie()));
+                    self.telemetry.span.note_connection(decision, ServerSession::of(&*lease.tie()));
                 }
                 Ok((attempt::run(operation, &mut lease, decision, &mut self.retries, &self.deadline).await?, lease))
             };
@@ -260,9 +260,13 @@ impl Query {
         result.map_err(|error| self.telemetry.failed(error))
     }
 
-    pub(crate) async fn control(&mut self, pinned: &mut PinnedConnection, control: Control) -> Result<(), Error> {
+    pub(crate) async fn control(
+        &mut self,
+        pinned: &mut PinnedConnection,
+        control: TransactionCommand,
+    ) -> Result<(), Error> {
         self.deadline.add_source(&pinned.decision);
-        let is_commit = matches!(control, Control::Commit);
+        let is_commit = matches!(control, TransactionCommand::Commit);
         if is_commit {
             self.telemetry.span = QuerySpan::of_commit();
             self.telemetry.span.note_connection(&pinned.decision, pinned.session());

@@ -68,7 +68,8 @@ pub(super) struct Retries {
     step_started: Instant,
     /// While it waits for a server that is restarting or full: until when, and the error to give then.
     outage: Option<Box<(Instant, RouteError)>>,
-    /// How a primary lost it, until that one has said that its functions are harmless. A replica can have it meanwhile.
+    /// The error with which a primary lost the reply. While it is set, the query may go to a replica, but not back to
+    /// the primary, which must first confirm that its functions are harmless.
     lost_reply: Option<Box<sqlx::Error>>,
 }
 

@@ -11,7 +11,7 @@ use crate::config::{Settings, UnknownKey};
 use crate::context::{Context, Session};
 use crate::dialect::Dialect;
 use crate::error::{RouteError, RouteErrorKind, quoted, suggestion};
-use crate::policy::{Choice, Deployment, Directory, Maps, Preferences, Question, Share, Target};
+use crate::policy::{CanarySide, Choice, Deployment, Directory, Maps, Preferences, Question, Target};
 use crate::source::{MemberRef, Table};
 use crate::statement::{Parameters, Statement, Statements, split_script};
 
@@ -90,7 +90,7 @@ impl Snapshot {
         statement: &Arc<Statement>,
         parameters: &Parameters,
         context: &Context,
-        share: Share,
+        share: CanarySide,
         transaction: Option<&Arc<str>>,
     ) -> Result<(Choice, &Arc<str>), RouteError> {
         self.admit(context)?;

@@ -12,7 +12,7 @@ use super::decision::Decision;
 use crate::config::Host;
 use crate::engine::{Engine, status_code};
 use crate::error::{RouteError, clip};
-use crate::server::Session;
+use crate::server::ServerSession;
 use crate::statement::{Statement, Verb};
 
 /// How much of a statement a span or a log line holds.
@@ -90,7 +90,7 @@ impl QuerySpan {
     }
 
     #[inline]
-    pub(super) fn note_connection(&mut self, decision: &Decision, session: &Session) {
+    pub(super) fn note_connection(&mut self, decision: &Decision, session: &ServerSession) {
         if let Some(notes) = &mut self.0 {
             let (host, engine) = session.endpoint();
             notes.server = Some(Server::new(decision, host.clone(), engine));

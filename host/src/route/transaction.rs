@@ -10,7 +10,7 @@ use super::snapshot::Snapshot;
 use super::{guard, within};
 use crate::context::Context;
 use crate::error::{RouteError, RouteErrorKind, quoted};
-use crate::policy::{Choice, Preferences, Share};
+use crate::policy::{CanarySide, Choice, Preferences};
 use crate::source::MemberRef;
 use crate::statement::{Parameters, Reach, Statement};
 
@@ -20,7 +20,7 @@ pub(crate) const IN_TRANSACTION: &str = "transaction";
 /// Where a transaction is, and all that put it there.
 pub(crate) struct TransactionRoute {
     pub(crate) snapshot: Arc<Snapshot>,
-    pub(super) share: Share,
+    pub(super) share: CanarySide,
     /// The first statement, and its context.
     pub(super) first: Arc<Statement>,
     pub(super) context: Context,
@@ -31,7 +31,7 @@ pub(crate) struct TransactionRoute {
 }
 
 /// Asks a policy about one statement. It gives the choice, and the SHA-256 of the version.
-pub(crate) type Ask<'a> = &'a dyn Fn(&Arc<Statement>, &Parameters) -> Result<(Choice, Arc<str>), RouteError>;
+pub(crate) type AskPolicy<'a> = &'a dyn Fn(&Arc<Statement>, &Parameters) -> Result<(Choice, Arc<str>), RouteError>;
 
 /// What a policy said of a statement that may run in the transaction.
 pub(super) struct Passed {
@@ -75,7 +75,7 @@ impl TransactionRoute {
         text: &Arc<Statement>,
         parameters: &Parameters,
         context: &Context,
-        ask: Ask,
+        ask: AskPolicy,
     ) -> Result<Option<Passed>, Objection> {
         let mut parts = self.snapshot.parts_of(text).peekable();
         if parts.peek().is_none() {
@@ -101,10 +101,10 @@ impl TransactionRoute {
         statement: &Arc<Statement>,
         parameters: &Parameters,
         context: &Context,
-        ask: Ask,
+        ask: AskPolicy,
     ) -> Result<Option<Passed>, Objection> {
         let belongs_anywhere =
-            (statement.facts.reach != Reach::Data || statement.text.is_empty()) && !context.departs_from(&self.context);
+            (statement.facts.reach != Reach::Data || statement.text.is_empty()) && !context.adds_to(&self.context);
         // No policy may leave a caller with a transaction that it cannot end.
         if belongs_anywhere && (statement.only_ends_transaction() || statement.only_rolls_back()) {
             return Ok(None);

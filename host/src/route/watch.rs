@@ -12,7 +12,7 @@ use super::deadline::Deadline;
 use super::decision::Decision;
 use super::operation::Attempt;
 use crate::error::{RouteError, RouteErrorKind, quoted};
-use crate::server::{Connector, Session};
+use crate::server::{Connector, ServerSession};
 
 /// How often a statement that is still waiting looks at its server.
 pub(super) const LOOK_EVERY: Duration = Duration::from_millis(200);
@@ -25,7 +25,7 @@ const CONNECTION_PATIENCE: Duration = Duration::from_secs(7);
 pub(super) async fn watch<T>(
     mut work: Pin<&mut impl Future<Output = Result<T, sqlx::Error>>>,
     attempt: &Attempt<'_>,
-    session: &Session,
+    session: &ServerSession,
     deadline: &Deadline,
 ) -> Option<Result<T, sqlx::Error>> {
     let (mut timer, mut started) = (pin!(None::<tokio::time::Sleep>), None);
@@ -64,7 +64,7 @@ pub(super) async fn watch<T>(
 }
 
 #[cold]
-fn look(decision: &Decision, session: &Session, waited: Duration, can_move: bool) -> Option<String> {
+fn look(decision: &Decision, session: &ServerSession, waited: Duration, can_move: bool) -> Option<String> {
     probe_if_long(decision, Some(session), waited);
     session.loss().or_else(|| (can_move && session.is_down()).then(|| "the replica stopped answering".into()))
 }
@@ -82,7 +82,7 @@ pub(super) fn look_while_leasing(decision: &Decision, waited: Duration) -> Optio
     Some(RouteErrorKind::Unavailable.because(format!("source {key}: the server {name} stopped answering")))
 }
 
-fn probe_if_long(decision: &Decision, session: Option<&Session>, waited: Duration) {
+fn probe_if_long(decision: &Decision, session: Option<&ServerSession>, waited: Duration) {
     let pool = &decision.member().pool;
     if waited >= PROBE_AFTER && !pool.engine().quirks().is_file && !pool.is_adopted() {
         decision.group.monitor.note_wait(pool, session);

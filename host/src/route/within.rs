@@ -10,9 +10,9 @@ use crate::error::RouteError;
 use crate::source::{MemberRef, Mode, Table, Whereabouts};
 use crate::statement::Access;
 
-/// The keys that stand for `source` in this context if they are within it, with the one that wins first.
+/// The context's keys that may name a source within `source`, in order of precedence.
 ///
-/// The hint counts for a replica, since a policy may have picked that from among the hint's members.
+/// The hint counts only when `source` is a replica, which a policy may have picked from the hint's members.
 #[inline]
 pub(super) fn candidates<'c>(source: &MemberRef, context: &'c Context) -> impl Iterator<Item = &'c str> + use<'c> {
     let can_be_parent = source.tenant().is_none() && source.group.parent.is_none();
@@ -51,7 +51,7 @@ pub(super) async fn find(
                     return Ok(Some(own));
                 }
             }
-            // It would otherwise run among the catalog's tenants, with nothing to set it apart.
+            // An unknown tenant would otherwise run on the shared parent, with no schema or role of its own.
             Whereabouts::Unknown if context.get_tenant() == Some(key) && is_catalogs_parent(table, parent) => {
                 return Err(snapshot.unknown_key(key));
             }

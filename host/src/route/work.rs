@@ -8,12 +8,14 @@ pub(crate) enum Work<'a> {
     Sql(&'a str),
     /// A transaction, or a connection taken without SQL, whose statements the policy will not see.
     Connection(Access),
-    /// One whose statements it will see, by the first of them. With none, it is asked as for the other kind.
+    /// A transaction or connection whose statements the policy will see, routed by its first statement. With no
+    /// statement yet, it is routed as `Connection` is.
     First(Option<&'a str>, Access),
 }
 
 impl Work<'_> {
-    /// Those of its text that also hold for `statement`, which may be only one statement of that.
+    /// The bound values that apply to `statement`. None apply if it is one statement of a longer text whose
+    /// parameters are unnumbered (`?`), since their positions would be wrong.
     #[inline]
     pub(crate) fn parameters_of<'p>(self, statement: &Statement, parameters: &'p Parameters) -> &'p Parameters {
         let is_part = matches!(self, Self::First(Some(text), _) if text.len() != statement.text.len());

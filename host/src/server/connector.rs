@@ -13,8 +13,9 @@ use tokio::time::timeout;
 
 use super::backoff::Backoff;
 use super::endpoint::Endpoint;
-use super::link::{Link, Session};
+use super::link::Link;
 use super::registry::{Found, Servers, Turn};
+use super::session::ServerSession;
 use super::state::INTERVAL;
 use super::succession::{Lift, Succession, Writer};
 use crate::clock::Moment;
@@ -293,7 +294,7 @@ impl Connect for Connector {
         self.usual.store(index.unwrap_or(0), Relaxed);
         let is_tied_replica = self.spec.is_replica() && connection.greeting().is_some();
         let running_since = if is_tied_replica { link.server.running_since().await } else { Moment::NEVER };
-        let session = Session::new(link, &*connection, running_since);
+        let session = ServerSession::new(link, &*connection, running_since);
         Ok((connection, session))
     }
 

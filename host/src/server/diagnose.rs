@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::connector::Connector;
-use super::discovery::{self, Errand};
-use super::health::{Condition, Health};
+use super::discovery::{self, Discovery};
+use super::health::{Health, ReplicaState};
 use super::monitor::Monitor;
 use super::status::{ServerStatus, report};
 use crate::pool::Pool;
@@ -27,7 +27,7 @@ pub(crate) async fn diagnose(
         connector.endpoints.iter().enumerate().filter(|(_, endpoint)| endpoint.is_own && endpoint.host.port.is_some());
     for (index, _) in hosts.take(if connector.succession.is_some() { 1 } else { usize::MAX }) {
         for _ in 0..LOOKS {
-            discovery::run(source, index, Errand::Find).await;
+            discovery::run(source, index, Discovery::FindServer).await;
         }
     }
     if !source.spec.is_replica() {
@@ -43,7 +43,7 @@ pub(crate) async fn diagnose(
     let is_behind = || {
         let standings = health.0.load();
         !standings.servers.is_empty()
-            && standings.servers.iter().all(|standing| matches!(standing.condition, Condition::Behind))
+            && standings.servers.iter().all(|standing| matches!(standing.condition, ReplicaState::Behind))
     };
     let _ = tokio::time::timeout(PATIENCE, monitor.settled()).await;
     let found = report(source, Some(&health), Duration::MAX);

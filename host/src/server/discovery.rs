@@ -9,8 +9,9 @@ use tokio::sync::Notify;
 use super::backoff::Backoff;
 use super::connector::{Connector, MAX_MISSES, Reached};
 use super::endpoint::Endpoint;
-use super::link::{Link, Session};
+use super::link::Link;
 use super::registry::Pace;
+use super::session::ServerSession;
 use super::state::{ANSWER_TIMEOUT, INTERVAL, Problem};
 use crate::clock::Moment;
 use crate::engine::{Failure, Sharing};
@@ -18,44 +19,44 @@ use crate::pool::{NoServer, Pool};
 use crate::sync::lock;
 
 #[derive(Clone)]
-pub(super) enum Errand {
+pub(super) enum Discovery {
     /// No server of it is known.
-    Find,
+    FindServer,
     /// This link's server has no probe.
-    Supply(Arc<Link>),
+    ConnectProbe(Arc<Link>),
     /// Its servers are of no use, and the address may lead to another by now.
-    Look,
+    Recheck,
 }
 
-/// Starts an errand on the endpoint at `index`, unless one is under way or has just failed. A primary
+/// Starts a discovery on the endpoint at `index`, unless one is under way or has just failed. A primary
 /// chooses its own endpoint. `done` is told at the end.
-pub(super) fn start(pool: &Arc<Pool>, index: usize, errand: Errand, done: &Arc<Notify>) {
+pub(super) fn start(pool: &Arc<Pool>, index: usize, discovery: Discovery, done: &Arc<Notify>) {
     let connector = Connector::of(pool);
     let is_pointless = |pace: tokio::sync::MutexGuard<Pace>| !pace.search.is_due() || !pace.backoff.is_due();
-    if matches!(errand, Errand::Look) && connector.turns[index].try_lock().map_or(true, is_pointless) {
+    if matches!(discovery, Discovery::Recheck) && connector.turns[index].try_lock().map_or(true, is_pointless) {
         return;
     }
     let mut attempts = lock(&connector.endpoints[index].attempts);
     if attempts.backoff.is_due() && !std::mem::replace(&mut attempts.is_under_way, true) {
         let (pool, done, _runtime) = (Arc::clone(pool), Arc::clone(done), connector.servers.enter_runtime());
         tokio::spawn(async move {
-            run(&pool, index, errand).await;
+            run(&pool, index, discovery).await;
             lock(&Connector::of(&pool).endpoints[index].attempts).is_under_way = false;
             done.notify_one();
         });
     }
 }
 
-pub(super) async fn run(pool: &Arc<Pool>, index: usize, errand: Errand) {
+pub(super) async fn run(pool: &Arc<Pool>, index: usize, discovery: Discovery) {
     let connector = Connector::of(pool);
     let (endpoint, mut pace) = (&connector.endpoints[index], connector.turns[index].lock().await);
     let database = &endpoint.spec.address.database;
-    let target = match &errand {
+    let target = match &discovery {
         // Another source has seen to it meanwhile.
-        Errand::Supply(link) if link.server.is_probed() => return,
-        Errand::Supply(link) => Some(link),
+        Discovery::ConnectProbe(link) if link.server.is_probed() => return,
+        Discovery::ConnectProbe(link) => Some(link),
         _ if pool.is_retired() => return,
-        Errand::Find if pace.found.get(database).is_some_and(|found| connector.copy_link(found)) => {
+        Discovery::FindServer if pace.found.get(database).is_some_and(|found| connector.copy_link(found)) => {
             return;
         }
         _ => None,
@@ -68,13 +69,13 @@ pub(super) async fn run(pool: &Arc<Pool>, index: usize, errand: Errand) {
             lock(&endpoint.attempts).backoff.after_outage();
             (cause, is_unanswered)
         }
-        None => match pool.in_time(reach(connector, endpoint, matches!(errand, Errand::Look))).await {
+        None => match pool.in_time(reach(connector, endpoint, matches!(discovery, Discovery::Recheck))).await {
             Ok(Reached { connection, link }) => {
                 let is_news = !link.server.is_probed() || !known.iter().any(|old| Arc::ptr_eq(old, &link));
                 (pace.failure, pace.backoff) = (None, Backoff::default());
                 if is_news {
                     pace.search = Backoff::default();
-                } else if matches!(errand, Errand::Look) {
+                } else if matches!(discovery, Discovery::Recheck) {
                     pace.search.after_search();
                 }
                 pace.found.insert(database.clone(), link.found());
@@ -86,7 +87,7 @@ pub(super) async fn run(pool: &Arc<Pool>, index: usize, errand: Errand) {
                 } else {
                     *backoff = Backoff::default()
                 }
-                // Behind a balancer, to be led elsewhere says nothing.
+                // Behind a load balancer, reaching another server does not mean that the address has left this one.
                 let is_elsewhere =
                     target.is_some_and(|target| !Arc::ptr_eq(&target.server, &link.server) && has_left(target));
                 ("its address now leads to another server".to_owned(), is_elsewhere)
@@ -156,7 +157,7 @@ fn is_local(error: &std::io::Error) -> bool {
 async fn supply_from_pool(pool: &Pool, link: &Arc<Link>, began: Moment, cause: String, is_unanswered: bool) {
     let server = &link.server;
     if server.would_take(&link.endpoint)
-        && let Some(connection) = pool.give_away(|tie| Arc::ptr_eq(&Session::of(tie).link.server, server)).await
+        && let Some(connection) = pool.give_away(|tie| Arc::ptr_eq(&ServerSession::of(tie).link.server, server)).await
     {
         server.offer(&link.endpoint, connection).await;
     }

@@ -32,7 +32,7 @@ impl Succession {
         let mut record = lock(&self.record);
         let writer = |index: &usize| &candidates[*index].writer;
         let mut eligible: Vec<usize> = (0..candidates.len()).filter(|index| !writer(index).is_read_only).collect();
-        eligible.iter().for_each(|index| self.forgive_if_followed(&mut record, &writer(index).facts));
+        eligible.iter().for_each(|index| self.reinstate_if_followed(&mut record, &writer(index).facts));
         eligible.retain(|index| self.successor_of(&record, &writer(index).facts).is_none());
         eligible.retain(|index| {
             let Writer { server, facts, .. } = writer(index);

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 
-use super::link::{Link, Session};
+use super::link::Link;
+use super::session::ServerSession;
 use crate::clock::Moment;
 use crate::context::Freshness;
 use crate::engine::{Coverage, Method};
@@ -27,18 +28,18 @@ pub(super) struct Standings {
 pub(super) struct Standing {
     /// Absent in an offline table.
     pub(super) link: Option<Arc<Link>>,
-    pub(super) condition: Condition,
+    pub(super) condition: ReplicaState,
     pub(super) method: Option<Method>,
     pub(super) lag: Option<Duration>,
     /// Why it is not ready, or a caveat if it is.
     pub(super) note: Option<String>,
-    pub(super) reach: Reach,
+    pub(super) reach: ReplicatedTables,
     /// Other hosts may then be writing to a server that this one does not follow.
     pub(super) is_primary_replaced: bool,
 }
 
 #[derive(Clone, Default)]
-pub(super) enum Condition {
+pub(super) enum ReplicaState {
     /// Not probed yet.
     #[default]
     Unknown,
@@ -59,7 +60,7 @@ pub(super) enum Condition {
 
 /// Which tables it has.
 #[derive(Clone, Default)]
-pub(super) enum Reach {
+pub(super) enum ReplicatedTables {
     #[default]
     All,
     /// Those of the source's own database.
@@ -98,7 +99,8 @@ impl Health {
 
     /// For an offline table: it is this far behind, or with nothing, it is down.
     pub(crate) fn assume(&self, lag: Option<Duration>) {
-        let condition = Condition::Following { complete_until: Moment::NEVER, position: None, observed: Moment::NEVER };
+        let condition =
+            ReplicaState::Following { complete_until: Moment::NEVER, position: None, observed: Moment::NEVER };
         let servers = Vec::from_iter(lag.map(|_| Standing { condition, lag, ..Standing::default() }));
         self.0.store(Arc::new(Standings { servers, is_current: true }));
     }
@@ -118,12 +120,12 @@ impl Health {
 
     /// Whether a read may run on this very connection.
     #[inline]
-    pub(crate) fn suits(&self, session: &Session, max_lag: Duration, need: Need) -> bool {
+    pub(crate) fn suits(&self, session: &ServerSession, max_lag: Duration, need: Need) -> bool {
         let standings = self.0.load();
         let is_its = |standing: &&Standing| standing.link.as_ref().is_some_and(|link| Arc::ptr_eq(link, &session.link));
         standings.servers.iter().find(is_its).is_some_and(|standing| {
             let is_doubtful =
-                matches!(standing.condition, Condition::Following { observed, .. } if observed < session.running_since);
+                matches!(standing.condition, ReplicaState::Following { observed, .. } if observed < session.running_since);
             let has_written = !matches!(need.freshness, Freshness::Nothing);
             standings.is_current && standing.fit(max_lag, need) == Fit::Yes && !(is_doubtful && has_written)
         })
@@ -149,19 +151,19 @@ impl Standings {
 
 impl Standing {
     pub(super) fn broken(why: impl Into<String>) -> Self {
-        Self { condition: Condition::Broken, note: Some(why.into()), ..Self::default() }
+        Self { condition: ReplicaState::Broken, note: Some(why.into()), ..Self::default() }
     }
 
     pub(super) fn behind(caveat: Option<&str>) -> Self {
         let cause = "it has not yet reached any position seen on its primary";
         let note = caveat.map_or_else(|| cause.to_owned(), |caveat| format!("{cause}; {caveat}"));
-        Self { condition: Condition::Behind, note: Some(note), ..Self::default() }
+        Self { condition: ReplicaState::Behind, note: Some(note), ..Self::default() }
     }
 
     /// Whether it is known to follow, and how closely.
     #[inline]
     pub(super) fn is_measured(&self) -> bool {
-        matches!(self.condition, Condition::Following { .. } | Condition::Unpositioned)
+        matches!(self.condition, ReplicaState::Following { .. } | ReplicaState::Unpositioned)
     }
 
     pub(super) fn lag_ms(&self) -> Option<u32> {
@@ -192,8 +194,11 @@ impl Standing {
         match (freshness, &self.condition) {
             (Freshness::Nothing, _) => true,
             (Freshness::Primary, _) => false,
-            (Freshness::WritesUntil(moment), Condition::Following { complete_until, .. }) => complete_until > moment,
-            (Freshness::Restored { read_at, saved, floor }, Condition::Following { complete_until, position, .. }) => {
+            (Freshness::WritesUntil(moment), ReplicaState::Following { complete_until, .. }) => complete_until > moment,
+            (
+                Freshness::Restored { read_at, saved, floor },
+                ReplicaState::Following { complete_until, position, .. },
+            ) => {
                 let holds = |wanted| position.as_ref().is_some_and(|held| held.covers(wanted));
                 let holds_token = (complete_until > read_at && !self.is_primary_replaced)
                     || saved.position.as_ref().is_some_and(holds);
@@ -204,7 +209,7 @@ impl Standing {
     }
 }
 
-impl Reach {
+impl ReplicatedTables {
     #[inline]
     fn suits(&self, need: Need) -> bool {
         let is_elsewhere = matches!((self, need.database), (Self::Database(own), Some(wanted)) if own != wanted);

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::health::{Condition, Reach, Standing};
+use super::health::{ReplicaState, ReplicatedTables, Standing};
 use super::link::Link;
 use super::pair::Pair;
 use super::positions::PositionLog;
@@ -45,7 +45,7 @@ pub(super) fn judge(link: &Arc<Link>, source: &Source, primary: &Writer) -> Judg
     // A pooler can send the probe to the primary, and reads elsewhere.
     if is_primary && source.assume_lag.is_none() && source.pooler.is_none() {
         let now = Moment::now();
-        let condition = Condition::Following { complete_until: now, position: None, observed: now };
+        let condition = ReplicaState::Following { complete_until: now, position: None, observed: now };
         let standing =
             Standing { condition, method: Some(Method::SameServer), lag: Some(Duration::ZERO), ..Standing::default() };
         return Judgement { standing, needs_survey: false };
@@ -60,7 +60,7 @@ pub(super) fn judge(link: &Arc<Link>, source: &Source, primary: &Writer) -> Judg
     // Each moment without word from the primary is one in which it may have taken writes.
     let unheard = Some(sampled.elapsed()).filter(|age| away.is_some() || *age > LEVEL_FOR).unwrap_or_default();
     let by_time = |method, lag: Option<Duration>| Standing {
-        condition: Condition::Unpositioned,
+        condition: ReplicaState::Unpositioned,
         method: Some(method),
         lag: lag.map(|lag| lag + unheard),
         note: Some(
@@ -110,15 +110,15 @@ impl Case<'_> {
             Err(standing) => return Standing { method: Some(method), ..*standing },
         };
         let reach = match (coverage, &self.link.database) {
-            (Some(coverage), _) => Reach::Tables(Arc::clone(coverage)),
-            (None, Some(own)) if claim.lacks_other_databases => Reach::Database(own.clone()),
-            _ => Reach::All,
+            (Some(coverage), _) => ReplicatedTables::Tables(Arc::clone(coverage)),
+            (None, Some(own)) if claim.lacks_other_databases => ReplicatedTables::Database(own.clone()),
+            _ => ReplicatedTables::All,
         };
         let partial = coverage
             .filter(|coverage| !coverage.is_whole)
             .map(|_| "it has only some tables, and answers only reads of those");
         Standing {
-            condition: Condition::Following { complete_until, position: Some(held), observed: self.observed },
+            condition: ReplicaState::Following { complete_until, position: Some(held), observed: self.observed },
             method: Some(method),
             lag: Some(if is_level { self.unheard } else { complete_until.elapsed() }),
             note: claim.caveat.or(partial).map(str::to_owned),
@@ -145,7 +145,8 @@ impl Case<'_> {
         pair.last_used = Moment::now();
         pair.stalled = claim.stall.map(|_| pair.stalled.unwrap_or_else(Moment::now));
         let is_proven = pair.proven.as_ref() == Some(&claim.origin);
-        // It loses its primary a moment before the host does.
+        // A replica notices a dead primary just before the host does. So the stall of a proven replica counts only
+        // once the primary has answered a later probe.
         if let Some(stall) = claim
             .stall
             .filter(|_| !is_proven || pair.stalled.is_some_and(|since| self.sampled.since(since) > INTERVAL / 2))

@@ -10,9 +10,10 @@ use tokio::sync::Notify;
 use tokio::time::timeout;
 
 use super::connector::Connector;
-use super::discovery::{self, Errand};
-use super::health::{Condition, Health, Standing, Standings};
-use super::link::{Link, Session};
+use super::discovery::{self, Discovery};
+use super::health::{Health, ReplicaState, Standing, Standings};
+use super::link::Link;
+use super::session::ServerSession;
 use super::state::INTERVAL;
 use super::succession::{Permission, Succession};
 use crate::clock::Moment;
@@ -28,7 +29,7 @@ const IDLE_AFTER: Duration = Duration::from_secs(60);
 const WAKE_TIMEOUT: Duration = Duration::from_secs(1);
 /// It looks this often even if no probe has news for it.
 const LONGEST_PAUSE: Duration = Duration::from_millis(600);
-/// A statement that waits says so more often than this.
+/// How long a server is still probed for a waiting statement, which renews its request more often than this.
 const WAITED_FOR: Duration = Duration::from_millis(500);
 
 pub(crate) struct Monitor {
@@ -125,7 +126,7 @@ impl Monitor {
 
     /// Sees where the primary's address leads now, unless that has just been done.
     pub(crate) fn look_for_primary(&self) {
-        discovery::start(&self.primary, 0, Errand::Look, &self.news);
+        discovery::start(&self.primary, 0, Discovery::Recheck, &self.news);
     }
 
     /// Looks again at a member that is not ready. A service that waits for that sends no query to do it.
@@ -144,7 +145,7 @@ impl Monitor {
 
     /// Has a server probed for a moment, because a statement waits on it. Without a session, the
     /// wait is for one of the pool's connections, and is on all of their servers.
-    pub(crate) fn note_wait(self: &Arc<Self>, pool: &Arc<Pool>, session: Option<&Session>) {
+    pub(crate) fn note_wait(self: &Arc<Self>, pool: &Arc<Pool>, session: Option<&ServerSession>) {
         let links =
             session.map_or_else(|| Connector::of(pool).awaited_links(), |session| vec![Arc::clone(&session.link)]);
         self.news.notify_one();
@@ -215,8 +216,8 @@ impl Monitor {
             WAKE_TIMEOUT
         } else if any(Standing::is_ready) {
             Duration::ZERO
-        } else if any(|standing, _| !matches!(standing.condition, Condition::Broken)) {
-            // Until it reaches the primary's first new position, it seems as old as the last before the sleep.
+        } else if any(|standing, _| !matches!(standing.condition, ReplicaState::Broken)) {
+            // A replica's lag is overstated until it reaches the first position sampled since the monitor woke.
             WAKE_TIMEOUT
         } else {
             // A failure from before the sleep may be over.
@@ -228,7 +229,7 @@ impl Monitor {
     fn supply(&self, pool: &Arc<Pool>, link: &Arc<Link>) {
         let index = Connector::of(pool).endpoints.iter().position(|endpoint| Arc::ptr_eq(endpoint, &link.endpoint));
         if let Some(index) = index.filter(|_| !link.server.is_probed() && link.server.would_take(&link.endpoint)) {
-            discovery::start(pool, index, Errand::Supply(Arc::clone(link)), &self.news);
+            discovery::start(pool, index, Discovery::ConnectProbe(Arc::clone(link)), &self.news);
         }
     }
 
@@ -259,7 +260,7 @@ impl Monitor {
         let in_use = |link: &&Arc<Link>| writers.iter().any(|writer| Arc::ptr_eq(&writer.server, &link.server));
         links.iter().filter(in_use).for_each(|link| self.supply(&self.primary, link));
         if !links.iter().any(|link| in_use(&link)) {
-            discovery::start(&self.primary, 0, Errand::Find, &self.news);
+            discovery::start(&self.primary, 0, Discovery::FindServer, &self.news);
         } else if succession.objection().is_some() || (is_in_doubt && connector.spec.source.follow_primary) {
             self.look_for_primary();
         }

@@ -29,7 +29,7 @@ const MIN_INTERVAL: Duration = Duration::from_millis(2);
 /// How long a probe waits for one of an adopted pool's connections, which may all be at work.
 const BORROW_TIMEOUT: Duration = Duration::from_secs(5);
 
-type Question<A, T> = for<'a> fn(&'a dyn Engine, &'a mut dyn Connection, &'a A) -> BoxFuture<'a, Result<T, Error>>;
+type ProbeQuery<A, T> = for<'a> fn(&'a dyn Engine, &'a mut dyn Connection, &'a A) -> BoxFuture<'a, Result<T, Error>>;
 
 impl Server {
     pub(super) fn is_probed(&self) -> bool {
@@ -86,7 +86,7 @@ impl Server {
             }
         };
         let (asked, is_first) = (Moment::now(), previous.is_none());
-        let observe: Question<(Option<Arc<Observation>>, Wants), Observation> =
+        let observe: ProbeQuery<(Option<Arc<Observation>>, Wants), Observation> =
             |engine, connection, (previous, wants)| engine.observe(connection, previous.as_deref(), *wants);
         match self.put(&mut slot, &(previous, wants), observe).await {
             Ok(observation) if is_tied && observation.run != self.run => {
@@ -112,7 +112,12 @@ impl Server {
     }
 
     /// Puts one question on the probe's connection, and gives that up if there is no answer.
-    async fn put<A: Sync, T>(&self, slot: &mut Option<Probe>, about: &A, question: Question<A, T>) -> Result<T, Error> {
+    async fn put<A: Sync, T>(
+        &self,
+        slot: &mut Option<Probe>,
+        about: &A,
+        question: ProbeQuery<A, T>,
+    ) -> Result<T, Error> {
         let probe = slot.as_mut().ok_or(Error::PoolClosed)?;
         let (endpoint, began) = (Arc::clone(&probe.endpoint), Moment::now());
         let answer = async {
@@ -166,7 +171,7 @@ impl Server {
 #[async_trait]
 impl Ask for Server {
     async fn ask(&self, sql: &str) -> Result<Rows, Error> {
-        let run: Question<String, Rows> = |_, connection, sql| connection.run(sql, None);
+        let run: ProbeQuery<String, Rows> = |_, connection, sql| connection.run(sql, None);
         self.put(&mut *self.probe.lock().await, &sql.to_owned(), run).await
     }
 }

@@ -11,14 +11,14 @@ use crate::error::quoted;
 impl Succession {
     /// Notes that a replica follows the primary. If it was replaced once, it may be the primary again.
     pub(super) fn note_follower(&self, record: &mut Record, name: &str, facts: &Observation) {
-        // To turn writable beside a primary that is well is no step towards a promotion.
+        // A replica that turns writable while its primary is healthy is not being promoted.
         let is_well = |head: &Writer| head.server.current().is_some_and(|(_, now)| !now.is_read_only);
         let may_be_promoted = !record.writers.first().is_some_and(is_well);
         let was_read_only = facts.is_read_only
             || (may_be_promoted && record.followers.find(name, facts).is_some_and(|known| known.was_read_only));
         let is_new = record.followers.note(name, facts, was_read_only);
         if is_new || facts.is_read_only {
-            self.forgive(record, |replaced| replaced.concerns(facts));
+            self.reinstate(record, |replaced| replaced.concerns(facts));
         }
         // Servers can share a name, so one that has followed all along shows nothing.
         let is_successor =
@@ -30,7 +30,7 @@ impl Succession {
 
     fn undo_promotion(&self, record: &mut Record, name: &str) {
         let Some(head) = record.writers.first().filter(|head| record.is_superseded(head)).cloned() else { return };
-        self.forgive(record, |replaced| replaced.old.identity == head.facts.identity && replaced.successor == name);
+        self.reinstate(record, |replaced| replaced.old.identity == head.facts.identity && replaced.successor == name);
         record.newest = head.facts.timeline.map(|_| (head.server.name.clone(), Arc::clone(&head.facts)));
         if let Some(key) = &self.key {
             tracing::warn!("{name} follows {} again, so source {} writes there again", head.describe(), quoted(key));
@@ -45,7 +45,7 @@ impl Succession {
         let is_another = |head: &&Writer| !head.facts.run.is_empty() && head.facts.run != facts.run;
         let Some(head) = record.writers.first().filter(is_another).cloned() else { return false };
         if !facts.is_read_only {
-            self.forgive_if_followed(record, facts);
+            self.reinstate_if_followed(record, facts);
         }
         let is_earlier = self.successor_of(record, facts).is_some() || record.has_left_behind(name, facts).is_some();
         if facts.has_peers || record.is_primary(facts) || is_earlier {

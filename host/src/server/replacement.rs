@@ -14,7 +14,7 @@ pub(super) struct Replaced {
     /// What the server that took its place said then, and its name.
     pub(super) new: Arc<Observation>,
     pub(super) successor: String,
-    /// Never, once an operator has allowed it to every source.
+    /// When writes to it began to be refused. `Moment::NEVER` once an operator has allowed it for every source.
     pub(super) refused_since: Moment,
 }
 
@@ -24,7 +24,8 @@ impl Replaced {
         Self { old, new, successor: successor.to_owned(), refused_since: Moment::now() }
     }
 
-    /// Whether this is that server, on any timeline. A name that its successor has too shows nothing.
+    /// Whether `server` is the replaced primary, on any timeline. A matching node name counts only if the successor
+    /// has a different one.
     pub(super) fn concerns(&self, server: &Observation) -> bool {
         fn node(server: &Observation) -> Option<&str> {
             server.history.as_ref().map(|history| &*history.node)
@@ -46,9 +47,9 @@ impl Replaced {
     }
 }
 
-/// Whether a server's timeline continues that of a primary, which said `first` as it took over and
-/// `last` since. A standby that never followed it is promoted to the same number, or if it has tried
-/// and failed, to a later one. One that did has replayed a transaction of its time, or all that it wrote.
+/// Whether `server` followed a primary before it was itself promoted. `first` is that primary's probe result as it
+/// took over, and `last` its latest. A higher timeline is no proof, since a standby that never followed it can get
+/// one too. So `server` must also have replayed a transaction from after the takeover, or all that the primary wrote.
 fn continues(server: &Observation, first: &Observation, last: &Observation) -> bool {
     let (Some(ours), Some(then), Some(since)) = (&server.history, &first.history, &last.history) else { return false };
     // After a restart, only the number is left to go by.
@@ -63,8 +64,8 @@ pub(super) fn received(server: &Observation) -> Position {
     server.changes.only(|stream| !stream.ends_with(&server.own_streams))
 }
 
-/// Whether a server has written what a primary holds, and has none of what that primary has written
-/// between `then` and `now`. It is then an earlier primary, even if the host never saw it as one.
+/// Whether `server` is a former primary, even if the host never saw it as one: the current primary holds changes made
+/// on it, and it has none of that primary's writes between the probes `then` and `now`.
 pub(super) fn is_left_behind(server: &Observation, then: &Observation, now: &Observation) -> bool {
     let of_primary = |holder: &Observation| holder.changes.only(|stream| stream.ends_with(&then.own_streams));
     let has_written = !of_primary(then).covers(&of_primary(now));

@@ -36,7 +36,7 @@ pub(super) struct Server {
     pub(super) name: String,
     /// Set when a pooler has led a connection away from it.
     pub(super) is_gone: AtomicBool,
-    pub(super) heard: Mutex<Heard>,
+    pub(super) heard: Mutex<ProbeState>,
     pub(super) demand: Mutex<Demand>,
     /// How it stands to each primary that it has been compared with.
     pub(super) pairs: Mutex<HashMap<String, Pair>>,
@@ -56,7 +56,7 @@ pub(super) struct Probe {
 }
 
 #[derive(Default)]
-pub(super) struct Heard {
+pub(super) struct ProbeState {
     /// The last probe that succeeded, and when it was sent.
     pub(super) latest: Option<(Moment, Arc<Observation>)>,
     /// Since when the connection that gave it has been the probe's.

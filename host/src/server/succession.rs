@@ -13,10 +13,12 @@ use crate::engine::{Method, Observation, Upstream};
 use crate::error::quoted;
 use crate::sync::lock;
 
-/// An address that leads back to a writable server within this long is taken to be over several.
+/// If an address returns within this time to a writable server that it had left, it is taken for a load balancer over
+/// several primaries, and not for a failover.
 const PEERS_WITHIN: Duration = Duration::from_secs(60);
 
-/// It outlives the source's pools, for as long as the source names the same hosts and database.
+/// The failover history of one source: which server is its primary, and which have been replaced. It outlives the
+/// source's pools, for as long as the source names the same hosts and database.
 pub(super) struct Succession {
     /// Absent for the fleet's store, whose moves are no source's.
     pub(super) key: Option<Arc<str>>,
@@ -37,11 +39,12 @@ pub(super) struct Record {
     left: Vec<(String, Moment)>,
     /// When an operator last allowed this source the servers that had been replaced.
     lifted: Moment,
-    /// Their identities, since they have none of the primary's writes either.
+    /// The identities of the servers that the operator allowed. They lack the primary's writes, and would otherwise
+    /// be refused again for that.
     allowed: Vec<String>,
     /// The identity of the last server that was refused for having none of the primary's writes.
     pub(super) left_behind: Option<String>,
-    /// The name and word of the server on the latest timeline.
+    /// The name and the probe result of the server on the latest timeline.
     pub(super) newest: Option<(String, Arc<Observation>)>,
     /// Why writes wait though their server is writable.
     pub(super) conflict: Option<String>,
@@ -65,7 +68,7 @@ pub(super) enum Permission {
     Anything,
     /// It was the last to take writes, and takes none now.
     Reads,
-    /// The same, and it would take them.
+    /// It was the last to take writes and is still writable, but one of its replicas has been promoted.
     Superseded,
     /// Its address has left it, and what is under way there may finish.
     Finish,
@@ -75,7 +78,7 @@ pub(super) enum Permission {
     Replaced,
 }
 
-/// For whom an operator's word holds.
+/// Which sources may write to a replaced primary again, once an operator has allowed that.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Lift {
     Source,
@@ -149,7 +152,8 @@ impl Succession {
                 _ => Permission::Nothing,
             };
         };
-        // Otherwise another source's writes have moved on, and reads here would be stale too.
+        // If this source has not seen the promotion itself, another source's writes have already moved to the
+        // successor. Reads here would then be stale too.
         let is_superseded = record.is_superseded(head);
         match self.successor_of(&record, &writer.facts) {
             Some(_) if !is_superseded && writer.is_read_only => Permission::Nothing,
@@ -294,15 +298,15 @@ impl Succession {
         }
     }
 
-    pub(super) fn forgive(&self, record: &mut Record, is_forgiven: impl Fn(&Replaced) -> bool) {
-        record.replaced.retain(|replaced| !is_forgiven(replaced));
-        lock(&self.servers.replaced).retain(|(address, replaced)| *address != self.address || !is_forgiven(replaced));
+    pub(super) fn reinstate(&self, record: &mut Record, is_reinstated: impl Fn(&Replaced) -> bool) {
+        record.replaced.retain(|replaced| !is_reinstated(replaced));
+        lock(&self.servers.replaced).retain(|(address, replaced)| *address != self.address || !is_reinstated(replaced));
     }
 
     /// Ends the refusal of a writable server, if it shows that it has followed its successor.
-    pub(super) fn forgive_if_followed(&self, record: &mut Record, facts: &Observation) {
+    pub(super) fn reinstate_if_followed(&self, record: &mut Record, facts: &Observation) {
         let head = record.writers.first().and_then(|head| Some((head.server.name.clone(), head.server.facts()?)));
-        self.forgive(record, |replaced| {
+        self.reinstate(record, |replaced| {
             let successor = head.as_ref().filter(|(name, _)| *name == replaced.successor);
             replaced.concerns(facts) && replaced.has_followed(facts, successor.map(|(_, facts)| &**facts))
         });

@@ -4,9 +4,9 @@
 
 use std::borrow::Cow;
 
+use super::clause::ClauseTracker;
 use super::lexer::{Token, bare_at};
 use super::names::is_name;
-use super::position::Position;
 use super::rewrites::rewrite;
 use crate::dialect::Dialect;
 
@@ -23,7 +23,7 @@ struct Level<'t> {
     has_values: bool,
     /// It is where a table could be. The parser knows `(a, b)` there only as `(a join b)`.
     is_table: bool,
-    position: Position<'t>,
+    position: ClauseTracker<'t>,
 }
 
 /// The words of the statement, or nothing if it is past the limits.
@@ -107,7 +107,7 @@ impl Level<'_> {
             start,
             has_values: matches!(before, "in" | "array"),
             is_table: is_table && matches!(dialect, Dialect::MySql | Dialect::Sqlite),
-            position: Position::default(),
+            position: ClauseTracker::default(),
         }
     }
 

@@ -1,7 +1,7 @@
 //! Words that are names to an engine, and that the parser would take for some other dialect's keywords.
 
+use super::clause::ClauseTracker;
 use super::lexer::{Token, bare_at};
-use super::position::Position;
 use crate::dialect::Dialect;
 
 /// No engine here has these in its queries.
@@ -20,7 +20,7 @@ fn is_among(list: &str, word: &str) -> bool {
 }
 
 /// Whether the word at `index` has to be quoted for the parser.
-pub(super) fn is_name(tokens: &[Token], index: usize, position: Position, dialect: Dialect) -> bool {
+pub(super) fn is_name(tokens: &[Token], index: usize, position: ClauseTracker, dialect: Dialect) -> bool {
     let Token::Word(word) = &tokens[index] else { return false };
     let (before, after) = (bare_at(tokens, index.wrapping_sub(1)), bare_at(tokens, index + 1));
     match (&**word, dialect) {

@@ -1,8 +1,8 @@
 //! Where the parser's grammar differs from an engine's. Harmless clauses that it does not know are
 //! dropped, or spelt in a way that it does.
 
+use super::clause::ClauseTracker;
 use super::lexer::{Token, bare_at};
-use super::position::Position;
 use crate::dialect::Dialect;
 
 /// How many tokens are searched for a closing parenthesis.
@@ -12,7 +12,7 @@ const MAX_LIST: usize = 2048;
 pub(super) fn rewrite(
     tokens: &[Token],
     index: usize,
-    position: Position,
+    position: ClauseTracker,
     dialect: Dialect,
 ) -> Option<(usize, &'static str)> {
     use Dialect::{MySql, Postgres, SqlServer, Sqlite};

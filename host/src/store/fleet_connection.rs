@@ -10,7 +10,7 @@ use sqlx::{Error, Postgres};
 use super::connections::Connections;
 use crate::engine::driver::SqlxConnection;
 use crate::pool::{Lease, Pool, Tie};
-use crate::server::Session;
+use crate::server::ServerSession;
 use crate::statement::{Access, StateChange};
 use crate::sync::lock;
 
@@ -29,7 +29,7 @@ impl FleetConnection {
 #[async_trait]
 impl Connections<Postgres> for FleetConnection {
     async fn acquire(&self) -> Result<PoolConnection<Postgres>, Error> {
-        let suits = |tie: &dyn Tie| Session::of(tie).takes_writes();
+        let suits = |tie: &dyn Tie| ServerSession::of(tie).takes_writes();
         let leased = Lease::acquire_for(&self.pool, self.pool.enter_anyway(), None, &suits).await;
         let mut lease = leased.map_err(|cause| std::io::Error::other(cause.error.message()))?;
         *lock(&self.lent) = Some(lease.tie());
@@ -37,7 +37,7 @@ impl Connections<Postgres> for FleetConnection {
     }
 
     fn note_timeout(&self) {
-        lock(&self.lent).take().inspect(|tie| Session::of(&**tie).cut());
+        lock(&self.lent).take().inspect(|tie| ServerSession::of(&**tie).cut());
     }
 
     async fn close(&self, limit: Duration) {

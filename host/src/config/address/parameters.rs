@@ -4,7 +4,7 @@
 use std::path::Path;
 
 use super::parameter::Parameter;
-use super::session::Session;
+use super::session::SessionParameters;
 use super::tls::{Tls, mentions_tls};
 use super::{Address, Notes, WantedRole};
 use crate::config::Secret;
@@ -22,7 +22,8 @@ pub(super) fn apply(
     if given.len() > MAX_PARAMETERS {
         return Err(format!("the URL has over {MAX_PARAMETERS} parameters"));
     }
-    let (mut place, mut tls, mut session) = (Place::new(address, given), Tls::default(), Session::default());
+    let (mut place, mut tls, mut session) =
+        (TargetParameters::new(address, given), Tls::default(), SessionParameters::default());
     for parameter in given {
         let is_taken = match address.dialect {
             Sqlite => for_sqlite(address, parameter, notes)?,
@@ -57,7 +58,7 @@ impl Address {
 }
 
 /// The parameters that say where the database is, and who logs in.
-struct Place {
+struct TargetParameters {
     has_several_hosts: bool,
     ports: Option<String>,
     has_instance: bool,
@@ -65,7 +66,7 @@ struct Place {
     needs_library: Option<String>,
 }
 
-impl Place {
+impl TargetParameters {
     fn new(address: &Address, given: &[Parameter]) -> Self {
         let lists_hosts = |parameter: &Parameter| parameter.folded == "host" && parameter.value.contains(',');
         let has_several_hosts = !address.more_hosts.is_empty() || given.iter().any(lists_hosts);

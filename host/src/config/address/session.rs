@@ -19,14 +19,14 @@ const ON_CONNECT: &str = "set that in `on_connect`";
 
 /// What can be settled only once all parameters have been seen.
 #[derive(Default)]
-pub(super) struct Session {
+pub(super) struct SessionParameters {
     /// A parameter that names a schema, on an engine that has no search path, and its value.
     schema: Option<(String, String)>,
     /// One that tells Java's or Go's driver which zone the server is in.
     client_zone: Option<(String, String)>,
 }
 
-impl Session {
+impl SessionParameters {
     pub(super) fn take(
         &mut self,
         address: &mut Address,

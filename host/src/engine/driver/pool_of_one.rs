@@ -124,8 +124,9 @@ impl<DB: Driver> PoolOfOne<DB> {
         loop {
             match timeout(LOAN_POLL, self.returns.recv()).await {
                 Ok(Some(true)) => break,
-                // A leak changes nothing in the pool, except that the borrower lets go of it. Once we
-                // let go too, a leak drops the pool and with it the sender, and a return still reports.
+                // The pool cannot tell a leak from a long loan, so drop our handle to it. If the connection was
+                // leaked, that drops the pool and closes the channel. If it comes back later, the channel reports
+                // that.
                 Err(_) if is_out() && (is_awaited() || lent.elapsed() > SUSPECT_LEAK_AFTER) => {
                     self.hooks.is_given_up.store(true, SeqCst);
                     self.pool = None;

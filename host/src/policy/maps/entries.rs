@@ -18,18 +18,18 @@ const LARGE_BYTES: usize = 4 << 20;
 pub(crate) struct Entries {
     /// Each key, followed by its value.
     text: String,
-    index: HashTable<Place>,
+    index: HashTable<EntrySpan>,
     hasher: RandomState,
 }
 
 #[derive(Clone, Copy)]
-struct Place {
+struct EntrySpan {
     start: u32,
     key_length: u16,
     value_length: u16,
 }
 
-impl Place {
+impl EntrySpan {
     #[inline]
     fn key(self, text: &str) -> &[u8] {
         &text.as_bytes()[self.start as usize..][..self.key_length.into()]
@@ -63,7 +63,7 @@ impl Entries {
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
-        let key = |place: &Place| &self.text[place.start as usize..][..place.key_length.into()];
+        let key = |place: &EntrySpan| &self.text[place.start as usize..][..place.key_length.into()];
         self.index.iter().map(move |place| (key(place), place.value(&self.text)))
     }
 
@@ -88,7 +88,7 @@ pub(crate) struct EntriesBuilder {
     unit: &'static str,
     text: String,
     /// Each with the number of its line or row.
-    places: Vec<(Place, u32)>,
+    places: Vec<(EntrySpan, u32)>,
 }
 
 impl EntriesBuilder {
@@ -108,8 +108,11 @@ impl EntriesBuilder {
         } else if self.text.len() + key.len() + value.len() > MAX_MAP_BYTES {
             format!("the map is larger than the limit of {} MiB", MAX_MAP_BYTES >> 20)
         } else {
-            let place =
-                Place { start: self.text.len() as u32, key_length: key.len() as u16, value_length: value.len() as u16 };
+            let place = EntrySpan {
+                start: self.text.len() as u32,
+                key_length: key.len() as u16,
+                value_length: value.len() as u16,
+            };
             self.places.push((place, number.try_into().unwrap_or(u32::MAX)));
             self.text.extend([key, value]);
             return Ok(());
@@ -120,9 +123,9 @@ impl EntriesBuilder {
     pub(crate) fn finish(self) -> Result<Entries, String> {
         let Self { unit, mut text, places } = self;
         text.shrink_to_fit();
-        let (mut index, hasher) = (HashTable::<Place>::with_capacity(places.len()), RandomState::default());
+        let (mut index, hasher) = (HashTable::<EntrySpan>::with_capacity(places.len()), RandomState::default());
         for &(place, number) in &places {
-            let (key, hash) = (place.key(&text), |place: &Place| hasher.hash_one(place.key(&text)));
+            let (key, hash) = (place.key(&text), |place: &EntrySpan| hasher.hash_one(place.key(&text)));
             match index.entry(hash(&place), |other| other.key(&text) == key, hash) {
                 Entry::Vacant(slot) => drop(slot.insert(place)),
                 Entry::Occupied(first) => {

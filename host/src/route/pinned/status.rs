@@ -2,29 +2,29 @@
 
 use sqlx::Error;
 
-use super::{Effects, PinnedConnection, Transaction};
+use super::{Effects, PinnedConnection, TransactionState};
 use crate::engine::TransactionStatus;
 use crate::error::{RouteError, RouteErrorKind};
-use crate::route::control::AskStatus;
+use crate::route::command::AskStatus;
 use crate::route::deadline::Deadline;
 use crate::statement::{Boundary, Statement};
 
 impl PinnedConnection {
     /// Whether a transaction was open when that was last known.
     pub(crate) fn has_transaction(&self) -> bool {
-        self.transaction != Transaction::None
+        self.transaction != TransactionState::None
     }
 
     pub(crate) fn is_surely_in_transaction(&self) -> bool {
-        self.transaction == Transaction::Open
+        self.transaction == TransactionState::Open
     }
 
     pub(crate) fn has_timed_out(&self) -> bool {
-        self.transaction == Transaction::TimedOut
+        self.transaction == TransactionState::TimedOut
     }
 
     pub(crate) fn is_in_doubt(&self) -> bool {
-        self.transaction == Transaction::InDoubt
+        self.transaction == TransactionState::InDoubt
     }
 
     /// Call this before a statement that may begin or end a transaction, unless the caller follows its text.
@@ -34,7 +34,7 @@ impl PinnedConnection {
             self.lease.require_reset();
         }
         if !self.has_timed_out() {
-            self.transaction = Transaction::InDoubt;
+            self.transaction = TransactionState::InDoubt;
         }
         self.lease.set_transaction(true);
     }
@@ -45,7 +45,7 @@ impl PinnedConnection {
     }
 
     pub(crate) fn set_transaction(&mut self, is_open: bool) {
-        self.transaction = if is_open { Transaction::Open } else { Transaction::None };
+        self.transaction = if is_open { TransactionState::Open } else { TransactionState::None };
         self.lease.set_transaction(is_open);
     }
 
@@ -55,14 +55,14 @@ impl PinnedConnection {
         deadline: &Deadline,
     ) -> Result<TransactionStatus, Error> {
         match self.transaction {
-            Transaction::None => Ok(TransactionStatus::None),
-            Transaction::Open | Transaction::TimedOut => Ok(TransactionStatus::Open),
-            Transaction::InDoubt => {
+            TransactionState::None => Ok(TransactionStatus::None),
+            TransactionState::Open | TransactionState::TimedOut => Ok(TransactionStatus::Open),
+            TransactionState::InDoubt => {
                 let status = Box::pin(self.send(Effects::NONE, deadline, &mut AskStatus)).await?;
                 match status {
                     // The driver may still count it as open, so it is still to be rolled back.
-                    TransactionStatus::None => self.transaction = Transaction::None,
-                    TransactionStatus::Open => self.transaction = Transaction::Open,
+                    TransactionStatus::None => self.transaction = TransactionState::None,
+                    TransactionStatus::Open => self.transaction = TransactionState::Open,
                     TransactionStatus::Aborted => {}
                 }
                 Ok(status)
@@ -81,7 +81,7 @@ impl PinnedConnection {
             (Some(RouteErrorKind::TimedOut), Some(_))
                 if is_half_done && (was_open || boundary == Some(Boundary::Opens)) =>
             {
-                self.transaction = Transaction::TimedOut;
+                self.transaction = TransactionState::TimedOut;
                 return true;
             }
             (Some(RouteErrorKind::TimedOut), Some(Boundary::Closes)) => return false,

@@ -8,8 +8,8 @@ use crate::clock::Moment;
 use crate::engine::{Method, Upstream};
 use crate::error::quoted;
 use crate::server::connector::Connector;
-use crate::server::discovery::{self, Errand};
-use crate::server::health::{Condition, Standing, Standings};
+use crate::server::discovery::{self, Discovery};
+use crate::server::health::{ReplicaState, Standing, Standings};
 use crate::server::judge::{judge, lag_unknown};
 use crate::server::link::Link;
 use crate::server::succession::{Record, Succession};
@@ -51,7 +51,7 @@ impl Monitor {
                     }
                     // Only the operator's word says whom it follows. That is enough to end a refusal.
                     Some(Method::Assumed) if facts.upstream == Upstream::Active => {
-                        succession.forgive(record, |replaced| replaced.concerns(&facts));
+                        succession.reinstate(record, |replaced| replaced.concerns(&facts));
                     }
                     _ => {}
                 }
@@ -66,11 +66,11 @@ impl Monitor {
         let is_copy = |standing: &Standing| standing.method != Some(Method::SameServer);
         let is_ready = servers.iter().any(|standing| standing.is_ready(max_lag) && is_copy(standing));
         for standing in servers.iter_mut().filter(|standing| is_ready && !is_copy(standing)) {
-            (standing.condition, standing.lag) = (Condition::Broken, None);
+            (standing.condition, standing.lag) = (ReplicaState::Broken, None);
             standing.note =
                 Some("it is the primary, and reads go to the replica that this source also leads to".into());
         }
-        let mut is_settled = servers.iter().all(|standing| !matches!(standing.condition, Condition::Unknown));
+        let mut is_settled = servers.iter().all(|standing| !matches!(standing.condition, ReplicaState::Unknown));
         for (index, endpoint) in
             connector.endpoints.iter().enumerate().filter(|(_, endpoint)| endpoint.is_own || has_swapped)
         {
@@ -83,9 +83,9 @@ impl Monitor {
                 attempts.failure.is_some()
             };
             if has_failed || !servers.iter().any(|standing| is_here(&standing)) {
-                discovery::start(pool, index, Errand::Find, &self.news);
+                discovery::start(pool, index, Discovery::FindServer, &self.news);
             } else if !is_ready && is_settled && endpoint.host.port.is_some() {
-                discovery::start(pool, index, Errand::Look, &self.news);
+                discovery::start(pool, index, Discovery::Recheck, &self.news);
             }
         }
         replica.report(&servers, is_settled);
@@ -106,10 +106,10 @@ impl Monitor {
             judgement.standing
         });
         let rank = |standing: &Standing| match standing.condition {
-            Condition::Broken | Condition::Behind => (0, Moment::NEVER),
-            Condition::Unknown => (1, Moment::NEVER),
-            Condition::Unpositioned => (2, Moment::NEVER),
-            Condition::Following { complete_until, .. } => (3, complete_until),
+            ReplicaState::Broken | ReplicaState::Behind => (0, Moment::NEVER),
+            ReplicaState::Unknown => (1, Moment::NEVER),
+            ReplicaState::Unpositioned => (2, Moment::NEVER),
+            ReplicaState::Following { complete_until, .. } => (3, complete_until),
         };
         match standings.min_by_key(rank) {
             Some(standing)
@@ -122,7 +122,8 @@ impl Monitor {
             }
             // Its position says nothing of what was written on the others.
             Some(mut standing) => {
-                if let (Condition::Following { position, .. }, 2..) = (&mut standing.condition, record.writers.len()) {
+                if let (ReplicaState::Following { position, .. }, 2..) = (&mut standing.condition, record.writers.len())
+                {
                     *position = None;
                 }
                 standing

@@ -36,7 +36,7 @@ impl OpenCatalog {
                 self.connect(Arc::new(group), keyed, declared, on_open).await?
             }
         };
-        // Its data may have been copied a moment ago, round the host.
+        // A tenant that has moved may just have had its data copied by another program, and replicas may lack it.
         opened.iter().filter(|_| before.is_some()).for_each(|opened| opened.group().note_change());
         Ok(opened)
     }

@@ -8,10 +8,10 @@ use super::guard;
 use super::operation::{Attempt, Operation};
 use crate::engine::TransactionStatus;
 use crate::pool::Lease;
-use crate::server::Session;
+use crate::server::ServerSession;
 use crate::statement::{Access, StateChange, Statement};
 
-pub(crate) enum Control {
+pub(crate) enum TransactionCommand {
     /// With this statement, which makes this change to the connection, or else with the usual one.
     Begin(Option<(SqlStr, StateChange)>),
     /// The same for a transaction that the caller will end by a statement, so that the driver must not count it.
@@ -24,7 +24,7 @@ pub(crate) enum Control {
     RollbackTo(u64),
 }
 
-impl Operation for Control {
+impl Operation for TransactionCommand {
     type Output = ();
 
     async fn run(&mut self, lease: &mut Lease, attempt: &Attempt<'_>) -> Result<(), Error> {
@@ -33,7 +33,7 @@ impl Operation for Control {
             Self::BeginAsText(statement) => statement.facts.lasting_change,
             _ => StateChange::None,
         };
-        if state_change == StateChange::Intended && Session::of(&*lease.tie()).is_shared() {
+        if state_change == StateChange::Intended && ServerSession::of(&*lease.tie()).is_shared() {
             guard::refuse_shared_state(attempt.decision.member())?;
         }
         lease.set_transaction(true);

@@ -1,14 +1,14 @@
 //! How far a walk through a statement has come, between one pair of brackets.
 
 #[derive(Clone, Copy, Default)]
-pub(super) struct Position<'t> {
+pub(super) struct ClauseTracker<'t> {
     /// The keyword that began the present clause, or nothing before the first.
     pub(super) clause: &'t str,
     /// How many `CASE`s wait for their `END`.
     pub(super) open_cases: usize,
 }
 
-impl<'t> Position<'t> {
+impl<'t> ClauseTracker<'t> {
     /// Moves past a word, which follows `before`.
     pub(super) fn pass(&mut self, word: &'t str, before: &str) {
         match (before, word) {
