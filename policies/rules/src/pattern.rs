@@ -2,7 +2,6 @@
 
 use std::cell::RefCell;
 
-use pointsman_policy::glob;
 use regex_automata::Input;
 use regex_automata::hybrid::dfa::{Cache, DFA};
 use regex_automata::nfa::thompson::{self, NFA};
@@ -83,4 +82,12 @@ impl<'de> Deserialize<'de> for SqlPattern {
         Self::new(&String::deserialize(deserializer)?)
             .map_err(|error| D::Error::custom(format!("this is not a regular expression: {error}")))
     }
+}
+
+/// Whether `text` matches `pattern`, in which `*` stands for any text.
+fn glob(pattern: &str, text: &str) -> bool {
+    let Some((first, rest)) = pattern.split_once('*') else { return pattern == text };
+    let (middle, last) = rest.rsplit_once('*').unwrap_or(("", rest));
+    let between = text.strip_prefix(first).and_then(|text| text.strip_suffix(last));
+    between.and_then(|text| middle.split('*').try_fold(text, |text, part| Some(text.split_once(part)?.1))).is_some()
 }

@@ -265,7 +265,7 @@ impl Host for FakeHost {
 fn is_match(patterns: &str, table: &str) -> bool {
     let (patterns, table) = (patterns.to_lowercase(), table.to_lowercase());
     let mut names = std::iter::successors(Some(&*table), |name| Some(name.split_once('.')?.1));
-    names.any(|name| patterns.split('|').any(|pattern| crate::glob(pattern, name)))
+    names.any(|name| patterns.split('|').any(|pattern| glob(pattern, name)))
 }
 
 /// A table that is named without its schema may be in the pattern's.
@@ -302,4 +302,12 @@ impl Query {
     pub fn with_caller(self, caller: &str) -> Self {
         Self { caller: Some(caller.into()), ..self }
     }
+}
+
+/// Whether `text` matches `pattern`, in which `*` stands for any text.
+fn glob(pattern: &str, text: &str) -> bool {
+    let Some((first, rest)) = pattern.split_once('*') else { return pattern == text };
+    let (middle, last) = rest.rsplit_once('*').unwrap_or(("", rest));
+    let between = text.strip_prefix(first).and_then(|text| text.strip_suffix(last));
+    between.and_then(|text| middle.split('*').try_fold(text, |text, part| Some(text.split_once(part)?.1))).is_some()
 }

@@ -136,14 +136,6 @@ pub fn standard(query: &Query, host: &dyn Host) -> Choice {
     }
 }
 
-/// Whether `text` matches `pattern`, in which `*` stands for any text.
-pub fn glob(pattern: &str, text: &str) -> bool {
-    let Some((first, rest)) = pattern.split_once('*') else { return pattern == text };
-    let (middle, last) = rest.rsplit_once('*').unwrap_or(("", rest));
-    let between = text.strip_prefix(first).and_then(|text| text.strip_suffix(last));
-    between.and_then(|text| middle.split('*').try_fold(text, |text, part| Some(text.split_once(part)?.1))).is_some()
-}
-
 /// As the WIT takes a time. Any longer one is about 49 days.
 fn milliseconds(time: Duration) -> u32 {
     time.as_millis().try_into().unwrap_or(u32::MAX)
