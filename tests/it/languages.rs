@@ -9,11 +9,15 @@ pub(crate) fn new_policy(language: &str) -> TempDir {
     let folder = TempDir::new().unwrap();
     cli(folder.path(), &format!("policy new . --lang {language}")).ok();
     if language == "rust" {
-        let built = root().join("policies/target");
-        std::fs::create_dir_all(&built).unwrap();
-        std::os::unix::fs::symlink(built, folder.path().join("target")).unwrap();
+        share_target(folder.path());
     }
     folder
+}
+
+pub(crate) fn share_target(policy: &Path) {
+    let built = root().join("policies/target");
+    std::fs::create_dir_all(&built).unwrap();
+    std::os::unix::fs::symlink(built, policy.join("target")).unwrap();
 }
 
 /// Rust policies here share one `target`, so that their dependencies are compiled once. Cargo tells

@@ -1,0 +1,48 @@
+use axum::{extract::State, http::StatusCode, routing::get};
+
+#[derive(Clone)]
+struct Shop {
+    db: pointsman::Postgres,
+}
+
+type Reply = Result<String, (StatusCode, String)>;
+
+async fn list(State(shop): State<Shop>) -> Reply {
+    let query = sqlx::query_scalar("select item from orders order by item");
+    let items: Vec<String> = query.fetch_all(&shop.db).await.map_err(failed)?;
+    Ok(format!("{items:?}\n"))
+}
+
+async fn buy(State(shop): State<Shop>, item: String) -> Reply {
+    sqlx::query("insert into orders values ($1)").bind(&item).execute(&shop.db).await.map_err(failed)?;
+    Ok(format!("ordered {item}\n"))
+}
+
+async fn clear(State(shop): State<Shop>) -> Reply {
+    sqlx::query("delete from orders").execute(&shop.db).await.map_err(failed)?;
+    Ok("cleared\n".into())
+}
+
+fn failed(error: sqlx::Error) -> (StatusCode, String) {
+    use pointsman::RouteErrorKind::{Refused, UnknownKey};
+    match pointsman::RouteError::of(&error) {
+        Some(error) if error.kind() == UnknownKey => (StatusCode::NOT_FOUND, "no such tenant\n".into()),
+        Some(error) if error.kind() == Refused => (StatusCode::FORBIDDEN, format!("{error}\n")),
+        _ => (StatusCode::INTERNAL_SERVER_ERROR, format!("{error}\n")),
+    }
+}
+
+#[tokio::main]
+async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    tracing_subscriber::fmt().init();
+    let router = pointsman::Router::from_file("pointsman.toml").await?;
+    let db = router.postgres();
+    let layer = pointsman::ContextLayer::new(&router).tenant_from_header("x-tenant".parse()?);
+    let app = axum::Router::new().route("/orders", get(list).post(buy).delete(clear));
+    let app = app.layer(layer);
+
+    let address = std::env::var("ADDRESS").unwrap_or("127.0.0.1:3000".into());
+    let listener = tokio::net::TcpListener::bind(&address).await?;
+    println!("listening on {address}");
+    Ok(axum::serve(listener, app.with_state(Shop { db })).await?)
+}
