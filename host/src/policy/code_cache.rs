@@ -1,9 +1,11 @@
-//! Keeps compiled code on disk, for the next process.
+//! Keeps compiled code: in memory for the next router, and on disk for the next process.
 
+use std::collections::VecDeque;
 use std::fs::{self, File};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
 use std::time::SystemTime;
 
 use sha2::{Digest, Sha256};
@@ -12,11 +14,33 @@ use wasmtime::component::Component;
 
 use super::checkpoints;
 use crate::files;
+use crate::sync::lock;
 
 const MAX_FILES: usize = 8;
+const MAX_RECENT: usize = 4;
+
+/// The latest code, by its policy's SHA-256. It is kept as bytes, since a component that has run holds a file open.
+static RECENT: Mutex<VecDeque<(Arc<str>, Vec<u8>)>> = Mutex::new(VecDeque::new());
 
 /// The place for one policy's code. The file is the code, followed by its SHA-256.
 pub(super) struct CachedCode(pub(super) PathBuf);
+
+pub(super) fn remember(sha256: &Arc<str>, component: &Component) {
+    let mut recent = lock(&RECENT);
+    recent.retain(|(other, _)| other != sha256);
+    recent.extend(component.serialize().map(|code| (Arc::clone(sha256), code)).ok());
+    if recent.len() > MAX_RECENT {
+        recent.pop_front();
+    }
+}
+
+#[allow(unsafe_code, reason = "loading compiled code trusts it, which no type can check")]
+pub(super) fn recall(engine: &Engine, sha256: &str) -> Option<Component> {
+    let recent = lock(&RECENT);
+    let (_, code) = recent.iter().find(|(other, _)| **other == *sha256)?;
+    // SAFETY: `remember` had these bytes from wasmtime, and they have not left this process.
+    unsafe { Component::deserialize(engine, code) }.ok()
+}
 
 /// A folder beside a debug build that runs from cargo's target folder.
 ///

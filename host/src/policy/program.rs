@@ -1,6 +1,6 @@
 //! Compiles a component, unless this process or an earlier one has done that already.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::HashMap;
 use std::path::Path;
 use std::sync::{Arc, LazyLock, Mutex, Weak};
 use std::time::{Duration, Instant};
@@ -18,13 +18,11 @@ const LARGE_BYTES: usize = 512 << 10;
 const PROGRESS_EVERY: Duration = Duration::from_secs(3);
 /// Smaller ones compile in a moment even in a debug build.
 const TINY_BYTES: usize = 16 << 10;
-const MAX_RECENT: usize = 4;
 
-/// Programs that this process still has, by their SHA-256.
+/// Programs that some version in this process still uses, by their SHA-256.
 static IN_USE: LazyLock<Mutex<HashMap<Arc<str>, Weak<Program>>>> = LazyLock::new(Mutex::default);
-/// Keeps the latest small programs for the next router, as the tests of a suite each start one.
-/// It is held while one compiles, so that those which start together compile it once.
-static RECENT: Mutex<VecDeque<Arc<Program>>> = Mutex::new(VecDeque::new());
+/// Held while a small program compiles, so that routers which start together compile it once.
+static COMPILING_SMALL: Mutex<()> = Mutex::new(());
 
 pub(crate) struct Program {
     pub(super) world: WorldPre<InstanceState>,
@@ -38,25 +36,16 @@ impl Program {
 
     /// Blocks for as long as compiling takes. `cache` is the configured folder for compiled code.
     pub(crate) fn compile(package: &Package, cache: Option<&Path>) -> Result<Arc<Self>, String> {
+        let is_small = package.bytes.len() < LARGE_BYTES;
+        let _turn = is_small.then(|| lock(&COMPILING_SMALL));
         if let Some(program) = Self::in_use(&package.sha256) {
             return Ok(program);
-        } else if package.bytes.len() >= LARGE_BYTES {
-            return Self::load(package, cache);
         }
-        let mut recent = lock(&RECENT);
-        let program = Self::in_use(&package.sha256).map_or_else(|| Self::load(package, None), Ok)?;
-        recent.retain(|other| other.sha256 != program.sha256);
-        recent.push_front(Arc::clone(&program));
-        recent.truncate(MAX_RECENT);
-        Ok(program)
-    }
-
-    fn load(package: &Package, cache: Option<&Path>) -> Result<Arc<Self>, String> {
-        let engine = runtime::engine()?;
+        let (engine, cache) = (runtime::engine()?, cache.filter(|_| !is_small));
         let folder =
             cache.map(Path::to_owned).or_else(|| (package.bytes.len() > TINY_BYTES).then(code_cache::build_folder)?);
         let file = folder.map(|folder| CachedCode::new(&folder, engine, &package.sha256));
-        let cached = file.as_ref().and_then(|file| file.load(engine));
+        let cached = code_cache::recall(engine, &package.sha256).or_else(|| file.as_ref()?.load(engine));
         let is_new = cached.is_none();
         let component = cached.map_or_else(|| compile_with_progress(engine, &package.bytes), Ok)?;
         let world = link(&component)
@@ -66,6 +55,9 @@ impl Program {
             && cache.is_some()
         {
             tracing::warn!("compiled code cannot be cached in {}: {error}", file.0.display());
+        }
+        if is_small {
+            code_cache::remember(&package.sha256, &component);
         }
         let program = Arc::new(Self { world, sha256: Arc::clone(&package.sha256) });
         let mut in_use = lock(&IN_USE);
@@ -116,9 +108,9 @@ mod tests {
     use crate::config::Policy;
 
     #[test]
-    fn a_small_program_outlives_its_last_user() {
+    fn a_small_program_s_code_outlives_its_last_user() {
         let package = Package::load(&Policy::builtin("standard")).unwrap();
         drop(Program::compile(&package, None).unwrap());
-        assert!(Program::in_use(&package.sha256).is_some());
+        assert!(code_cache::recall(runtime::engine().unwrap(), &package.sha256).is_some());
     }
 }
