@@ -91,7 +91,7 @@ need_policy_toolchains() {
 build_tests() {
   need_servers
   need_cluster_tools
-  need_packages tsql:freetds-bin chromium:chromium '/usr/lib/*/libpam_wrapper.so:libpam-wrapper'
+  need_packages tsql:freetds-bin curl:curl chromium:chromium '/usr/lib/*/libpam_wrapper.so:libpam-wrapper'
   need_policy_toolchains
 
   # The query macros are checked against tests/.sqlx, whatever DATABASE_URL says.

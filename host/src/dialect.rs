@@ -41,6 +41,11 @@ impl Dialect {
         self == Self::Postgres
     }
 
+    /// Whether a read-only transaction refuses DDL. MariaDB commits it instead, and then runs the statement.
+    pub(crate) fn keeps_transactions_read_only(self) -> bool {
+        self != Self::MySql
+    }
+
     /// OpenTelemetry's `db.system.name`.
     pub(crate) fn system_name(self) -> &'static str {
         match self {

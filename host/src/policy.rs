@@ -69,7 +69,8 @@ pub(crate) struct Question<'a> {
 pub(crate) fn hides_changes(statement: &Statement, is_in_transaction: bool) -> bool {
     // What follows a `BEGIN` goes unseen, unless that is itself a statement of a transaction which is seen.
     let is_unseen = statement.is_begin() && (statement.text.is_empty() || !is_in_transaction);
-    statement.facts.changes.is_hidden || (is_unseen && statement.facts.access != Access::Read)
+    let only_reads = statement.facts.access == Access::Read && statement.dialect.keeps_transactions_read_only();
+    statement.facts.changes.is_hidden || (is_unseen && !only_reads)
 }
 
 /// Where a policy sends a query.

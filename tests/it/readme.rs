@@ -140,12 +140,13 @@ on_every_engine! {
         db.execute("delete from orders where id = 1").await.unwrap();
         assert_eq!(site.ids(&url, "audit_log").await, [2], "it does not know of the foreign key");
 
-        // The policy does not see into `begin_read_only`, and leaves it to the database.
-        let error = db.begin_read_only().await.unwrap().execute("delete from audit_log").await.unwrap_err();
-        assert!(error.as_database_error().is_some(), "{error}");
-        for sql in [site.pick("truncate audit_log", "truncate audit_log", "drop table orders"), "drop table audit_log"] {
-            let result = db.begin_read_only().await.unwrap().execute(sql).await;
-            assert_eq!(result.is_ok(), site.server == Some(Engine::MariaDb), "{sql}: {result:?}");
+        // The policy does not see into `begin_read_only`, so it allows that only where the database refuses DDL in it.
+        if site.server == Some(Engine::MariaDb) {
+            return assert_refused(db.begin_read_only().await.map(drop), "begin_read_only");
+        }
+        for sql in ["delete from audit_log", site.pick("truncate audit_log", "", "drop table orders"), "drop table audit_log"] {
+            let error = db.begin_read_only().await.unwrap().execute(sql).await.unwrap_err();
+            assert!(error.as_database_error().is_some(), "{sql}: {error}");
         }
     }
 }

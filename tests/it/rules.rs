@@ -43,19 +43,16 @@ async fn a_rule_on_a_table_s_changes_misses_none_and_spares_the_rest() {
         (
             &ALL[..2],
             Change::None,
-            &[
-                "select * from log for update",
-                "set time zone 'UTC'",
-                "start transaction read only",
-                "show tables",
-                "savepoint a",
-            ],
+            &["select * from log for update", "set time zone 'UTC'", "show tables", "savepoint a"],
         ),
         (
             &["postgres"],
             Change::None,
             &["vacuum log", "select nextval('s')", "select tidy(a) from log", "delete from other using log"],
         ),
+        (&["postgres"], Change::None, &["start transaction read only"]),
+        // MariaDB would run a `truncate` in it.
+        (&["mysql"], Change::Any, &["start transaction read only"]),
         (ALL, Change::Append, &["insert into log values (1)", "INSERT INTO Shop.LOG (a) select a from other"]),
         (&["postgres"], Change::Append, &["insert into log values (1) on conflict do nothing", "copy log from stdin"]),
         (

@@ -152,7 +152,7 @@ impl<DB: Backend> Db<DB> {
         self.begin_as(if access == Access::Read { access } else { Access::Write }, Some(statement))
     }
 
-    /// Begins a transaction that cannot write, and so may use a replica.
+    /// Begins a transaction that cannot write, and so may use a replica. MariaDB still runs DDL in one.
     pub fn begin_read_only(&self) -> impl Future<Output = Result<Transaction<'static, DB>, Error>> + Send + use<DB> {
         self.begin_as(Access::Read, Some(SqlStr::from_static(DB::BEGIN_READ_ONLY)))
     }
