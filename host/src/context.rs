@@ -15,7 +15,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-pub(crate) use self::keyed::{KeyedWrites, SessionKey};
+pub(crate) use self::keyed::{KeyedWrites, SessionKey, stable_hash};
 pub(crate) use self::scope::Scope;
 pub use self::session::Session;
 pub(crate) use self::session::{Freshness, WriteGuard, WriteTracker};

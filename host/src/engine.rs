@@ -53,13 +53,15 @@ pub(crate) const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
 /// How often to look for the end of a loan that will not be reported.
 pub(crate) const LOAN_POLL: Duration = Duration::from_millis(50);
 
+/// As the `retry_for` of [`Engine::open`], it has an adopted pool give an idle connection or none.
+pub(crate) const IDLE_ONLY: Duration = Duration::ZERO;
+
 /// Opens connections to one host of one source, and knows what to ask its kind of server.
 #[async_trait]
 pub(crate) trait Engine: Any + Send + Sync {
     /// Opens a connection, greets its server, and runs the source's `on_connect`. A replica's must refuse writes,
     /// since statements of unknown access can reach it. A server that refuses is tried again for
-    /// about `retry_for`, which outlasts a quick restart. With zero, an adopted pool gives only
-    /// an idle connection. `login` takes the place of the address's own.
+    /// about `retry_for`, which outlasts a quick restart. `login` takes the place of the address's own.
     async fn open(&self, login: Option<&Credentials>, retry_for: Duration) -> Result<Box<dyn Connection>, Error>;
 
     fn classify(&self, error: &Error) -> Failure;
@@ -67,6 +69,11 @@ pub(crate) trait Engine: Any + Send + Sync {
     /// Whether another password might have been accepted. The default goes by SQL's class 28.
     fn is_refused_login(&self, error: &Error) -> bool {
         error.as_database_error().and_then(|error| error.code()).is_some_and(|code| code.starts_with("28"))
+    }
+
+    /// Whether the server gave up the transaction over a conflict with another. The default goes by SQL's 40001.
+    fn is_deadlock(&self, error: &Error) -> bool {
+        error.as_database_error().and_then(|error| error.code()).is_some_and(|code| code == "40001")
     }
 
     fn quirks(&self) -> Quirks {

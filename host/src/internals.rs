@@ -44,9 +44,8 @@ pub fn with_interrupt(context: Context, interrupt: Arc<AtomicBool>) -> Context {
 /// Starts a router that may be beside a running host, and so goes without the admin API if its port is taken.
 #[cfg(feature = "admin")]
 pub async fn start_beside_host(file: &Path) -> Result<Router, crate::error::ConfigError> {
-    let builder = Router::builder().file(file);
-    let router = Router(Box::pin(crate::control::Control::start(builder.loader, builder.on_open)).await?);
-    let Some(address) = router.0.state.load().base.config.admin.listen else { return Ok(router) };
+    let router = Router::without_admin(Router::builder().file(file)).await?;
+    let Some(address) = router.admin_address() else { return Ok(router) };
     match crate::admin::serve(&router, address).await {
         Err(error) if error.kind() == crate::error::ConfigErrorKind::Unavailable => {
             tracing::warn!("{error}; going on without it");
@@ -58,7 +57,7 @@ pub async fn start_beside_host(file: &Path) -> Result<Router, crate::error::Conf
 
 /// Whether the router serves the admin API.
 pub fn serves_admin(router: &Router) -> bool {
-    router.0.state.load().base.config.admin.listen.is_some()
+    router.admin_address().is_some()
 }
 
 /// The address and token in a file's `[admin]`.

@@ -10,6 +10,7 @@ mod policy_use;
 mod sessions;
 mod sources;
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use futures_util::Stream;
@@ -39,6 +40,15 @@ impl Router {
     /// Starts from code.
     pub fn builder() -> Builder {
         Builder::default()
+    }
+
+    /// Starts all but the admin API, which is a layer above.
+    pub(crate) async fn without_admin(builder: Builder) -> Result<Self, ConfigError> {
+        Box::pin(Control::start(builder.loader, builder.on_open)).await.map(Self)
+    }
+
+    pub(crate) fn admin_address(&self) -> Option<SocketAddr> {
+        self.0.state.load().base.config.admin.listen
     }
 
     /// A handle for PostgreSQL sources.

@@ -2,7 +2,6 @@
 
 use std::path::Path;
 
-use crate::control::Control;
 use crate::error::ConfigError;
 use crate::router::{Builder, Router};
 
@@ -23,7 +22,7 @@ impl Builder {
     /// # Errors
     /// If the configuration or the policy is wrong, or such a primary cannot be reached.
     pub async fn build(self) -> Result<Router, ConfigError> {
-        let router = Router(Box::pin(Control::start(self.loader, self.on_open)).await?);
+        let router = Router::without_admin(self).await?;
         serve_admin(&router).await?;
         Ok(router)
     }
@@ -31,7 +30,7 @@ impl Builder {
 
 /// Serves `[admin]`, if that is configured.
 async fn serve_admin(router: &Router) -> Result<(), ConfigError> {
-    let Some(address) = router.0.state.load().base.config.admin.listen else { return Ok(()) };
+    let Some(address) = router.admin_address() else { return Ok(()) };
     #[cfg(feature = "admin")]
     return crate::admin::serve(router, address).await;
     #[cfg(not(feature = "admin"))]

@@ -10,7 +10,7 @@ use std::sync::{Arc, OnceLock};
 use foldhash::quality::FixedState;
 use sha2::{Digest, Sha256};
 
-use super::session::{Freshness, WriteGuard, WriteTracker};
+use super::session::{Freshness, WriteTracker};
 use crate::clock::Moment;
 
 /// With 10,000 writes a second and replicas 100 ms behind, about 1.5% of keys share a busy tracker.
@@ -25,8 +25,13 @@ pub(crate) struct SessionKey(pub(crate) u64);
 
 impl SessionKey {
     pub(super) fn new(key: &str) -> Self {
-        Self(Sha256::digest(key).iter().take(8).fold(0, |digest, &byte| digest << 8 | u64::from(byte)))
+        Self(stable_hash(key))
     }
+}
+
+/// A hash that is the same on every host and in every release.
+pub(crate) fn stable_hash(text: &str) -> u64 {
+    Sha256::digest(text).iter().take(8).fold(0, |hash, &byte| hash << 8 | u64::from(byte))
 }
 
 /// The writes of all keys to one group.
@@ -44,8 +49,8 @@ impl Default for KeyedWrites {
 }
 
 impl KeyedWrites {
-    pub(crate) fn start_write(&self, key: SessionKey) -> WriteGuard {
-        Arc::clone(self.tracker(key).get_or_init(Arc::default)).start_write()
+    pub(crate) fn writes_of(&self, key: SessionKey) -> Arc<WriteTracker> {
+        Arc::clone(self.tracker(key).get_or_init(Arc::default))
     }
 
     pub(crate) fn freshness(&self, key: SessionKey) -> Freshness {

@@ -142,11 +142,6 @@ pub(crate) struct WriteTracker {
 }
 
 impl WriteTracker {
-    pub(crate) fn start_write(self: Arc<Self>) -> WriteGuard {
-        self.under_way.fetch_add(1, Ordering::SeqCst);
-        WriteGuard { tracker: self, next: None }
-    }
-
     /// The same as `freshness`, after a short wait for connections that are on their way back.
     pub(crate) async fn settled(&self) -> Freshness {
         for _ in 0..20 {
@@ -174,15 +169,18 @@ impl WriteTracker {
 #[derive(Debug)]
 pub(crate) struct WriteGuard {
     tracker: Arc<WriteTracker>,
-    /// For another session that the same write belongs to.
-    next: Option<Box<Self>>,
+    /// That of another session which the same write belongs to.
+    other: Option<Arc<WriteTracker>>,
 }
 
 impl WriteGuard {
-    /// One guard for both.
-    pub(crate) fn and(mut self, other: Option<Self>) -> Self {
-        self.next = other.map(Box::new);
-        self
+    /// Starts a write.
+    pub(crate) fn new(tracker: Arc<WriteTracker>, other: Option<Arc<WriteTracker>>) -> Self {
+        let guard = Self { tracker, other };
+        for tracker in guard.trackers() {
+            tracker.under_way.fetch_add(1, Ordering::SeqCst);
+        }
+        guard
     }
 
     /// Whether it adds nothing to `other`: each of its sessions is one of `other`'s, or is gone.
@@ -192,14 +190,16 @@ impl WriteGuard {
     }
 
     fn trackers(&self) -> impl Iterator<Item = &Arc<WriteTracker>> {
-        std::iter::successors(Some(self), |guard| guard.next.as_deref()).map(|guard| &guard.tracker)
+        std::iter::once(&self.tracker).chain(&self.other)
     }
 }
 
 impl Drop for WriteGuard {
     fn drop(&mut self) {
-        self.tracker.last_write.touch();
-        self.tracker.under_way.fetch_sub(1, Ordering::SeqCst);
+        for tracker in self.trackers() {
+            tracker.last_write.touch();
+            tracker.under_way.fetch_sub(1, Ordering::SeqCst);
+        }
     }
 }
 

@@ -42,8 +42,7 @@ impl Stage {
     ) -> Result<Self, ConfigError> {
         let mut config = state.config()?;
         let_fleet_be_lazy(&mut config, stores);
-        let plan = Plan::new(&config)?;
-        let table = Arc::new(Table::empty(Mode::Live, Arc::clone(servers)).next(&plan)?);
+        let (table, warnings) = first_table(&config, servers)?;
         let directory = directory(&table, &Arc::default(), config.settings.sticky_window);
         // The policy first, so that a fault in the file is reported before a server that is down.
         let deployment = Deployer { config: &config, stores, directory: &directory, before: None, rehearsal: None }
@@ -57,7 +56,7 @@ impl Stage {
         let snapshot =
             Snapshot::new(deployment, table, Arc::default(), directory, config.settings.clone()).with_maps(entries);
         let snapshot = Snapshot { recorder: recorder(&config)?, ..snapshot };
-        Ok(Self { snapshot, config, maps, changed_keys: Vec::new(), warnings: plan.warnings })
+        Ok(Self { snapshot, config, maps, changed_keys: Vec::new(), warnings })
     }
 
     /// The same on this thread, for lazy sources and a built-in policy with no settings.
@@ -66,15 +65,14 @@ impl Stage {
         use crate::policy::{Deployment, Program, Version};
 
         let config = state.config()?;
-        let plan = Plan::new(&config)?;
-        let table = Arc::new(Table::empty(Mode::Live, Arc::clone(servers)).next(&plan)?);
+        let (table, warnings) = first_table(&config, servers)?;
         let directory = directory(&table, &Arc::default(), config.settings.sticky_window);
         let version = Program::compile(&state.base.package, None)
             .and_then(|program| Version::configure(program, "{}".into(), config.policy_rules.limits, &directory))
             .map_err(ConfigError::invalid)?;
         let snapshot =
             Snapshot::new(Deployment::of(version), table, Arc::default(), directory, config.settings.clone());
-        Ok(Self { snapshot, config, maps: MapStates::default(), changed_keys: Vec::new(), warnings: plan.warnings })
+        Ok(Self { snapshot, config, maps: MapStates::default(), changed_keys: Vec::new(), warnings })
     }
 
     pub(crate) async fn next(
@@ -130,6 +128,12 @@ impl Stage {
         }
         Ok(Self { snapshot, config, maps, changed_keys, warnings })
     }
+}
+
+/// A table that has not connected yet, and the warnings about it.
+fn first_table(config: &Config, servers: &Arc<Servers>) -> Result<(Arc<Table>, Vec<String>), ConfigError> {
+    let plan = Plan::new(config)?;
+    Ok((Arc::new(Table::empty(Mode::Live, Arc::clone(servers)).next(&plan)?), plan.warnings))
 }
 
 /// A host that has a copy of the fleet's changes must be able to restart while their store is away.

@@ -81,6 +81,12 @@ pub(crate) trait Driver: Database<Connection: Sync> + HasStatementCache {
     /// Where these options lead.
     fn address(options: &ConnectOptions<Self>) -> Address;
 
+    /// Clones of options share a TLS connector, and would look changed once that has been made.
+    /// Any TLS setting drops it.
+    fn without_tls_connector(options: ConnectOptions<Self>) -> ConnectOptions<Self> {
+        options
+    }
+
     /// Whether they open a database in memory, whose name is then no file's.
     fn opens_memory(_options: &ConnectOptions<Self>) -> bool {
         false

@@ -168,6 +168,11 @@ impl Driver for MySql {
         if login.password.expose().is_empty() { options } else { options.password(login.password.expose()) }
     }
 
+    fn without_tls_connector(options: MySqlConnectOptions) -> MySqlConnectOptions {
+        let mode = options.get_ssl_mode();
+        options.ssl_mode(mode)
+    }
+
     fn address(options: &MySqlConnectOptions) -> Address {
         let socket = options.get_socket().map(|file| std::path::absolute(file).unwrap_or_else(|_| file.clone()));
         Address {

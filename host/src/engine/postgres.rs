@@ -164,6 +164,11 @@ impl Driver for Postgres {
         login.username.iter().fold(options, |options, name| options.username(name)).password(login.password.expose())
     }
 
+    fn without_tls_connector(options: PgConnectOptions) -> PgConnectOptions {
+        let mode = options.get_ssl_mode();
+        options.ssl_mode(mode)
+    }
+
     fn address(options: &PgConnectOptions) -> Address {
         options::address(options)
     }

@@ -25,6 +25,7 @@ impl Source {
     }
 
     fn from_options<DB: Backend>(options: ConnectOptions<DB>) -> Self {
+        let options = DB::without_tls_connector(options);
         let mut address = DB::address(&options);
         address.database.take_if(|_| DB::opens_memory(&options));
         address.options = Some(DriverOptions::new(options));
@@ -34,7 +35,7 @@ impl Source {
 }
 
 macro_rules! from_options {
-    ($feature:literal, $options:ty, $database:ty, $without_cache:expr) => {
+    ($feature:literal, $options:ty, $database:ty) => {
         /// A source that connects with these very options, their log settings included.
         ///
         /// They lead to one host, so it cannot have [`follow_primary`](Source::follow_primary). They cannot
@@ -42,16 +43,12 @@ macro_rules! from_options {
         #[cfg(feature = $feature)]
         impl From<$options> for Source {
             fn from(options: $options) -> Self {
-                let without_cache: fn($options) -> $options = $without_cache;
-                Self::from_options::<$database>(without_cache(options))
+                Self::from_options::<$database>(options)
             }
         }
     };
 }
 
-// Clones of options share a TLS connector, and would look changed once that has been made. Any TLS setting drops it.
-from_options!("postgres", sqlx::postgres::PgConnectOptions, sqlx::Postgres, |all| all
-    .clone()
-    .ssl_mode(all.get_ssl_mode()));
-from_options!("mysql", sqlx::mysql::MySqlConnectOptions, sqlx::MySql, |all| all.clone().ssl_mode(all.get_ssl_mode()));
-from_options!("sqlite", sqlx::sqlite::SqliteConnectOptions, sqlx::Sqlite, |all| all);
+from_options!("postgres", sqlx::postgres::PgConnectOptions, sqlx::Postgres);
+from_options!("mysql", sqlx::mysql::MySqlConnectOptions, sqlx::MySql);
+from_options!("sqlite", sqlx::sqlite::SqliteConnectOptions, sqlx::Sqlite);

@@ -266,6 +266,7 @@ impl Untyped {
             (result, is_usable)
         };
         let is_same_transaction = is_usable && connection.has_transaction() && facts.boundary.is_none();
+        let is_deadlock = |error| connection.decision.member().pool.engine().is_deadlock(error);
         self.has_deadlocked = is_same_transaction && (self.has_deadlocked || result.as_ref().is_err_and(is_deadlock));
         if !is_usable || !connection.has_transaction() {
             self.begun = None;
@@ -299,10 +300,6 @@ impl Untyped {
 fn rolled_back(cause: &str, has_run_more: bool) -> Error {
     let rest = if has_run_more { "; the statements after the COMMIT have run" } else { "" };
     RouteErrorKind::BadRequest.because(format!("the transaction was rolled back, because {cause}{rest}")).into()
-}
-
-fn is_deadlock(error: &Error) -> bool {
-    error.as_database_error().and_then(|error| error.code()).is_some_and(|code| code == "40001")
 }
 
 /// Whether a statement may leave something on its connection that later ones depend on.

@@ -20,15 +20,23 @@ const MAX_FILES: usize = 8;
 const MAX_RECENT: usize = 4;
 
 /// The latest code, by its policy's SHA-256. It is kept as bytes, since a component that has run holds a file open.
-static RECENT: Mutex<VecDeque<(Arc<str>, Vec<u8>)>> = Mutex::new(VecDeque::new());
+static RECENT: Mutex<VecDeque<(Arc<str>, Code)>> = Mutex::new(VecDeque::new());
+
+/// A component as wasmtime serializes it.
+pub(super) struct Code(Vec<u8>);
 
 /// The place for one policy's code. The file is the code, followed by its SHA-256.
 pub(super) struct CachedCode(pub(super) PathBuf);
 
-pub(super) fn remember(sha256: &Arc<str>, component: &Component) {
+impl Code {
+    pub(super) fn of(component: &Component) -> Option<Self> {
+        component.serialize().ok().map(Self)
+    }
+}
+
+pub(super) fn remember(sha256: &Arc<str>, code: Code) {
     let mut recent = lock(&RECENT);
-    recent.retain(|(other, _)| other != sha256);
-    recent.extend(component.serialize().map(|code| (Arc::clone(sha256), code)).ok());
+    recent.push_back((Arc::clone(sha256), code));
     if recent.len() > MAX_RECENT {
         recent.pop_front();
     }
@@ -36,10 +44,13 @@ pub(super) fn remember(sha256: &Arc<str>, component: &Component) {
 
 #[allow(unsafe_code, reason = "loading compiled code trusts it, which no type can check")]
 pub(super) fn recall(engine: &Engine, sha256: &str) -> Option<Component> {
-    let recent = lock(&RECENT);
-    let (_, code) = recent.iter().find(|(other, _)| **other == *sha256)?;
-    // SAFETY: `remember` had these bytes from wasmtime, and they have not left this process.
-    unsafe { Component::deserialize(engine, code) }.ok()
+    let mut recent = lock(&RECENT);
+    let index = recent.iter().position(|(other, _)| **other == *sha256)?;
+    let (sha256, code) = recent.remove(index)?;
+    // SAFETY: `Code::of` had these bytes from wasmtime, and they have not left this process.
+    let component = unsafe { Component::deserialize(engine, &code.0) }.ok()?;
+    recent.push_back((sha256, code));
+    Some(component)
 }
 
 /// A folder beside a debug build that runs from cargo's target folder.
@@ -76,10 +87,8 @@ impl CachedCode {
         unsafe { Component::deserialize(engine, code) }.ok()
     }
 
-    pub(super) fn save(&self, component: &Component) -> io::Result<()> {
-        let mut contents = component.serialize().map_err(|error| io::Error::other(error.to_string()))?;
-        contents.extend_from_slice(&Sha256::digest(&contents));
-        files::write_private(&self.0, &contents)?;
+    pub(super) fn save(&self, Code(code): &Code) -> io::Result<()> {
+        files::write_private(&self.0, &[&code[..], &Sha256::digest(code)].concat())?;
 
         let entries = fs::read_dir(self.0.with_file_name(""))?.flatten();
         let mut by_age: Vec<_> =

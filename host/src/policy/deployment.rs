@@ -2,13 +2,12 @@
 
 use std::sync::Arc;
 
-use sha2::{Digest, Sha256};
 use tokio::sync::Notify;
 
 use super::version::DecisionCounts;
 use super::{Choice, Fault, Question, Shadow, Version};
 use crate::config::OnFailure;
-use crate::context::Context;
+use crate::context::{Context, stable_hash};
 
 /// As many as the history remembers.
 const MAX_RETIRED: usize = 32;
@@ -119,7 +118,7 @@ impl Deployment {
 /// A number below 100 that is the same for a tenant or a session key on every host, and for a session all its life.
 fn percentile(context: &Context) -> u8 {
     let hash = match (context.get_tenant(), context.session_key(), context.get_session()) {
-        (Some(tenant), ..) => Sha256::digest(tenant).iter().take(8).fold(0, |hash, &byte| hash << 8 | u64::from(byte)),
+        (Some(tenant), ..) => stable_hash(tenant),
         (None, Some(key), _) => key.0,
         (None, None, Some(session)) => session.id(),
         (None, None, None) => fastrand::u64(..),

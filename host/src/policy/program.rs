@@ -9,7 +9,7 @@ use wasmtime::Engine;
 use wasmtime::component::{Component, HasSelf, Linker};
 
 use super::bindings::{InstanceState, World, WorldPre};
-use super::code_cache::{self, CachedCode};
+use super::code_cache::{self, CachedCode, Code};
 use super::{Package, checkpoints, runtime, sanitize, wasi};
 use crate::sync::lock;
 
@@ -45,19 +45,25 @@ impl Program {
         let folder =
             cache.map(Path::to_owned).or_else(|| (package.bytes.len() > TINY_BYTES).then(code_cache::build_folder)?);
         let file = folder.map(|folder| CachedCode::new(&folder, engine, &package.sha256));
-        let cached = code_cache::recall(engine, &package.sha256).or_else(|| file.as_ref()?.load(engine));
-        let is_new = cached.is_none();
+        let recalled = code_cache::recall(engine, &package.sha256);
+        let should_remember = is_small && recalled.is_none();
+        let cached = recalled.or_else(|| file.as_ref()?.load(engine));
+        let missing_file = file.filter(|_| cached.is_none());
         let component = cached.map_or_else(|| compile_with_progress(engine, &package.bytes), Ok)?;
         let world = link(&component)
             .map_err(|error| brief("it does not fit the `policy` world of pointsman:policy@1.0.0", &error))?;
-        if let Some(file) = file.filter(|_| is_new)
-            && let Err(error) = file.save(&component)
-            && cache.is_some()
+        if (should_remember || missing_file.is_some())
+            && let Some(code) = Code::of(&component)
         {
-            tracing::warn!("compiled code cannot be cached in {}: {error}", file.0.display());
-        }
-        if is_small {
-            code_cache::remember(&package.sha256, &component);
+            if let Some(file) = missing_file
+                && let Err(error) = file.save(&code)
+                && cache.is_some()
+            {
+                tracing::warn!("compiled code cannot be cached in {}: {error}", file.0.display());
+            }
+            if should_remember {
+                code_cache::remember(&package.sha256, code);
+            }
         }
         let program = Arc::new(Self { world, sha256: Arc::clone(&package.sha256) });
         let mut in_use = lock(&IN_USE);

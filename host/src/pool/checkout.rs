@@ -14,6 +14,7 @@ use super::pooled::Pooled;
 use super::unreachable::Unreachable;
 use crate::clock::Moment;
 use crate::config::Tenancy;
+use crate::engine::IDLE_ONLY;
 use crate::sync::{Waiting, lock};
 
 /// A connection that answered this recently goes to the next caller with no ping.
@@ -90,7 +91,7 @@ impl Pool {
         };
         let slot = self.slot(self.slots.try_acquire().ok()?, share);
         if self.is_adopted() && self.size_and_idle().1 > 0 {
-            let (connection, tie) = self.connector.connect(Duration::ZERO).await.ok()?;
+            let (connection, tie) = self.connector.connect(IDLE_ONLY).await.ok()?;
             return (wanted.suits)(&*tie).then(|| (Pooled::new(connection, tie, None, &self.open), slot));
         }
         let (lifetime, suspect) =

@@ -191,8 +191,8 @@ impl Query {
     ) -> Result<Option<(O::Output, PinnedConnection)>, Error> {
         self.retries.takes_only_idle = true;
         match self.lend(Access::Write, operation).await {
+            // Only `AttemptError::NoneIdle` comes as this. It was no query, and is not counted as one.
             Err(Error::PoolTimedOut) => {
-                // It was no query, and is not counted as one.
                 self.decision = None;
                 Ok(None)
             }

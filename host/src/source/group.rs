@@ -198,10 +198,10 @@ impl Group {
     }
 
     pub(crate) fn start_write(&self, context: &Context) -> WriteGuard {
-        let shared = || Arc::clone(&self.state.shared_writes).start_write();
-        let keyed = context.session_key().map(|key| self.state.keyed_writes.start_write(key));
-        let Some(session) = context.get_session() else { return keyed.unwrap_or_else(shared) };
-        session.writes_to(self.written_key()).start_write().and(keyed.or_else(|| session.is_shared().then(shared)))
+        let shared = || Arc::clone(&self.state.shared_writes);
+        let keyed = context.session_key().map(|key| self.state.keyed_writes.writes_of(key));
+        let Some(session) = context.get_session() else { return WriteGuard::new(keyed.unwrap_or_else(shared), None) };
+        WriteGuard::new(session.writes_to(self.written_key()), keyed.or_else(|| session.is_shared().then(shared)))
     }
 
     /// Says that its data has been migrated or moved.

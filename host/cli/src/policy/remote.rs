@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use clap::Args;
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use pointsman::internals::{MAX_POLICY_BYTES, admin_in, text};
 use serde_json::{Map, Value};
 use ureq::http::Uri;
@@ -71,12 +72,8 @@ fn read_signature(file: &Path) -> Result<String> {
 
 /// ureq's own way to add a query panics if the URL grows too long.
 fn with_query(url: &str, query: &[(&str, Option<String>)]) -> Result<Uri> {
-    let escape = |byte: u8| match byte.is_ascii_alphanumeric() {
-        true => char::from(byte).to_string(),
-        false => format!("%{byte:02X}"),
-    };
     let pair = |(name, value): &(&str, Option<String>)| {
-        Some(format!("{name}={}", String::from_iter(value.as_ref()?.bytes().map(escape))))
+        Some(format!("{name}={}", utf8_percent_encode(value.as_ref()?, NON_ALPHANUMERIC)))
     };
     let query = query.iter().filter_map(pair).collect::<Vec<_>>().join("&");
     let url = if query.is_empty() { url.to_owned() } else { format!("{url}?{query}") };

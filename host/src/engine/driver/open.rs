@@ -12,7 +12,7 @@ use super::pooler::PoolerCheck;
 use super::reset::Baseline;
 use super::{ConnectOptions, Driver};
 use crate::config::{Credentials, Spec};
-use crate::engine::{Connection, Engine, Failure, Greeting, Sharing};
+use crate::engine::{Connection, Engine, Failure, Greeting, IDLE_ONLY, Sharing};
 use crate::sync::lock;
 
 /// An attempt to connect that has had no answer for this long gets a second beside it, since its
@@ -78,8 +78,10 @@ where
     ) -> Result<Box<dyn Connection>, Error> {
         self.install_tls_provider();
         if let Some(pool) = &self.adopted {
-            let idle = retry_for.is_zero().then(|| pool.try_acquire().ok_or(Error::PoolTimedOut));
-            let connection = if let Some(idle) = idle { idle? } else { pool.acquire().await? };
+            let connection = match retry_for {
+                IDLE_ONLY => pool.try_acquire().ok_or(Error::PoolTimedOut)?,
+                _ => pool.acquire().await?,
+            };
             return Ok(Box::new(SqlxConnection::new(connection, Owner::Adopted(pool.clone()))));
         }
         if let Some(keep_alive) = self.keep_alive.as_ref().filter(|keep_alive| lock(keep_alive).is_none()) {
