@@ -4,7 +4,7 @@
 //! types record what the connection needs when it comes back, so that a query can fail or be
 //! dropped at any point. A statement that nobody waits for any more is stopped in `cancel`.
 //!
-//! Each connection has a [`Tie`] to the server that it reached, and a caller can say which servers suit it.
+//! A connection's [`Remote`] is the server that it reached, and a caller can say which servers suit it.
 //!
 //! A connection can be *lent*: given to the service as sqlx's own type, with its lease lasting until
 //! it comes back. A pool can be *adopted*: drawn from a sqlx pool that the service opened.
@@ -36,7 +36,7 @@ mod unreachable;
 pub(crate) use self::borrower::Borrower;
 pub(crate) use self::budget::Budget;
 pub(crate) use self::claims::KeyPasses;
-pub(crate) use self::connect::{Connect, NoServer, Stop, Tie};
+pub(crate) use self::connect::{Connect, NoServer, Remote, Stop};
 pub(crate) use self::connections::{Pool, Usage};
 pub(crate) use self::gate::Gate;
 pub(crate) use self::lease::{InUse, Lease};

@@ -47,4 +47,4 @@ pub(crate) use self::registry::{Move, Servers};
 pub(crate) use self::session::ServerSession;
 pub use self::status::ServerStatus;
 pub(crate) use self::status::report;
-pub(crate) use self::succession::Lift;
+pub(crate) use self::succession::Reinstatement;

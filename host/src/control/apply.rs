@@ -159,7 +159,7 @@ impl Control {
         }
         warn_of_loss(&self.state.swap(Arc::clone(&state)).ledger, &state.ledger);
         if !Arc::ptr_eq(&before.table, &next.table) {
-            next.table.lift_replacements(Some(&before.table));
+            next.table.reinstate_primaries(Some(&before.table));
             self.point_store(&state);
             tokio::spawn(before.table.retire(&next.table, next.settings.drain_timeout));
         }

@@ -42,10 +42,10 @@ impl Default for Fleet {
 
 impl Fleet {
     /// Lets the store go back to a primary that has been replaced, as its source may.
-    pub(super) fn lift_replacements(&self) {
+    pub(super) fn reinstate_primaries(&self) {
         #[cfg(feature = "postgres")]
         if let Some(pool) = &*crate::sync::lock(&self.source) {
-            crate::server::Connector::of(pool).lift(crate::server::Lift::Address);
+            crate::server::Connector::of(pool).reinstate_all(crate::server::Reinstatement::Address);
         }
     }
 

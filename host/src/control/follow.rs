@@ -36,9 +36,9 @@ async fn listen(control: Weak<Control>, changed: Arc<Notify>) {
         if let Some(pool) = source() {
             let hear = async {
                 let lease = Lease::acquire(&pool, pool.enter_anyway()).await.map_err(|cause| cause.error)?;
-                let tie = lease.tie();
+                let remote = lease.remote();
                 drop(lease);
-                let session = ServerSession::of(&*tie);
+                let session = ServerSession::of(&*remote);
                 // No notification comes through a pooler that shares sessions, and `LISTEN` would stay on one.
                 if session.is_shared() {
                     return Ok(());

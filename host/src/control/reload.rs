@@ -51,8 +51,8 @@ impl Control {
                 "the configuration was read again".into(),
             );
             if why == Reload::Asked {
-                stage.snapshot.table.lift_replacements(None);
-                control.fleet.lift_replacements();
+                stage.snapshot.table.reinstate_primaries(None);
+                control.fleet.reinstate_primaries();
             }
             control.publish(state, stage, event).await;
             control.prune_if_alone().await;

@@ -167,7 +167,7 @@ impl<DB: Backend> Db<DB> {
     ) -> Result<(impl Sized + Send + use<DB>, sqlx::Pool<DB>), Error> {
         let mut query = self.pending().start();
         let ((), lease) = query.run(Work::Connection(Access::Write), &mut ()).await?;
-        if needs_session && crate::server::ServerSession::of(&*lease.tie()).is_shared() {
+        if needs_session && crate::server::ServerSession::of(&*lease.remote()).is_shared() {
             let key = crate::error::quoted(&query.decision().member().key);
             let message =
                 format!("source {key} is behind a pooler in transaction mode, which passes no notification on");

@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 use tokio::task::AbortHandle;
 use tokio::time::timeout;
 
-use super::connect::{Stop, Tie};
+use super::connect::{Remote, Stop};
 use super::connections::Pool;
 use crate::engine::Connection;
 use crate::sync::join;
@@ -36,7 +36,7 @@ pub(super) async fn drain(connection: &mut dyn Connection, pool: &Pool, has_tran
 pub(super) async fn stop(
     connection: &mut dyn Connection,
     pool: &Pool,
-    tie: &Arc<dyn Tie>,
+    remote: &Arc<dyn Remote>,
     grace: Duration,
     has_transaction: bool,
 ) -> bool {
@@ -48,10 +48,10 @@ pub(super) async fn stop(
         }
         return connection.interrupt().await.is_ok() && drain(connection, pool, has_transaction).await;
     }
-    let first = if grace.is_zero() { Some(tie.stop(Stop::Statement).await) } else { None };
+    let first = if grace.is_zero() { Some(remote.stop(Stop::Statement).await) } else { None };
     // On a task of its own, since sqlx does not yield while rows keep arriving.
     let (drained, is_drained) = oneshot::channel();
-    let later = tokio::spawn(request_cancels(Arc::clone(tie), grace, is_drained));
+    let later = tokio::spawn(request_cancels(Arc::clone(remote), grace, is_drained));
     let _abort = AbortOnDrop(later.abort_handle());
     tokio::task::yield_now().await;
     let is_usable = drain(connection, pool, has_transaction).await;
@@ -65,10 +65,14 @@ pub(super) async fn stop(
 
 /// Keeps asking, after `grace`, until the connection has been drained. It gives whether every request
 /// was answered, or nothing if none was made.
-async fn request_cancels(tie: Arc<dyn Tie>, grace: Duration, mut is_drained: oneshot::Receiver<()>) -> Option<bool> {
+async fn request_cancels(
+    remote: Arc<dyn Remote>,
+    grace: Duration,
+    mut is_drained: oneshot::Receiver<()>,
+) -> Option<bool> {
     let (mut is_answered, mut pause, mut interval) = (None, grace.max(FIRST_INTERVAL), FIRST_INTERVAL);
     while timeout(pause, &mut is_drained).await.is_err() {
-        is_answered = Some(tie.stop(Stop::Statement).await && is_answered != Some(false));
+        is_answered = Some(remote.stop(Stop::Statement).await && is_answered != Some(false));
         interval *= 2;
         pause = interval;
     }

@@ -8,7 +8,7 @@ use tokio::sync::SemaphorePermit;
 use tokio::time::timeout;
 
 use super::borrower::{Borrower, Share};
-use super::connect::Tie;
+use super::connect::Remote;
 use super::connections::Pool;
 use super::pooled::Pooled;
 use super::unreachable::Unreachable;
@@ -28,7 +28,7 @@ const RETRY_REFUSED_FOR: Duration = Duration::from_secs(1);
 const MISS_PAUSE: Duration = Duration::from_millis(100);
 
 /// Whether a connection's server will do for a caller.
-pub(crate) type Suits<'a> = &'a (dyn Fn(&dyn Tie) -> bool + Sync);
+pub(crate) type Suits<'a> = &'a (dyn Fn(&dyn Remote) -> bool + Sync);
 
 /// What a caller wants of a connection.
 #[derive(Clone, Copy)]
@@ -91,15 +91,15 @@ impl Pool {
         };
         let slot = self.slot(self.slots.try_acquire().ok()?, share);
         if self.is_adopted() && self.size_and_idle().1 > 0 {
-            let (connection, tie) = self.connector.connect(IDLE_ONLY).await.ok()?;
-            return (wanted.suits)(&*tie).then(|| (Pooled::new(connection, tie, None, &self.open), slot));
+            let (connection, remote) = self.connector.connect(IDLE_ONLY).await.ok()?;
+            return (wanted.suits)(&*remote).then(|| (Pooled::new(connection, remote, None, &self.open), slot));
         }
         let (lifetime, suspect) =
             (self.spec.source.pool.max_lifetime, self.last_loss.get().max(self.last_silence.get()));
         let is_sound = |pooled: &Pooled| {
-            pooled.tie.is_open() && pooled.last_answered > suspect && !pooled.has_outlived(lifetime, Moment::now())
+            pooled.remote.is_open() && pooled.last_answered > suspect && !pooled.has_outlived(lifetime, Moment::now())
         };
-        Some((self.take_best(wanted, |pooled| is_sound(pooled) && (wanted.suits)(&*pooled.tie))?, slot))
+        Some((self.take_best(wanted, |pooled| is_sound(pooled) && (wanted.suits)(&*pooled.remote))?, slot))
     }
 
     fn slot(self: &Arc<Self>, permit: SemaphorePermit<'_>, share: Option<Share>) -> Slot {
@@ -130,7 +130,7 @@ impl Pool {
             spare.close().await;
         }
         let pooled = self.open().await.map_err(|error| self.unreachable(&error))?;
-        if (wanted.suits)(&*pooled.tie) {
+        if (wanted.suits)(&*pooled.remote) {
             return Ok(pooled);
         }
         self.last_miss.touch();
@@ -140,7 +140,7 @@ impl Pool {
 
     /// One that has been closed will do, so that it is found and dropped.
     fn take_suitable(&self, wanted: Requirements<'_>) -> Option<Pooled> {
-        self.take_best(wanted, |pooled| !pooled.tie.is_open() || (wanted.suits)(&*pooled.tie))
+        self.take_best(wanted, |pooled| !pooled.remote.is_open() || (wanted.suits)(&*pooled.remote))
     }
 
     /// Of those that are set for the caller, the one used last: it is the likeliest to need no ping,
@@ -156,7 +156,7 @@ impl Pool {
     fn needs_no_ping(&self, pooled: &Pooled, wanted: Requirements<'_>) -> bool {
         self.is_trusted(pooled)
             || (!pooled.is_set_for(wanted.tenancy())
-                && pooled.tie.is_open()
+                && pooled.remote.is_open()
                 && !pooled.has_outlived(self.spec.source.pool.max_lifetime, Moment::now())
                 && pooled.last_answered >= self.last_silence.get())
     }
@@ -167,12 +167,12 @@ impl Pool {
             && pooled.last_answered > self.last_loss.get()
             && !settings.always_ping
             && !pooled.has_outlived(settings.max_lifetime, now)
-            && pooled.tie.is_open()
+            && pooled.remote.is_open()
     }
 
     /// Whether a connection that is not trusted can be used.
     async fn revive(&self, pooled: &mut Pooled) -> bool {
-        if !pooled.tie.is_open() || pooled.has_outlived(self.spec.source.pool.max_lifetime, Moment::now()) {
+        if !pooled.remote.is_open() || pooled.has_outlived(self.spec.source.pool.max_lifetime, Moment::now()) {
             pooled.close().await;
         }
         // Once one connection has stopped answering, all that have been idle since before then are taken for dead.
@@ -181,7 +181,7 @@ impl Pool {
         match timeout(PING_TIMEOUT, connection.ping()).await {
             Ok(Ok(())) => {
                 pooled.last_answered = Moment::now();
-                return pooled.tie.is_open();
+                return pooled.remote.is_open();
             }
             Ok(Err(_)) => self.last_loss.touch(),
             Err(_) => self.note_silence(),
@@ -197,7 +197,7 @@ impl Pool {
             },
             None => None,
         };
-        let (connection, tie) = self.connector.connect(RETRY_REFUSED_FOR).await?;
-        Ok(Pooled::new(connection, tie, permit, &self.open))
+        let (connection, remote) = self.connector.connect(RETRY_REFUSED_FOR).await?;
+        Ok(Pooled::new(connection, remote, permit, &self.open))
     }
 }

@@ -16,7 +16,7 @@ pub(crate) trait Connect: Any + Send + Sync {
     fn engine(&self) -> &dyn Engine;
 
     /// A server that refuses is tried again for about `retry_for`.
-    async fn connect(&self, retry_for: Duration) -> Result<(Box<dyn Connection>, Arc<dyn Tie>), sqlx::Error>;
+    async fn connect(&self, retry_for: Duration) -> Result<(Box<dyn Connection>, Arc<dyn Remote>), sqlx::Error>;
 
     /// Called twice a second.
     fn maintain(&self);
@@ -32,9 +32,9 @@ pub(crate) enum Stop {
     Session,
 }
 
-/// Ties one connection to the server that it reached.
+/// The far end of one connection: its session on the server that it reached.
 #[async_trait]
-pub(crate) trait Tie: Any + Send + Sync {
+pub(crate) trait Remote: Any + Send + Sync {
     /// False once the connection is to be closed.
     fn is_open(&self) -> bool;
 

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use tokio::sync::Semaphore;
 
 use super::budget::{Budget, Evict};
-use super::connect::{Connect, Tie};
+use super::connect::{Connect, Remote};
 use super::gate::{Gate, Pass};
 use super::handoff::Handoff;
 use super::loans::Loans;
@@ -182,10 +182,10 @@ impl Pool {
     }
 
     /// Gives away an idle connection to a server that no new one would reach.
-    pub(crate) async fn give_away(&self, is_wanted: impl Fn(&dyn Tie) -> bool) -> Option<Box<dyn Connection>> {
+    pub(crate) async fn give_away(&self, is_wanted: impl Fn(&dyn Remote) -> bool) -> Option<Box<dyn Connection>> {
         let mut connection = {
             let mut idle = lock(&self.idle);
-            let index = idle.iter().rposition(|pooled| is_wanted(&*pooled.tie))?;
+            let index = idle.iter().rposition(|pooled| is_wanted(&*pooled.remote))?;
             idle.remove(index).connection.take()?
         };
         if !connection.is_set_for(None) {

@@ -21,7 +21,7 @@ use super::borrower::Borrower;
 use super::cancel::drain;
 use super::checkout::{Requirements, Slot, Suits};
 use super::claims::{Claims, KeyPasses};
-use super::connect::Tie;
+use super::connect::Remote;
 use super::connections::Pool;
 use super::gate::Pass;
 use super::pooled::Pooled;
@@ -87,8 +87,8 @@ impl Lease {
 
     /// # Panics
     /// After [`cancel`](Self::cancel).
-    pub(crate) fn tie(&self) -> Arc<dyn Tie> {
-        Arc::clone(&self.checked_out.as_ref().expect("it has its connection").pooled.tie)
+    pub(crate) fn remote(&self) -> Arc<dyn Remote> {
+        Arc::clone(&self.checked_out.as_ref().expect("it has its connection").pooled.remote)
     }
 
     /// Keeps these until the connection has come back.

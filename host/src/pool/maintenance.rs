@@ -21,7 +21,7 @@ impl Pool {
             let is_idle = open > min
                 && !settings.idle_timeout.is_zero()
                 && now.since(pooled.last_answered) > settings.idle_timeout;
-            let is_expired = is_idle || !pooled.tie.is_open() || pooled.has_outlived(settings.max_lifetime, now);
+            let is_expired = is_idle || !pooled.remote.is_open() || pooled.has_outlived(settings.max_lifetime, now);
             open = open.saturating_sub(usize::from(is_expired));
             is_expired
         });

@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::time::timeout;
 
 use super::budget::Permit;
-use super::connect::Tie;
+use super::connect::Remote;
 use crate::clock::Moment;
 use crate::config::Tenancy;
 use crate::engine::{CLEAN_UP_TIMEOUT, Connection, Residue};
@@ -15,7 +15,7 @@ use crate::engine::{CLEAN_UP_TIMEOUT, Connection, Residue};
 pub(super) struct Pooled {
     /// Absent once it has been closed.
     pub(super) connection: Option<Box<dyn Connection>>,
-    pub(super) tie: Arc<dyn Tie>,
+    pub(super) remote: Arc<dyn Remote>,
     pub(super) last_answered: Moment,
     pub(super) opened: Moment,
     pub(super) residue: Residue,
@@ -27,7 +27,7 @@ pub(super) struct Pooled {
 impl Pooled {
     pub(super) fn new(
         connection: Box<dyn Connection>,
-        tie: Arc<dyn Tie>,
+        remote: Arc<dyn Remote>,
         permit: Option<Permit>,
         open: &Arc<AtomicUsize>,
     ) -> Self {
@@ -35,7 +35,7 @@ impl Pooled {
         let now = Moment::now();
         Self {
             connection: Some(connection),
-            tie,
+            remote,
             last_answered: now,
             opened: now,
             residue: Residue::None,
@@ -46,7 +46,7 @@ impl Pooled {
 
     pub(super) async fn close(&mut self) {
         // A server that has been left may never answer, and dropping closes in the background.
-        if let Some(connection) = self.connection.take().filter(|_| self.tie.is_open()) {
+        if let Some(connection) = self.connection.take().filter(|_| self.remote.is_open()) {
             close(connection).await;
         }
     }

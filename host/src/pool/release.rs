@@ -11,7 +11,7 @@ use tokio::time::timeout;
 use super::cancel::{drain, stop};
 use super::checkout::Slot;
 use super::claims::Claims;
-use super::connect::{Stop, Tie};
+use super::connect::{Remote, Stop};
 use super::connections::Pool;
 use super::pooled::{Pooled, close};
 use crate::clock::Moment;
@@ -106,15 +106,15 @@ impl CheckedOut {
     /// used again, and is dropped as soon as it is known that it cannot.
     pub(super) async fn cancel(mut self, grace: Duration, has_transaction: bool, stopped: oneshot::Sender<Self>) {
         let Some(mut connection) = self.pooled.connection.take() else { return };
-        let (pool, tie) = (self.slot.pool.clone(), self.pooled.tie.clone());
-        let mut stopping = Box::pin(stop(&mut *connection, &pool, &tie, grace, has_transaction));
+        let (pool, remote) = (self.slot.pool.clone(), self.pooled.remote.clone());
+        let mut stopping = Box::pin(stop(&mut *connection, &pool, &remote, grace, has_transaction));
         let Ok(is_usable) = timeout(grace + CANCEL_TIMEOUT, &mut stopping).await else {
             let source = quoted(&pool.key);
             tracing::warn!("a statement on source {source} could not be cancelled, so its connection is closed");
             drop((stopped, self.pooled, self.slot));
             // Until a write has ended it can commit, and so its claims stay.
             let patience = if self.claims.write.is_some() { WRITE_TIMEOUT } else { Duration::ZERO };
-            let _ = tokio::join!(timeout(END_SESSION_TIMEOUT, tie.stop(Stop::Session)), timeout(patience, stopping));
+            let _ = tokio::join!(timeout(END_SESSION_TIMEOUT, remote.stop(Stop::Session)), timeout(patience, stopping));
             return close(connection).await;
         };
         drop(stopping);
@@ -129,7 +129,7 @@ impl CheckedOut {
 
     pub(super) async fn clean_and_release(mut self, cleanup: Cleanup) {
         let Some(mut connection) = self.pooled.connection.take() else { return };
-        let (pool, tie) = (Arc::clone(&self.slot.pool), Arc::clone(&self.pooled.tie));
+        let (pool, remote) = (Arc::clone(&self.slot.pool), Arc::clone(&self.pooled.remote));
         if let Some(adopted) = pool.spec.source.adopted.as_ref().filter(|_| connection.is_lent()) {
             drop((self.pooled, self.slot));
             return pool.loans.watch(self.claims, adopted).await;
@@ -146,13 +146,13 @@ impl CheckedOut {
             tokio::select! {
                 biased;
                 is_clean = &mut clean => is_clean,
-                () = until_stuck(&*tie, given_back) => {
-                    tie.stop(Stop::Session).await;
+                () = until_stuck(&*remote, given_back) => {
+                    remote.stop(Stop::Session).await;
                     clean.await;
                     false
                 }
                 // Its place goes to another. Its claims stay, since a write on it could still commit.
-                () = until_lost(&*tie) => {
+                () = until_lost(&*remote) => {
                     pool.note_silence();
                     drop((self.pooled, self.slot));
                     clean.await;
@@ -161,10 +161,10 @@ impl CheckedOut {
             }
         };
         if connection.has_seen_demotion() {
-            tie.note_demotion();
+            remote.note_demotion();
         }
         if cleanup.condition == Condition::HasState {
-            tie.note_reset();
+            remote.note_reset();
             self.pooled.residue = Residue::None;
         }
         self.pooled.connection = Some(connection);
@@ -212,21 +212,21 @@ impl CheckedOut {
     }
 }
 
-async fn until_lost(tie: &dyn Tie) {
+async fn until_lost(remote: &dyn Remote) {
     loop {
         tokio::time::sleep(LOSS_POLL).await;
-        if tie.is_lost() {
+        if remote.is_lost() {
             return;
         }
     }
 }
 
 /// Ends once the server has twice in a row had nothing to answer, while the driver kept waiting for it.
-async fn until_stuck(tie: &dyn Tie, given_back: Option<Arc<AtomicBool>>) {
+async fn until_stuck(remote: &dyn Remote, given_back: Option<Arc<AtomicBool>>) {
     let mut idle_looks = 0;
     while idle_looks < 2 {
         tokio::time::sleep(LOSS_POLL).await;
         let is_ours = given_back.as_ref().is_none_or(|given_back| given_back.load(SeqCst));
-        idle_looks = if is_ours && Box::pin(tie.is_idle()).await { idle_looks + 1 } else { 0 };
+        idle_looks = if is_ours && Box::pin(remote.is_idle()).await { idle_looks + 1 } else { 0 };
     }
 }

@@ -29,8 +29,8 @@ pub(super) async fn run<O: Operation>(
     retries.start_step();
     let mut attempt = Attempt::new(decision);
     (attempt.is_repeatable, attempt.can_move) = (retries.may_repeat(decision), retries.can_move(decision));
-    let tie = lease.tie();
-    let session = ServerSession::of(&*tie);
+    let remote = lease.remote();
+    let session = ServerSession::of(&*remote);
     guard::check_state(decision.member(), &decision.statement, session, lease)?;
     // The host does not see the errors inside a transaction, so it cannot wait for a refusal.
     if decision.access != Access::Read && session.awaits_a_primary() {

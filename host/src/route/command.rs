@@ -33,7 +33,7 @@ impl Operation for TransactionCommand {
             Self::BeginAsText(statement) => statement.facts.lasting_change,
             _ => StateChange::None,
         };
-        if state_change == StateChange::Intended && ServerSession::of(&*lease.tie()).is_shared() {
+        if state_change == StateChange::Intended && ServerSession::of(&*lease.remote()).is_shared() {
             guard::refuse_shared_state(attempt.decision.member())?;
         }
         lease.set_transaction(true);

@@ -9,7 +9,7 @@ use super::watch::{LOOK_EVERY, look_while_leasing};
 use crate::context::{Context, Freshness};
 use crate::engine::Failure;
 use crate::error::{RouteErrorKind, quoted};
-use crate::pool::{KeyPasses, Lease, NoServer, Tie, Unreachable};
+use crate::pool::{KeyPasses, Lease, NoServer, Remote, Unreachable};
 use crate::server::{Connector, Fit, ServerSession};
 use crate::source::OnOpen;
 use crate::statement::Access;
@@ -39,7 +39,7 @@ pub(super) async fn acquire(
     }
     // If the host sees each statement of a transaction, the session counts as writing only from its first write.
     let writes = decision.access != Access::Read && decision.replica.is_none() && decision.transaction.is_none();
-    let suits = |tie: &dyn Tie| suits(decision, context, ServerSession::of(tie));
+    let suits = |remote: &dyn Remote| suits(decision, context, ServerSession::of(remote));
     let borrower = decision.group.primary.borrower.as_ref();
     let leased = if retries.takes_only_idle {
         let idle = Box::pin(Lease::try_acquire_for(pool, pass, borrower, &suits)).await;

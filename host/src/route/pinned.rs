@@ -24,13 +24,13 @@ use super::work::Work;
 use crate::context::Context;
 use crate::engine::{Connection, Failure};
 use crate::error::{RouteError, RouteErrorKind, quoted};
-use crate::pool::{InUse, Lease, Tie};
+use crate::pool::{InUse, Lease, Remote};
 use crate::server::ServerSession;
 use crate::statement::{Access, Parameters, Reach, StateChange, Statement};
 
 pub(crate) struct PinnedConnection {
     lease: Lease,
-    tie: Arc<dyn Tie>,
+    remote: Arc<dyn Remote>,
     /// The decision and the context of the statement that took it, or that began its transaction.
     pub(crate) decision: Decision,
     context: Context,
@@ -78,9 +78,9 @@ impl Effects<'_> {
 
 impl PinnedConnection {
     pub(super) fn new(lease: Lease, decision: Decision, context: Context) -> Self {
-        let (tie, transaction) = (lease.tie(), TransactionState::None);
+        let (remote, transaction) = (lease.remote(), TransactionState::None);
         let (has_written, has_defined_functions, was_dead_on_arrival) = Default::default();
-        Self { tie, lease, decision, context, transaction, has_written, has_defined_functions, was_dead_on_arrival }
+        Self { remote, lease, decision, context, transaction, has_written, has_defined_functions, was_dead_on_arrival }
     }
 
     /// Takes it up again, for a later statement that was routed to the same pool.
@@ -97,7 +97,7 @@ impl PinnedConnection {
         is_repeatable: bool,
         operation: &mut O,
     ) -> Result<O::Output, Error> {
-        let (facts, decision, session) = (&statement.facts, &self.decision, ServerSession::of(&*self.tie));
+        let (facts, decision, session) = (&statement.facts, &self.decision, ServerSession::of(&*self.remote));
         guard::check_text(statement)?;
         if decision.replica.is_some() && facts.access == Access::Write {
             let key = quoted(&decision.member().key);
@@ -161,8 +161,8 @@ impl PinnedConnection {
         deadline: &Deadline,
         operation: &mut O,
     ) -> Result<O::Output, Error> {
-        let Self { lease, tie, decision, context, transaction, has_written, was_dead_on_arrival, .. } = self;
-        let session = ServerSession::of(&**tie);
+        let Self { lease, remote, decision, context, transaction, has_written, was_dead_on_arrival, .. } = self;
+        let session = ServerSession::of(&**remote);
         // It fails as a dead connection would, so that a transaction ends in the usual way.
         if session.is_cut() || (effects.may_write && !session.may_finish()) {
             session.cut();
@@ -253,7 +253,7 @@ impl PinnedConnection {
     }
 
     pub(super) fn session(&self) -> &ServerSession {
-        ServerSession::of(&*self.tie)
+        ServerSession::of(&*self.remote)
     }
 
     pub(crate) fn was_dead_on_arrival(&self) -> bool {

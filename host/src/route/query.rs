@@ -126,7 +126,7 @@ impl Query {
                     leased.ok_or_else(|| self.deadline.error(Some(decision), Fate::NotRun))??
                 };
                 if self.telemetry.span.is_heard() {
-                    self.telemetry.span.note_connection(decision, ServerSession::of(&*lease.tie()));
+                    self.telemetry.span.note_connection(decision, ServerSession::of(&*lease.remote()));
                 }
                 Ok((attempt::run(operation, &mut lease, decision, &mut self.retries, &self.deadline).await?, lease))
             };

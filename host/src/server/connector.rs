@@ -17,11 +17,11 @@ use super::link::Link;
 use super::registry::{Found, Servers, Turn};
 use super::session::ServerSession;
 use super::state::INTERVAL;
-use super::succession::{Lift, Succession, Writer};
+use super::succession::{Reinstatement, Succession, Writer};
 use crate::clock::Moment;
 use crate::config::{Host, Spec};
 use crate::engine::{Connection, Engine, Failure};
-use crate::pool::{Budget, Connect, NoServer, Pool, Tie};
+use crate::pool::{Budget, Connect, NoServer, Pool, Remote};
 use crate::sync::lock;
 
 /// How long one of several hosts is waited for, before the others are tried.
@@ -128,8 +128,8 @@ impl Connector {
     }
 
     /// On an operator's word, forgets which of its servers have been replaced.
-    pub(crate) fn lift(&self, scope: Lift) {
-        self.succession.iter().for_each(|succession| succession.lift(scope));
+    pub(crate) fn reinstate_all(&self, scope: Reinstatement) {
+        self.succession.iter().for_each(|succession| succession.reinstate_all(scope));
     }
 
     /// Says which hosts its replicas had when the router started.
@@ -285,15 +285,15 @@ impl Connect for Connector {
         &*self.endpoints[self.usual.load(Relaxed)].engine
     }
 
-    async fn connect(&self, retry_for: Duration) -> Result<(Box<dyn Connection>, Arc<dyn Tie>), Error> {
+    async fn connect(&self, retry_for: Duration) -> Result<(Box<dyn Connection>, Arc<dyn Remote>), Error> {
         let Reached { connection, link } = match &self.succession {
             Some(succession) => self.reach_primary(succession, retry_for, false).await?,
             None => self.reach_any(retry_for).await?,
         };
         let index = self.endpoints.iter().position(|endpoint| Arc::ptr_eq(endpoint, &link.endpoint));
         self.usual.store(index.unwrap_or(0), Relaxed);
-        let is_tied_replica = self.spec.is_replica() && connection.greeting().is_some();
-        let running_since = if is_tied_replica { link.server.running_since().await } else { Moment::NEVER };
+        let is_identified_replica = self.spec.is_replica() && connection.greeting().is_some();
+        let running_since = if is_identified_replica { link.server.running_since().await } else { Moment::NEVER };
         let session = ServerSession::new(link, &*connection, running_since);
         Ok((connection, session))
     }

@@ -157,7 +157,8 @@ fn is_local(error: &std::io::Error) -> bool {
 async fn supply_from_pool(pool: &Pool, link: &Arc<Link>, began: Moment, cause: String, is_unanswered: bool) {
     let server = &link.server;
     if server.would_take(&link.endpoint)
-        && let Some(connection) = pool.give_away(|tie| Arc::ptr_eq(&ServerSession::of(tie).link.server, server)).await
+        && let Some(connection) =
+            pool.give_away(|remote| Arc::ptr_eq(&ServerSession::of(remote).link.server, server)).await
     {
         server.offer(&link.endpoint, connection).await;
     }

@@ -75,7 +75,7 @@ impl Server {
         let Some(probe) = &*slot else { return false };
         let (endpoint, previous, since) = (Arc::clone(&probe.endpoint), probe.previous.clone(), probe.since);
         let greeting = probe.connection.as_ref().and_then(|connection| connection.greeting());
-        let (is_tied, is_own) =
+        let (is_identified, is_own) =
             (greeting.is_some(), greeting.is_some_and(|greeting| !greeting.sharing.shares_sessions()));
         let wants = {
             let demand = lock(&self.demand);
@@ -89,7 +89,7 @@ impl Server {
         let observe: ProbeQuery<(Option<Arc<Observation>>, Wants), Observation> =
             |engine, connection, (previous, wants)| engine.observe(connection, previous.as_deref(), *wants);
         match self.put(&mut slot, &(previous, wants), observe).await {
-            Ok(observation) if is_tied && observation.run != self.run => {
+            Ok(observation) if is_identified && observation.run != self.run => {
                 self.is_gone.store(true, Relaxed);
                 self.give_up(&mut slot, Some(Problem::Down("a pooler now leads to another server".into())));
             }

@@ -13,13 +13,13 @@ use super::succession::Permission;
 use crate::clock::Moment;
 use crate::config::Host;
 use crate::engine::{Ask, Connection, Engine, Rows, Sharing, Wants};
-use crate::pool::{Stop, Tie};
+use crate::pool::{Remote, Stop};
 use crate::sync::lock;
 
 /// A connection to a primary that takes no writes is replaced after this long, to see where its address leads.
 const READS_ONLY_LIFETIME: Duration = Duration::from_secs(1);
 
-/// One connection's tie to its server.
+/// One connection's session on its server.
 pub(crate) struct ServerSession {
     pub(super) link: Arc<Link>,
     opened: Moment,
@@ -56,10 +56,10 @@ impl ServerSession {
     }
 
     /// # Panics
-    /// For a tie that no [`Connector`](super::Connector) has made.
+    /// For a remote that no [`Connector`](super::Connector) has made.
     #[inline]
-    pub(crate) fn of(tie: &dyn Tie) -> &Self {
-        (tie as &dyn Any).downcast_ref().expect("every pool has a `Connector`")
+    pub(crate) fn of(remote: &dyn Remote) -> &Self {
+        (remote as &dyn Any).downcast_ref().expect("every pool has a `Connector`")
     }
 
     #[inline]
@@ -157,8 +157,8 @@ impl ServerSession {
     /// After a refused write, asks on its `connection` whether the server itself is read-only. True
     /// if it is, and the source has had a writable one.
     pub(crate) async fn confirm_demotion(&self, connection: &mut dyn Connection) -> Result<bool, sqlx::Error> {
-        let (Link { server, endpoint, succession, .. }, is_tied) = (&*self.link, connection.greeting().is_some());
-        let Some(succession) = succession.as_ref().filter(|_| is_tied) else { return Ok(false) };
+        let (Link { server, endpoint, succession, .. }, is_identified) = (&*self.link, connection.greeting().is_some());
+        let Some(succession) = succession.as_ref().filter(|_| is_identified) else { return Ok(false) };
         if endpoint.engine.greet(connection).await?.is_none_or(|greeting| greeting.is_writable) {
             return Ok(false);
         }
@@ -174,7 +174,7 @@ impl ServerSession {
 }
 
 #[async_trait]
-impl Tie for ServerSession {
+impl Remote for ServerSession {
     #[inline]
     fn is_open(&self) -> bool {
         let is_permitted = match self.link.permission() {

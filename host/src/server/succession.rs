@@ -38,7 +38,7 @@ pub(super) struct Record {
     /// The runs of servers that the address has lately left, with no sign that they were replaced.
     left: Vec<(String, Moment)>,
     /// When an operator last allowed this source the servers that had been replaced.
-    lifted: Moment,
+    reinstated_at: Moment,
     /// The identities of the servers that the operator allowed. They lack the primary's writes, and would otherwise
     /// be refused again for that.
     allowed: Vec<String>,
@@ -80,7 +80,7 @@ pub(super) enum Permission {
 
 /// Which sources may write to a replaced primary again, once an operator has allowed that.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Lift {
+pub(crate) enum Reinstatement {
     Source,
     /// Every source that names the same hosts, even one that is opened later.
     Address,
@@ -127,7 +127,7 @@ impl Succession {
     pub(super) fn successor_of(&self, record: &Record, facts: &Observation) -> Option<String> {
         let shared = lock(&self.servers.replaced);
         let shared = shared.iter().filter(|(address, _)| *address == self.address).map(|(_, replaced)| replaced);
-        let shared = shared.filter(|replaced| replaced.refused_since > record.lifted);
+        let shared = shared.filter(|replaced| replaced.refused_since > record.reinstated_at);
         let is_it = |replaced: &&Replaced| match facts.is_read_only {
             true => replaced.old.identity == facts.identity,
             false => replaced.concerns(facts),
@@ -313,12 +313,12 @@ impl Succession {
     }
 
     /// On an operator's word, forgets which servers have been replaced.
-    pub(super) fn lift(&self, scope: Lift) {
+    pub(super) fn reinstate_all(&self, scope: Reinstatement) {
         let mut record = lock(&self.record);
-        (record.lifted, record.allowed) = (Moment::now(), Vec::from_iter(record.left_behind.clone()));
+        (record.reinstated_at, record.allowed) = (Moment::now(), Vec::from_iter(record.left_behind.clone()));
         for (_, replaced) in lock(&self.servers.replaced).iter_mut().filter(|(address, _)| *address == self.address) {
             record.allowed.push(replaced.old.identity.clone());
-            if scope == Lift::Address {
+            if scope == Reinstatement::Address {
                 replaced.refused_since = Moment::NEVER;
             }
         }

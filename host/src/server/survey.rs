@@ -23,7 +23,7 @@ struct Through(Arc<Pool>, Arc<Server>);
 #[async_trait]
 impl Ask for Through {
     async fn ask(&self, sql: &str) -> Result<Rows, sqlx::Error> {
-        let suits = |tie: &dyn crate::pool::Tie| Arc::ptr_eq(&ServerSession::of(tie).link.server, &self.1);
+        let suits = |remote: &dyn crate::pool::Remote| Arc::ptr_eq(&ServerSession::of(remote).link.server, &self.1);
         let mut lease =
             Lease::acquire_for(&self.0, self.0.enter_anyway(), None, &suits).await.map_err(|cause| cause.error)?;
         let mut connection = lease.start(Access::Read, StateChange::None)?;

@@ -13,7 +13,7 @@ use super::on_open::OnOpen;
 use crate::config::{Plan, Source, Spec};
 use crate::error::{ConfigError, RouteError, RouteErrorKind, quoted};
 use crate::pool::Gate;
-use crate::server::{Connector, Lift, Servers};
+use crate::server::{Connector, Reinstatement, Servers};
 
 /// How many new sources are checked at a time.
 const CHECKS_AT_ONCE: usize = 16;
@@ -220,7 +220,7 @@ impl Table {
 
     /// Lets writes go back to replaced primaries: those of every source, or of those that an operator
     /// has changed since `before` in more than their pool, login and timeout.
-    pub(crate) fn lift_replacements(&self, before: Option<&Self>) {
+    pub(crate) fn reinstate_primaries(&self, before: Option<&Self>) {
         let essence = |source: &Source| Source {
             url: Source::new("").url,
             address: None,
@@ -242,7 +242,11 @@ impl Table {
         let open = self.catalog.iter().filter(|_| before.is_none()).flat_map(|catalog| catalog.groups());
         let groups = self.declared.groups.iter().cloned().chain(open);
         for group in groups.filter(|group| group.parent.is_none() && is_changed(&group.primary)) {
-            Connector::of(&group.primary.pool).lift(if before.is_some() { Lift::Source } else { Lift::Address });
+            Connector::of(&group.primary.pool).reinstate_all(if before.is_some() {
+                Reinstatement::Source
+            } else {
+                Reinstatement::Address
+            });
         }
     }
 

@@ -9,7 +9,7 @@ use sqlx::{Error, Postgres};
 
 use super::connections::Connections;
 use crate::engine::driver::SqlxConnection;
-use crate::pool::{Lease, Pool, Tie};
+use crate::pool::{Lease, Pool, Remote};
 use crate::server::ServerSession;
 use crate::statement::{Access, StateChange};
 use crate::sync::lock;
@@ -17,7 +17,7 @@ use crate::sync::lock;
 pub(super) struct FleetConnection {
     pool: Arc<Pool>,
     /// That of the connection which was lent last.
-    lent: std::sync::Mutex<Option<Arc<dyn Tie>>>,
+    lent: std::sync::Mutex<Option<Arc<dyn Remote>>>,
 }
 
 impl FleetConnection {
@@ -29,15 +29,15 @@ impl FleetConnection {
 #[async_trait]
 impl Connections<Postgres> for FleetConnection {
     async fn acquire(&self) -> Result<PoolConnection<Postgres>, Error> {
-        let suits = |tie: &dyn Tie| ServerSession::of(tie).takes_writes();
+        let suits = |remote: &dyn Remote| ServerSession::of(remote).takes_writes();
         let leased = Lease::acquire_for(&self.pool, self.pool.enter_anyway(), None, &suits).await;
         let mut lease = leased.map_err(|cause| std::io::Error::other(cause.error.message()))?;
-        *lock(&self.lent) = Some(lease.tie());
+        *lock(&self.lent) = Some(lease.remote());
         SqlxConnection::<Postgres>::of(&mut *lease.start(Access::Write, StateChange::Possible)?)?.lend()
     }
 
     fn note_timeout(&self) {
-        lock(&self.lent).take().inspect(|tie| ServerSession::of(&**tie).cut());
+        lock(&self.lent).take().inspect(|remote| ServerSession::of(&**remote).cut());
     }
 
     async fn close(&self, limit: Duration) {
