@@ -85,6 +85,9 @@ impl Patroni {
     }
 
     /// Kills the leader's Patroni and PostgreSQL, and returns the new leader once it is writable.
+    ///
+    /// A standby that is not synchronous is left with WAL that the new leader lacks, so Patroni has to rebuild it.
+    /// Under load that happens by chance. Here it happens every time.
     pub fn kill_leader(&self) -> usize {
         // With no synchronous standby, Patroni would promote nothing.
         self.until_whole();
@@ -94,6 +97,7 @@ impl Patroni {
         let text = std::fs::read_to_string(&file).expect("its PostgreSQL runs");
         // Frozen, it cannot start PostgreSQL again.
         process.signal("STOP");
+        self.outrun_synchronous_standby(&self.nodes[old]);
         signal(text.lines().next().and_then(|id| id.parse().ok()).expect("the first line is an id"), "KILL");
         process.kill();
         self.leader_other_than(Some(old))
@@ -114,6 +118,16 @@ impl Patroni {
                 && self.running().all(is_known)
                 && (standbys == 0 || self.running().any(|node| node.passes("/synchronous")))
         });
+    }
+
+    fn outrun_synchronous_standby(&self, leader: &PatroniNode) {
+        let sender = leader.admin("postgres", "select pid from pg_stat_replication where sync_state = 'sync'");
+        signal(sender.parse().expect("one standby is synchronous"), "STOP");
+        let write = "set synchronous_commit = local; select pg_logical_emit_message(true, 'test', '')";
+        let position = leader.admin("postgres", write);
+        let question =
+            format!("select bool_and(replay_lsn >= '{position}') from pg_stat_replication where pid <> {sender}");
+        self.until(|| leader.says(&question));
     }
 
     fn leader_other_than(&self, old: Option<usize>) -> usize {
@@ -163,6 +177,7 @@ postgresql:
   pgpass: {data}.pgpass
   pg_hba: {access:?}
   authentication: {{superuser: {{username: postgres}}, replication: {{username: postgres}}}}
+  remove_data_directory_on_diverged_timelines: true
   basebackup: [no-sync, checkpoint: fast]
 "
         );
@@ -185,10 +200,11 @@ postgresql:
 
 fn start_etcd(yard: &Yard, port: u16) -> Process {
     let (clients, peers) = (format!("http://127.0.0.1:{port}"), format!("http://127.0.0.1:{}", free_port()));
+    // An fsync that a busy disk holds up for `retry_timeout` would make the leader step down.
     let words = format!(
-        "etcd --data-dir=etcd --heartbeat-interval=20 --election-timeout=100 --listen-client-urls={clients} \
-            --advertise-client-urls={clients} --listen-peer-urls={peers} --initial-advertise-peer-urls={peers} \
-            --initial-cluster=default={peers}"
+        "etcd --data-dir=etcd --unsafe-no-fsync --heartbeat-interval=20 --election-timeout=100 \
+            --listen-client-urls={clients} --advertise-client-urls={clients} --listen-peer-urls={peers} \
+            --initial-advertise-peer-urls={peers} --initial-cluster=default={peers}"
     );
     let etcd = yard.process("etcd", &Vec::from_iter(words.split_whitespace()));
     etcd.start();
